@@ -1,0 +1,159 @@
+package tunnel
+
+import (
+	"net/netip"
+	"slices"
+	"strconv"
+	"time"
+)
+
+// Config is everything that an Endpoint runs.
+type Config struct {
+	// Datapath chooses where plain data moves. Empty means DatapathAuto.
+	Datapath Datapath
+	// DisableOffloads makes the socket path handle one packet at a time.
+	DisableOffloads bool
+	// SendZeroPorts and ReceiveZeroPorts list the tunnel ports on which zero
+	// checksums may be sent and received (RFC 6936 §4.3 and §4.6).
+	SendZeroPorts, ReceiveZeroPorts []PortRange
+	// ChecksummedLimit caps the checksummed data packets accepted per second
+	// on each path of ReceiveZeroPorts (RFC 6936 §7). Zero means no cap.
+	ChecksummedLimit int
+	Tunnels          []Spec
+}
+
+// Spec describes one tunnel. Start from NewSpec, which fills in the defaults.
+type Spec struct {
+	// Name is the device's name.
+	Name string
+	// Remote is an IPv6 address, with a zone if link-local, or a host name.
+	Remote string
+	// Local is the outer source. Unset, it is a stable address on the route to Remote.
+	Local netip.Addr
+	Port  uint16
+	VNI   uint32
+	Mode  Mode
+	// Addresses are assigned to the device.
+	Addresses []netip.Prefix
+	// MTU fixes the device's MTU. Zero follows the path.
+	MTU int
+	// Bridge names an existing bridge for a TAP device to join.
+	Bridge string
+	// CRCAll puts the CRC on IP payloads too.
+	CRCAll bool
+	// ProbeAddress is an inner address behind a standard peer that answers echo requests.
+	ProbeAddress netip.Addr
+
+	// The rest belongs to the path, so tunnels that share one must agree.
+
+	Encap             Encap
+	Peer              Peer
+	FlowLabel         FlowLabel
+	KeepaliveInterval time.Duration
+	// ForceZero sends zero checksums, unproven, to a standard peer that has no ProbeAddress.
+	ForceZero bool
+	// SourcePorts spreads flows over outer source ports. Unset, Port is the source.
+	SourcePorts PortRange
+	// Fwmark marks outer packets, for policy routing.
+	Fwmark uint32
+	// Keys are shared with a udptund peer. The first signs; either of two verifies.
+	Keys []Key
+}
+
+// NewSpec returns a Geneve TUN tunnel to a udptund peer, with default settings.
+func NewSpec(name, remote string) Spec {
+	return Spec{
+		Name: name, Remote: remote, Port: 6081, VNI: 1, Mode: ModeTUN,
+		Encap: EncapGeneve, Peer: PeerUdptund, FlowLabel: LabelFlow,
+		KeepaliveInterval: time.Second,
+	}
+}
+
+// Key is a shared secret. It prints and marshals as a placeholder.
+type Key struct{ secret *string }
+
+// NewKey wraps a secret, which should hold at least 128 random bits.
+func NewKey(secret string) Key { return Key{&secret} }
+
+func (Key) String() string { return "(secret)" }
+
+func (k Key) bytes() []byte {
+	if k.secret == nil {
+		return nil
+	}
+	return []byte(*k.secret)
+}
+
+func sameKeys(a, b []Key) bool {
+	return slices.EqualFunc(a, b, func(x, y Key) bool { return slices.Equal(x.bytes(), y.bytes()) })
+}
+
+// PortRange is an inclusive range of UDP ports. The zero value is empty.
+type PortRange struct{ First, Last uint16 }
+
+func (r PortRange) String() string {
+	if r.First == r.Last {
+		return strconv.Itoa(int(r.First))
+	}
+	return strconv.Itoa(int(r.First)) + "-" + strconv.Itoa(int(r.Last))
+}
+
+func (r PortRange) size() int {
+	if r.First == 0 {
+		return 0
+	}
+	return int(r.Last) - int(r.First) + 1
+}
+
+func listed(ranges []PortRange, port uint16) bool {
+	return slices.ContainsFunc(ranges, func(r PortRange) bool { return r.First <= port && port <= r.Last })
+}
+
+// Datapath says where plain data moves.
+type Datapath string
+
+// The datapaths. DatapathKernel refuses to start where eBPF cannot be loaded.
+const (
+	DatapathAuto   Datapath = "auto"
+	DatapathKernel Datapath = "kernel"
+	DatapathSocket Datapath = "socket"
+)
+
+// Mode is the kind of device.
+type Mode string
+
+// TUN carries IP packets, and TAP Ethernet frames.
+const (
+	ModeTUN Mode = "tun"
+	ModeTAP Mode = "tap"
+)
+
+// Encap is the tunnel header.
+type Encap string
+
+// Geneve is RFC 8926, and VXLAN RFC 7348.
+const (
+	EncapGeneve Encap = "geneve"
+	EncapVXLAN  Encap = "vxlan"
+)
+
+// Peer says what runs at the other end.
+type Peer string
+
+// A standard peer gets none of udptund's control messages or options.
+const (
+	PeerUdptund  Peer = "udptund"
+	PeerStandard Peer = "standard"
+)
+
+// FlowLabel chooses the outer flow label.
+type FlowLabel string
+
+// The sources of the outer flow label.
+const (
+	LabelFlow      FlowLabel = "flow"      // a keyed hash of the inner 5-tuple
+	LabelAddresses FlowLabel = "addresses" // a keyed hash of the inner addresses
+	LabelInherit   FlowLabel = "inherit"   // the inner label, else as LabelFlow
+	LabelKernel    FlowLabel = "kernel"    // one label that the kernel picks
+	LabelOff       FlowLabel = "off"       // zero
+)

@@ -1,0 +1,109 @@
+package tunnel
+
+import "time"
+
+// Status is a snapshot of an Endpoint. Its JSON form is what `udptund status --json` prints.
+type Status struct {
+	// Tunnels come in the order of the Config.
+	Tunnels []TunnelStatus `json:"tunnels"`
+	Ports   []PortStatus   `json:"ports"`
+}
+
+// TunnelStatus says what one tunnel is doing, and why.
+type TunnelStatus struct { //nolint:revive // Status is taken by the whole endpoint.
+	Name string `json:"name"`
+	Condition
+	// ReceiveChecksum is what the peer sends: zero, calculated or unknown.
+	ReceiveChecksum string  `json:"receive_checksum"`
+	RTTMillis       float64 `json:"rtt_ms"`
+
+	// Detail is the state and reason as a sentence. Advice, if any, says what to do.
+	Detail string `json:"detail"`
+	Advice string `json:"advice,omitempty"`
+	// DatapathDetail says why data is not on the kernel path.
+	DatapathDetail string `json:"datapath_detail,omitempty"`
+	// Since is when State or Reason last changed.
+	Since time.Time `json:"since"`
+
+	Mode  Mode   `json:"mode"`
+	Encap Encap  `json:"encap"`
+	Peer  Peer   `json:"peer"`
+	VNI   uint32 `json:"vni"`
+	// Local is empty, and Remote is as configured, until they are resolved.
+	Local  string `json:"local"`
+	Remote string `json:"remote"`
+	Port   uint16 `json:"port"`
+
+	Counters Counters `json:"counters"`
+	// Drops always holds crc_mismatch and malformed, and other causes once they occur.
+	Drops map[string]uint64 `json:"drops"`
+	// ICMP counts the reports about the tunnel's path.
+	ICMP     ICMPStatus `json:"icmp"`
+	Warnings []Warning  `json:"warnings"`
+	// History lists recent changes, oldest first.
+	History []Change `json:"history"`
+}
+
+// Condition is the part of a tunnel's status whose changes are logged and remembered.
+type Condition struct {
+	// State is waiting, down or up.
+	State string `json:"state"`
+	// SendChecksum is zero or calculated.
+	SendChecksum string `json:"send_checksum"`
+	// Reason is validated or forced for zero checksums. Otherwise it is port_not_enabled,
+	// peer_refuses, validating, path_drops_zero, path_corrupts, unverifiable or path_down.
+	Reason string `json:"reason"`
+	// Datapath is where plain data is sent now: kernel or socket.
+	Datapath Datapath `json:"datapath"`
+	MTU      int      `json:"mtu"`
+	PathMTU  int      `json:"path_mtu"`
+}
+
+// Change is a condition that a tunnel entered, and the cause.
+type Change struct {
+	Time time.Time `json:"time"`
+	Condition
+	Cause string `json:"cause"`
+}
+
+// Counters count inner packets on both datapaths.
+type Counters struct {
+	TxPackets uint64 `json:"tx_packets"`
+	TxBytes   uint64 `json:"tx_bytes"`
+	RxPackets uint64 `json:"rx_packets"`
+	RxBytes   uint64 `json:"rx_bytes"`
+	// KernelTxPackets and KernelRxPackets are the kernel path's share of the above.
+	KernelTxPackets uint64 `json:"kernel_tx_packets"`
+	KernelRxPackets uint64 `json:"kernel_rx_packets"`
+	// TxFragmented counts packets sent in outer fragments.
+	TxFragmented uint64 `json:"tx_fragmented"`
+	// RxUnprotected counts non-IP frames delivered from a standard peer with no checksum.
+	RxUnprotected uint64 `json:"rx_unprotected"`
+}
+
+// ICMPStatus counts ICMPv6 reports. An accepted report is still only a hint.
+type ICMPStatus struct {
+	Accepted uint64 `json:"accepted"`
+	Rejected uint64 `json:"rejected"`
+	// RejectedBy splits Rejected by cause.
+	RejectedBy map[string]uint64 `json:"rejected_by,omitempty"`
+	// Last describes the latest accepted report.
+	Last string `json:"last,omitempty"`
+}
+
+// Warning is a fault seen in the last minute that the operator can mend.
+type Warning struct {
+	// Kind is a stable name, such as zero_refused or unknown_vni.
+	Kind   string `json:"kind"`
+	Detail string `json:"detail"`
+}
+
+// PortStatus describes a local address and port, and counts what belongs to no tunnel.
+type PortStatus struct {
+	Local       string            `json:"local"`
+	Port        uint16            `json:"port"`
+	SendZero    bool              `json:"send_zero"`
+	ReceiveZero bool              `json:"receive_zero"`
+	Drops       map[string]uint64 `json:"drops"`
+	ICMP        ICMPStatus        `json:"icmp"`
+}
