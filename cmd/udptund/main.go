@@ -1,0 +1,60 @@
+// Command udptund tunnels IP and Ethernet over UDP over IPv6, with zero
+// checksums wherever the path is proven to carry them.
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/udptund/udptund/internal/printable"
+)
+
+func main() {
+	if err := newRootCommand().Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, printable.Lines(err.Error()))
+		os.Exit(1)
+	}
+}
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "udptund",
+		Short: "Tunnel IP and Ethernet over UDP over IPv6, with safe zero checksums",
+		Long: `udptund joins two Linux hosts with a TUN or TAP device over UDP over IPv6.
+It sends zero UDP checksums only while the path is proven to carry them, and
+falls back by itself. It does not encrypt.`,
+		Version:       version,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.SetVersionTemplate(versionLine())
+	root.SetFlagErrorFunc(usageError)
+	root.AddCommand(
+		newStatusCommand(),
+		newReloadCommand(),
+		newProbeCommand(),
+		newVersionCommand(),
+	)
+	for _, cmd := range root.Commands() {
+		explainArgs(cmd)
+	}
+	return root
+}
+
+// explainArgs adds the usage to a command's complaints about its arguments.
+func explainArgs(cmd *cobra.Command) {
+	if check := cmd.Args; check != nil {
+		cmd.Args = func(cmd *cobra.Command, args []string) error {
+			if err := check(cmd, args); err != nil {
+				return usageError(cmd, err)
+			}
+			return nil
+		}
+	}
+}
+
+func usageError(cmd *cobra.Command, err error) error {
+	return fmt.Errorf("%w\nusage: %s; see `%s --help`", err, cmd.UseLine(), cmd.CommandPath())
+}

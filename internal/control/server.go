@@ -1,0 +1,119 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/udptund/udptund/tunnel"
+)
+
+const acceptBackoff = 100 * time.Millisecond
+
+// Serve answers requests until ctx ends, and then waits for those in progress.
+// It leaves the listener open, so that no other daemon starts while this one cleans up.
+func Serve(ctx context.Context, listener *net.UnixListener, daemon Daemon) {
+	defer context.AfterFunc(ctx, func() { _ = listener.SetDeadline(time.Now()) })()
+	var clients errgroup.Group
+	clients.SetLimit(maxClients)
+	for {
+		conn, err := listener.Accept()
+		if err == nil {
+			clients.Go(func() error { return serveClient(ctx, conn, daemon) })
+			continue
+		}
+		if ctx.Err() != nil {
+			_ = clients.Wait() // A client that went away is no fault of the daemon's.
+			return
+		}
+		time.Sleep(acceptBackoff) // Out of descriptors or memory, for now.
+	}
+}
+
+func serveClient(ctx context.Context, conn net.Conn, daemon Daemon) error {
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+
+	_ = conn.SetReadDeadline(time.Now().Add(transferTimeout))
+	req, err := readRequest(conn)
+	var reply response[any]
+	if err == nil {
+		// A client sends nothing more, so a read returns when it has given up.
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		_ = conn.SetReadDeadline(time.Time{})
+		go func() {
+			_, _ = io.CopyN(io.Discard, conn, maxRequestBytes)
+			cancel()
+		}()
+		reply.Result, err = answer(ctx, daemon, req)
+	}
+	if err != nil {
+		reply = response[any]{Error: err.Error()}
+	}
+	_ = conn.SetWriteDeadline(time.Now().Add(transferTimeout))
+	return json.NewEncoder(conn).Encode(reply)
+}
+
+func readRequest(r io.Reader) (request, error) {
+	var req request
+	if err := json.NewDecoder(io.LimitReader(r, maxRequestBytes)).Decode(&req); err != nil {
+		return req, fmt.Errorf("the request is not one JSON object of at most %d bytes: %w", maxRequestBytes, err)
+	}
+	return req, nil
+}
+
+func answer(ctx context.Context, daemon Daemon, req request) (any, error) {
+	switch req.Command {
+	case commandStatus:
+		return narrow(daemon.Status(), req.Query)
+	case commandReload:
+		return daemon.Reload()
+	case commandProbe:
+		if _, err := find(daemon.Status(), req.Name); err != nil {
+			return nil, err
+		}
+		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+		defer cancel()
+		return daemon.Probe(ctx, req.Name)
+	}
+	return nil, fmt.Errorf("the running daemon does not know the command %q; restart it if it was upgraded", req.Command)
+}
+
+func narrow(status Status, query Query) (Status, error) {
+	tunnels, ports := status.Tunnels, status.Ports
+	if query.Name != "" {
+		found, err := find(status, query.Name)
+		if err != nil {
+			return Status{}, err
+		}
+		tunnels = []tunnel.TunnelStatus{found}
+		ports = slices.DeleteFunc(slices.Clone(ports), func(p tunnel.PortStatus) bool {
+			return p.Local != found.Local || p.Port != found.Port
+		})
+	}
+	// Copies that are never nil: scripts expect [] rather than null.
+	status.Tunnels = append([]tunnel.TunnelStatus{}, tunnels...)
+	status.Ports = append([]tunnel.PortStatus{}, ports...)
+	if query.NoHistory {
+		for i := range status.Tunnels {
+			status.Tunnels[i].History = []tunnel.Change{}
+		}
+	}
+	return status, nil
+}
+
+func find(status Status, name string) (tunnel.TunnelStatus, error) {
+	for _, t := range status.Tunnels {
+		if t.Name == name {
+			return t, nil
+		}
+	}
+	return tunnel.TunnelStatus{}, fmt.Errorf("no tunnel is named %q; `udptund status` lists them", name)
+}

@@ -1,0 +1,127 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/udptund/udptund/tunnel"
+)
+
+// maxTroubles keeps the explanations under a table to about one screen.
+const maxTroubles = 5
+
+// Summary counts the tunnels by state: "3 tunnels: 2 up (1 sending zero checksums), 1 down".
+func Summary(status tunnel.Status) string {
+	states := map[string]int{}
+	zero, warned := 0, 0
+	for _, t := range status.Tunnels {
+		states[t.State]++
+		if t.State == "up" && t.SendChecksum == "zero" {
+			zero++
+		}
+		if len(t.Warnings) > 0 {
+			warned++
+		}
+	}
+	text := fmt.Sprintf("%s: %d up (%d sending zero checksums)", count(len(status.Tunnels), "tunnel"), states["up"], zero)
+	for _, state := range []string{"down", "waiting"} {
+		if states[state] > 0 {
+			text += fmt.Sprintf(", %d %s", states[state], state)
+		}
+	}
+	if warned > 0 {
+		text += fmt.Sprintf(", %d with warnings", warned)
+	}
+	return text
+}
+
+func (p *page) overview(tunnels []tunnel.TunnelStatus, now time.Time) {
+	rows := [][]span{spans(strong, "NAME", "STATE", "SENDING", "RECEIVING", "REASON", "DATAPATH", "MTU", "DROPS", "CHANGED")}
+	for _, t := range tunnels {
+		rows = append(rows, []span{
+			{t.Name, plain},
+			{t.State, stateTone(t.Condition)},
+			{t.SendChecksum, plain},
+			{t.ReceiveChecksum, plain},
+			{t.Reason, reasonTone(t.Condition)},
+			{string(t.Datapath), plain},
+			{strconv.Itoa(t.MTU), plain},
+			dropCell(total(t.Drops)),
+			{age(t.Since, now), plain},
+		})
+	}
+	p.table(rows)
+}
+
+func dropCell(drops uint64) span {
+	if drops == 0 {
+		return span{"0", plain}
+	}
+	return span{strconv.FormatUint(drops, 10), caution}
+}
+
+// troubles explains the tunnels that need attention, once for all that have the same story.
+func (p *page) troubles(tunnels []tunnel.TunnelStatus) {
+	var stories []string
+	alike := map[string][]tunnel.TunnelStatus{}
+	for _, t := range worstFirst(tunnels) {
+		if severity(t) == healthy {
+			break
+		}
+		story := fmt.Sprint(t.State, t.Detail, t.Advice, t.Warnings)
+		if alike[story] == nil {
+			stories = append(stories, story)
+		}
+		alike[story] = append(alike[story], t)
+	}
+	var untold []string
+	for i, story := range stories {
+		var names []string
+		for _, t := range alike[story] {
+			names = append(names, t.Name)
+		}
+		if i >= maxTroubles {
+			untold = append(untold, names...)
+			continue
+		}
+		first := alike[story][0]
+		p.gap()
+		p.line(span{someOf(names) + ": ", strong}, span{first.State, stateTone(first.Condition)})
+		p.explanation(first)
+	}
+	if len(untold) > 0 {
+		p.gap()
+		p.paragraph(caution, "Also worth a look: "+someOf(untold)+".")
+	}
+}
+
+const (
+	healthy = iota
+	advised
+	degraded
+	waiting
+	down
+)
+
+func severity(t tunnel.TunnelStatus) int {
+	switch {
+	case t.State == "down":
+		return down
+	case t.State != "up":
+		return waiting
+	case fellBack(t.Condition) || len(t.Warnings) > 0:
+		return degraded
+	case t.Advice != "":
+		return advised
+	}
+	return healthy
+}
+
+func worstFirst(tunnels []tunnel.TunnelStatus) []tunnel.TunnelStatus {
+	return slices.SortedStableFunc(slices.Values(tunnels), func(a, b tunnel.TunnelStatus) int {
+		return cmp.Compare(severity(b), severity(a))
+	})
+}

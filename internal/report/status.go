@@ -1,0 +1,158 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/udptund/udptund/tunnel"
+)
+
+// maxInFull is the most tunnels that get a block each. More get a table.
+const maxInFull = 4
+
+// Status describes every tunnel, and any port that has dropped something.
+func (s Screen) Status(status tunnel.Status, now time.Time) string {
+	p := &page{Screen: s}
+	switch n := len(status.Tunnels); {
+	case n == 0:
+		p.paragraph(plain, "No tunnels are configured. Add a [[tunnel]] to the file, then run `udptund reload`.")
+	case n <= maxInFull:
+		for _, t := range status.Tunnels {
+			p.tunnel(t, now)
+		}
+		p.ports(status.Ports)
+	default:
+		// The end is what stays on the screen, so what needs attention goes there.
+		p.overview(status.Tunnels, now)
+		p.ports(status.Ports)
+		p.troubles(status.Tunnels)
+		p.gap()
+		p.paragraph(strong, Summary(status)+". `udptund status NAME` shows one in full.")
+	}
+	return p.String()
+}
+
+// History describes each tunnel in full, with its recent changes.
+func (s Screen) History(status tunnel.Status, now time.Time) string {
+	p := &page{Screen: s}
+	for _, t := range status.Tunnels {
+		p.tunnel(t, now)
+		p.history(t.History, now.Location())
+	}
+	p.ports(status.Ports)
+	return p.String()
+}
+
+func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
+	p.gap()
+	p.line(span{t.Name + ": ", strong}, span{t.State, stateTone(t.Condition)})
+	p.field("path", plain, fmt.Sprintf("%s -> %s port %d, %s %s, VNI %d, %s peer",
+		cmp.Or(t.Local, "(no address yet)"), t.Remote, t.Port, t.Encap, t.Mode, t.VNI, t.Peer))
+	c := t.Counters
+	p.field("sending", reasonTone(t.Condition), fmt.Sprintf("%s checksums (%s) on the %s path; %s",
+		t.SendChecksum, t.Reason, t.Datapath, traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented")))
+	p.field("receiving", plain, received(t.ReceiveChecksum)+"; "+traffic(c.RxPackets, c.RxBytes, c.RxUnprotected, "unprotected"))
+	p.explanation(t)
+	p.field("changed", plain, fmt.Sprintf("%s ago, at %s", age(t.Since, now), t.Since.In(now.Location()).Format(time.DateTime+" MST")))
+	p.field("datapath", plain, t.DatapathDetail)
+	p.field("MTU", plain, fmt.Sprintf("%d on the device, %d on the path", t.MTU, t.PathMTU))
+	if t.RTTMillis > 0 {
+		p.field("round trip", plain, roundTrip(t.RTTMillis))
+	}
+	p.field("drops", caution, causes(t.Drops))
+	p.field("ICMPv6", plain, reports(t.ICMP))
+}
+
+func (p *page) explanation(t tunnel.TunnelStatus) {
+	p.field("why", plain, t.Detail)
+	p.field("what to do", strong, t.Advice)
+	for _, w := range t.Warnings {
+		p.field("warning", caution, w.Kind+": "+w.Detail)
+	}
+}
+
+func (p *page) history(changes []tunnel.Change, zone *time.Location) {
+	if len(changes) == 0 {
+		return
+	}
+	rows := [][]span{spans(strong, "TIME", "STATE", "SENDING", "REASON", "DATAPATH", "MTU", "CAUSE")}
+	for _, c := range changes {
+		rows = append(rows, []span{
+			{c.Time.In(zone).Format("Jan _2 15:04:05.0"), plain},
+			{c.State, stateTone(c.Condition)},
+			{c.SendChecksum, plain},
+			{c.Reason, reasonTone(c.Condition)},
+			{string(c.Datapath), plain},
+			{strconv.Itoa(c.MTU), plain},
+			{c.Cause, plain},
+		})
+	}
+	p.gap()
+	p.table(rows)
+}
+
+func (p *page) ports(ports []tunnel.PortStatus) {
+	for _, port := range ports {
+		drops, icmp := causes(port.Drops), reports(port.ICMP)
+		if drops == "" && icmp == "" {
+			continue
+		}
+		p.gap()
+		p.line(span{fmt.Sprintf("port %d on %s", port.Port, port.Local), strong})
+		p.field("drops", caution, drops)
+		p.field("ICMPv6", plain, icmp)
+	}
+}
+
+func traffic(packets, bytes, odd uint64, oddity string) string {
+	text := count(packets, "packet") + ", " + scaled(float64(bytes), "B")
+	if odd > 0 {
+		text += fmt.Sprintf(", %d %s", odd, oddity)
+	}
+	return text
+}
+
+func received(checksum string) string {
+	if checksum == "unknown" {
+		return "checksums not known"
+	}
+	return checksum + " checksums"
+}
+
+func reports(icmp tunnel.ICMPStatus) string {
+	if icmp.Accepted+icmp.Rejected == 0 {
+		return ""
+	}
+	text := fmt.Sprintf("%s accepted, %d rejected", count(icmp.Accepted, "report"), icmp.Rejected)
+	if by := causes(icmp.RejectedBy); by != "" {
+		text += " (" + by + ")"
+	}
+	if icmp.Last != "" {
+		text += "; latest: " + icmp.Last
+	}
+	return text
+}
+
+func stateTone(c tunnel.Condition) tone {
+	switch c.State {
+	case "up":
+		return good
+	case "down":
+		return bad
+	}
+	return caution
+}
+
+func reasonTone(c tunnel.Condition) tone {
+	if fellBack(c) {
+		return caution
+	}
+	return plain
+}
+
+// fellBack tells a fault of the path from a choice of either operator.
+func fellBack(c tunnel.Condition) bool {
+	return c.Reason == "path_drops_zero" || c.Reason == "path_corrupts"
+}
