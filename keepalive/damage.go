@@ -1,0 +1,76 @@
+package keepalive
+
+import "time"
+
+const (
+	// minDamage packets, both reported damaged and missing, make a path corrupting.
+	minDamage = 3
+	// Damage is remembered for one to two damageEpochs.
+	damageEpoch = 5 * time.Second
+)
+
+// ledger holds cumulative counts from both ends.
+type ledger struct {
+	sent               Traffic
+	probes, lostProbes uint64
+	damaged, intact    uint64
+}
+
+// damage weighs the peer's reports of damaged packets (RFC 6936 §5.3).
+//
+// Anyone can send the peer a damaged packet in our name, so a report alone proves
+// nothing. But an injected packet is an extra one, while a packet damaged on the
+// path is one of ours that never arrives intact. The books tell the two apart.
+type damage struct {
+	ledger
+	// older opens the period under review, and newer the next.
+	older, newer ledger
+	turned       time.Time
+}
+
+func (d *damage) forget() { d.older, d.newer = d.ledger, d.ledger }
+
+// recordSent starts new periods, because only now is the count of sent packets exact.
+func (d *damage) recordSent(now time.Time, total Traffic) {
+	restarted := total.Packets < d.sent.Packets || total.Protected < d.sent.Protected
+	d.sent = total
+	if restarted {
+		d.forget()
+	}
+	if now.Sub(d.turned) >= damageEpoch {
+		d.older, d.newer, d.turned = d.newer, d.ledger, now
+	}
+}
+
+func (d *damage) reported() uint64 { return d.damaged - d.older.damaged }
+
+// proven reports whether the damage is to our own packets. The peer's counts date
+// from the arrival of a probe; protected is our count from when that was sent.
+func (d *damage) proven(protected uint64) bool {
+	missing := d.lostProbes - d.older.lostProbes
+	if accounted := d.older.sent.Protected + d.intact - d.older.intact; protected > accounted {
+		missing += protected - accounted
+	}
+	sent := d.sent.Packets - d.older.sent.Packets + d.probes - d.older.probes
+	return min(d.reported(), missing) >= minDamage && d.reported() <= sent
+}
+
+func (m *Monitor) readDamage(now time.Time, answer Answer, protected uint64) {
+	d := &m.damage
+	restarted := answer.Damaged < d.damaged || answer.Intact < d.intact
+	rose := answer.Damaged > d.damaged
+	d.damaged, d.intact = answer.Damaged, answer.Intact
+	switch {
+	case restarted:
+		d.forget()
+	case !m.phase.testing():
+	case d.proven(protected):
+		culprit := route{flow: m.dice.Flow(), fullSize: true}
+		if len(m.suspects) > 0 {
+			culprit = m.suspects[0].route
+		}
+		m.fallBack(now, PathCorrupts, culprit, "zero-checksum packets reached the peer damaged")
+	case rose:
+		m.sweep.raiseAlarm(now)
+	}
+}

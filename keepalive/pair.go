@@ -1,0 +1,145 @@
+package keepalive
+
+import (
+	"slices"
+	"time"
+
+	"github.com/udptund/udptund/internal/probing"
+)
+
+// minMemory is how long a nonce stays good for showing that the path is up, so
+// that a queue which suddenly fills does not look like an outage.
+const minMemory = 4 * time.Second
+
+// route is what a middlebox may tell probes apart by, besides the checksum.
+type route struct {
+	flow     uint32
+	fullSize bool
+}
+
+// role is why a pair was sent.
+type role uint8
+
+const (
+	single   role = iota // a checksummed keepalive with no twin
+	sample               // tries a fresh flow
+	evidence             // tries a suspect
+	recheck              // tries the flow that caused a fallback
+)
+
+// half is one probe of a pair.
+type half struct {
+	nonce   uint64
+	waiting bool
+}
+
+type pair struct {
+	route
+	role              role
+	serial            uint64
+	checksummed, zero half
+	sent              time.Time
+	// timeout is when the pair is judged. It is unset once that is done, or moot.
+	timeout time.Time
+	// overdue, if set, is when the zero's absence becomes suspicious.
+	overdue time.Time
+	// protected is Traffic.Protected when the pair was sent.
+	protected uint64
+}
+
+func (p *pair) due() time.Time { return probing.Earliest(p.overdue, p.timeout) }
+
+func (p *pair) open() bool { return !p.timeout.IsZero() }
+
+func (p *pair) close() { p.timeout, p.overdue = time.Time{}, time.Time{} }
+
+func (m *Monitor) sendPair(now time.Time, why role, r route) {
+	m.serial++
+	p := pair{route: r, role: why, serial: m.serial, sent: now, protected: m.damage.sent.Protected}
+	if why == single {
+		p.checksummed = m.queue(r, false)
+		m.pairs = append(m.pairs, p)
+		return
+	}
+	// A full queue drops the later of two packets, so neither kind may always be later.
+	if m.dice.Heads() {
+		p.checksummed, p.zero = m.queue(r, false), m.queue(r, true)
+	} else {
+		p.zero, p.checksummed = m.queue(r, true), m.queue(r, false)
+	}
+	p.timeout = now.Add(m.rtt.Timeout())
+	m.damage.probes++
+	m.pairs = append(m.pairs, p)
+}
+
+func (m *Monitor) queue(r route, zero bool) half {
+	nonce := m.dice.Uint64()
+	m.outbox = append(m.outbox, Probe{Nonce: nonce, Flow: r.flow, Zero: zero, FullSize: r.fullSize})
+	return half{nonce: nonce, waiting: true}
+}
+
+func (m *Monitor) findPair(nonce uint64) (p *pair, zero bool) {
+	wanted := half{nonce: nonce, waiting: true}
+	for i := range m.pairs {
+		if p := &m.pairs[i]; p.checksummed == wanted || p.zero == wanted {
+			return p, p.zero == wanted
+		}
+	}
+	return nil, false
+}
+
+func (m *Monitor) recordAnswer(now time.Time, p *pair, zero bool) {
+	if zero {
+		p.zero.waiting, p.overdue = false, time.Time{}
+		m.acquit(p.route)
+	} else {
+		p.checksummed.waiting = false
+	}
+	switch {
+	case p.role == recheck:
+		m.recheckAnswered(now, zero)
+	case p.role == evidence && !zero:
+		m.testify(now, p.route)
+	case p.role == sample && zero:
+		m.sweep.passed++
+	case p.role == sample && p.zero.waiting:
+		p.overdue = now.Add(m.rtt.Spread())
+	}
+	if p.open() && !p.zero.waiting && !p.checksummed.waiting {
+		m.judge(now, p)
+	}
+}
+
+// reviewPairs raises suspicions, judges pairs that have timed out, and forgets old ones.
+func (m *Monitor) reviewPairs(now time.Time) {
+	for i := range m.pairs {
+		p := &m.pairs[i]
+		if probing.Due(p.overdue, now) {
+			p.overdue = time.Time{}
+			m.suspect(p.route)
+		}
+		if probing.Due(p.timeout, now) {
+			m.judge(now, p)
+		}
+	}
+	memory := max(minMemory, downIntervals*m.interval, 2*m.rtt.Timeout())
+	m.pairs = slices.DeleteFunc(m.pairs, func(p pair) bool {
+		return p.due().IsZero() && (!p.zero.waiting && !p.checksummed.waiting || now.Sub(p.sent) > memory)
+	})
+	if len(m.pairs) == 0 && cap(m.pairs) > 4 {
+		m.pairs = nil
+	}
+}
+
+// judge adds a pair's outcome to the statistics that span all flows.
+func (m *Monitor) judge(now time.Time, p *pair) {
+	p.timeout = time.Time{}
+	if !m.phase.testing() {
+		return
+	}
+	// Unless the peer has answered this pair or a later one, it may just be slow.
+	if p.zero.waiting && m.newest >= p.serial {
+		m.damage.lostProbes++
+	}
+	m.weigh(now, p)
+}

@@ -1,0 +1,156 @@
+package keepalive
+
+import (
+	"time"
+
+	"github.com/udptund/udptund/internal/probing"
+)
+
+// phase is how far zero checksums have got.
+//
+//	barred → validating → trusting
+//	            ↑   ↓        ↓
+//	      holding ← failing ←┘
+type phase uint8
+
+const (
+	barred     phase = iota // the path is down, or an end does not allow zero
+	validating              // sweeping flows before use
+	trusting                // in use, and still swept
+	failing                 // waiting for the culprit to pass a zero again
+	holding                 // it did; waiting out the hold-down
+)
+
+func (p phase) testing() bool { return p == validating || p == trusting }
+
+// These times are in beats: the interval, or one second if that is shorter.
+const (
+	recheckBeats = 3
+	// The hold-down starts at holdBeats. It doubles with each fallback from use,
+	// and less far with each failed attempt to return.
+	holdBeats                           = 4
+	maxFlapDoublings, maxRetryDoublings = 6, 2
+	// stableBeats of use wipe the record of flaps.
+	stableBeats = 300
+)
+
+// maxSilentRechecks with no answer of either kind mean that the culprit's leg is gone.
+const maxSilentRechecks = 3
+
+// fault is the last fallback and the way back from it.
+type fault struct {
+	// reason is empty unless a fault keeps zero checksums out of use.
+	reason  Reason
+	cause   string
+	culprit route
+	// due is the next recheck while failing, and the end of the hold-down while holding.
+	due            time.Time
+	silentRechecks int
+	flaps, retries int
+	trustedSince   time.Time
+}
+
+func (m *Monitor) beat() time.Duration { return min(m.interval, time.Second) }
+
+// enter starts a phase with no evidence from the one before.
+func (m *Monitor) enter(next phase) {
+	m.phase, m.suspects = next, nil
+	for i := range m.pairs {
+		m.pairs[i].close()
+		m.pairs[i].role = single
+	}
+}
+
+// followPermission bars zero checksums, or lets their validation start.
+func (m *Monitor) followPermission(now time.Time) {
+	switch allowed := m.up && m.sendZero && m.peerAccepts; {
+	case !allowed && m.phase != barred:
+		m.enter(barred)
+		m.outbox = nil
+		if m.up {
+			// Whoever changed a port list expects a fresh start.
+			m.fault = fault{}
+		}
+	case allowed && m.phase == barred && m.fault.reason != "":
+		m.enter(failing)
+		m.fault.due = now
+	case allowed && m.phase == barred:
+		m.startValidating()
+	}
+}
+
+func (m *Monitor) startValidating() {
+	m.enter(validating)
+	m.sweep, m.bias = sweep{}, 0
+	m.damage.forget()
+}
+
+func (m *Monitor) trust(now time.Time) {
+	m.enter(trusting)
+	m.fault = fault{flaps: m.fault.flaps, trustedSince: now}
+}
+
+func (m *Monitor) fallBack(now time.Time, reason Reason, culprit route, cause string) {
+	f := &m.fault
+	switch {
+	case m.phase == trusting && now.Sub(f.trustedSince) >= stableBeats*m.beat():
+		f.flaps = 1
+	case m.phase == trusting:
+		f.flaps++
+	case f.reason != "":
+		f.retries++
+	}
+	f.reason, f.cause, f.culprit = reason, cause, culprit
+	f.due, f.silentRechecks = now.Add(m.recheckGap()), 0
+	m.enter(failing)
+}
+
+func (m *Monitor) recheckGap() time.Duration { return m.dice.Jitter(recheckBeats * m.interval) }
+
+func (m *Monitor) recheckAnswered(now time.Time, zero bool) {
+	m.fault.silentRechecks = 0
+	if zero {
+		m.hold(now)
+	}
+}
+
+func (m *Monitor) hold(now time.Time) {
+	f := &m.fault
+	doublings := max(min(f.flaps-1, maxFlapDoublings), min(f.retries, maxRetryDoublings))
+	f.due, f.silentRechecks = now.Add(holdBeats*m.beat()<<doublings), 0
+	m.enter(holding)
+}
+
+func (m *Monitor) phaseDue() time.Time {
+	switch m.phase {
+	case trusting:
+		return m.sweep.due()
+	case failing, holding:
+		return m.fault.due
+	default:
+		return time.Time{}
+	}
+}
+
+func (m *Monitor) advancePhase(now time.Time) {
+	if m.phase == validating {
+		m.validate(now)
+	}
+	if !probing.Due(m.phaseDue(), now) {
+		return
+	}
+	switch {
+	case m.phase == trusting:
+		m.sendPair(now, sample, route{flow: m.dice.Flow(), fullSize: m.sweep.spend(now)})
+	case m.phase == holding:
+		m.startValidating()
+		m.sendPair(now, sample, m.fault.culprit)
+		m.validate(now)
+	case m.fault.silentRechecks >= maxSilentRechecks:
+		m.hold(now)
+	default:
+		m.fault.silentRechecks++
+		m.fault.due = now.Add(m.recheckGap())
+		m.sendPair(now, recheck, m.fault.culprit)
+	}
+}
