@@ -1,0 +1,144 @@
+package config
+
+import (
+	"fmt"
+	"math"
+	"net/netip"
+	"reflect"
+	"strings"
+	"time"
+
+	"github.com/udptund/udptund/tunnel"
+)
+
+// key is one setting of a T: how to read it from TOML, and how to show it again.
+type key[T any] struct {
+	name string
+	read func(into *T, value any) error
+	// show returns nil for an optional setting that is not set.
+	show func(from *T) any
+}
+
+// entry is one [[tunnel]].
+type entry struct {
+	tunnel.Spec
+	keyFile string
+}
+
+var daemonKeys = []key[File]{
+	field("control_socket", filePath, func(f *File) *string { return &f.socket }),
+	field("datapath", choice(tunnel.DatapathAuto, tunnel.DatapathKernel, tunnel.DatapathSocket),
+		func(f *File) *tunnel.Datapath { return &f.Endpoint.Datapath }),
+	toggle("offloads", boolean, true, false, func(f *File) *bool { return &f.Endpoint.DisableOffloads }),
+	field("log_level", choice("trace", "debug", "info", "warn", "error"), func(f *File) *string { return &f.Daemon.LogLevel }),
+	field("log_format", choice("text", "json"), func(f *File) *string { return &f.Daemon.LogFormat }),
+	optional("metrics_listen", listenAddress, func(f *File) *string { return &f.Daemon.MetricsListen }),
+}
+
+var zeroChecksumKeys = []key[File]{
+	field("send_ports", portList, func(f *File) *[]tunnel.PortRange { return &f.Endpoint.SendZeroPorts }),
+	field("receive_ports", portList, func(f *File) *[]tunnel.PortRange { return &f.Endpoint.ReceiveZeroPorts }),
+	optional("checksummed_limit", number[int](0, math.MaxInt32), func(f *File) *int { return &f.Endpoint.ChecksummedLimit }),
+}
+
+var tunnelKeys = []key[entry]{
+	field("name", text, func(e *entry) *string { return &e.Name }),
+	field("remote", remote, func(e *entry) *string { return &e.Remote }),
+	optional("local", address, func(e *entry) *netip.Addr { return &e.Local }),
+	field("port", number[uint16](1, math.MaxUint16), func(e *entry) *uint16 { return &e.Port }),
+	field("vni", number[uint32](0, 1<<24-1), func(e *entry) *uint32 { return &e.VNI }),
+	field("mode", choice(tunnel.ModeTUN, tunnel.ModeTAP), func(e *entry) *tunnel.Mode { return &e.Mode }),
+	field("encap", choice(tunnel.EncapGeneve, tunnel.EncapVXLAN), func(e *entry) *tunnel.Encap { return &e.Encap }),
+	field("peer", choice(tunnel.PeerUdptund, tunnel.PeerStandard), func(e *entry) *tunnel.Peer { return &e.Peer }),
+	optional("addresses", prefixList, func(e *entry) *[]netip.Prefix { return &e.Addresses }),
+	optional("mtu", mtu, func(e *entry) *int { return &e.MTU }),
+	optional("bridge", text, func(e *entry) *string { return &e.Bridge }),
+	toggle("crc", choice("non-ip", "all"), "non-ip", "all", func(e *entry) *bool { return &e.CRCAll }),
+	field("flow_label", choice(tunnel.LabelFlow, tunnel.LabelAddresses, tunnel.LabelInherit, tunnel.LabelKernel, tunnel.LabelOff),
+		func(e *entry) *tunnel.FlowLabel { return &e.FlowLabel }),
+	field("keepalive_interval", duration, func(e *entry) *time.Duration { return &e.KeepaliveInterval }),
+	optional("probe_address", address, func(e *entry) *netip.Addr { return &e.ProbeAddress }),
+	optional("force_zero_checksum", boolean, func(e *entry) *bool { return &e.ForceZero }),
+	optional("source_ports", portRange, func(e *entry) *tunnel.PortRange { return &e.SourcePorts }),
+	optional("fwmark", number[uint32](0, math.MaxUint32), func(e *entry) *uint32 { return &e.Fwmark }),
+	optional("key_file", filePath, func(e *entry) *string { return &e.keyFile }),
+}
+
+// field is a key that always has a value. A refused value replaces the default too, so
+// that other keys are not blamed for disagreeing with a default that was never meant.
+func field[T, V any](name string, parse func(any) (V, error), at func(*T) *V) key[T] {
+	return key[T]{
+		name: name,
+		read: func(into *T, value any) (err error) {
+			*at(into), err = parse(value)
+			return err
+		},
+		show: func(from *T) any { return *at(from) },
+	}
+}
+
+// optional is a key whose zero value means that it is not set.
+func optional[T, V any](name string, parse func(any) (V, error), at func(*T) *V) key[T] {
+	k := field(name, parse, at)
+	k.show = func(from *T) any {
+		if reflect.ValueOf(at(from)).Elem().IsZero() {
+			return nil
+		}
+		return *at(from)
+	}
+	return k
+}
+
+// toggle is a key whose two values stand for false and true.
+func toggle[T any, V comparable](name string, parse func(any) (V, error), off, on V, at func(*T) *bool) key[T] {
+	return key[T]{
+		name: name,
+		read: func(into *T, value any) error {
+			v, err := parse(value)
+			*at(into) = v == on
+			return err
+		},
+		show: func(from *T) any {
+			if *at(from) {
+				return on
+			}
+			return off
+		},
+	}
+}
+
+func keyNames[T any](keys []key[T]) []string {
+	names := make([]string, len(keys))
+	for i, k := range keys {
+		names[i] = k.name
+	}
+	return names
+}
+
+func readKeys[T any](t *table, keys []key[T], into *T) {
+	for _, k := range keys {
+		if s, ok := t.settings[k.name]; ok && !s.refused {
+			if err := k.read(into, s.value); err != nil {
+				t.refuse(k.name, err.Error())
+			}
+		}
+	}
+}
+
+func writeKeys[T any](b *strings.Builder, header string, keys []key[T], from *T) {
+	fmt.Fprintln(b, header)
+	for _, k := range keys {
+		if value := k.show(from); value != nil {
+			fmt.Fprintf(b, "%s = %s\n", k.name, literal(value))
+		}
+	}
+}
+
+func (e *entry) value(name string) any {
+	for _, k := range tunnelKeys {
+		if k.name == name {
+			return k.show(e)
+		}
+	}
+	return nil
+}

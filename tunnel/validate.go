@@ -1,0 +1,258 @@
+package tunnel
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+)
+
+// The bounds of a Spec.
+const (
+	specMaxVNI = 1<<24 - 1
+	specMinMTU = 1280 // RFC 8200 §5
+	// The largest IPv6 packet, less the outer headers, both options, and Ethernet with two tags.
+	specMaxMTU         = 65535 - 56 - 20 - 22
+	specMinInterval    = 100 * time.Millisecond
+	specMaxInterval    = 5 * time.Minute
+	specMaxSourcePorts = 64
+	specMinKeyLength   = 16
+)
+
+// ConfigError is one fault in a Config.
+type ConfigError struct {
+	// Tunnel is an index into Config.Tunnels, or -1 for a setting of the whole endpoint.
+	Tunnel int
+	// Key names the setting as the configuration file spells it, such as probe_address.
+	Key string
+	// Problem continues a sentence that starts with the setting, and says what to do.
+	Problem string
+
+	name string
+}
+
+func (e *ConfigError) Error() string {
+	if e.Tunnel < 0 {
+		return e.Key + " " + e.Problem
+	}
+	return fmt.Sprintf("tunnel %q: %s %s", e.name, e.Key, e.Problem)
+}
+
+// Validate reports every fault in c, each as a *ConfigError, joined by errors.Join.
+// It judges c alone, and looks at neither the host nor the network.
+func (c Config) Validate() error {
+	v := validator{
+		cfg:   c,
+		names: map[string]int{},
+		ports: map[uint16]int{},
+		paths: map[specPath]int{},
+		vnis:  map[specTunnel]int{},
+		index: -1,
+	}
+	v.checkEndpoint()
+	for i, s := range slices.Backward(c.Tunnels) {
+		v.names[s.Name], v.ports[s.Port], v.paths[specPathOf(s)] = i, i, i
+		v.vnis[specTunnel{specPathOf(s), s.VNI}] = i
+	}
+	for i, s := range c.Tunnels {
+		v.index = i
+		v.checkDevice(s)
+		v.checkOuterAddresses(s)
+		v.checkInnerAddresses(s)
+		v.checkWire(s)
+		v.checkPeer(s)
+		v.checkSourcePorts(s)
+		v.checkSharedPath(s)
+	}
+	return errors.Join(v.errs...)
+}
+
+// validator's maps give the first tunnel that has each name, port, path and VNI.
+type validator struct {
+	cfg   Config
+	names map[string]int
+	ports map[uint16]int
+	paths map[specPath]int
+	vnis  map[specTunnel]int
+	index int
+	errs  []error
+}
+
+// specPath identifies a path as configured, before any address is resolved.
+type specPath struct {
+	local  netip.Addr
+	remote string
+	port   uint16
+}
+
+type specTunnel struct {
+	path specPath
+	vni  uint32
+}
+
+func specPathOf(s Spec) specPath {
+	if addr, err := netip.ParseAddr(s.Remote); err == nil {
+		return specPath{s.Local, addr.String(), s.Port}
+	}
+	return specPath{s.Local, strings.ToLower(strings.TrimSuffix(s.Remote, ".")), s.Port}
+}
+
+func (v *validator) refuse(key, format string, args ...any) {
+	err := &ConfigError{Tunnel: v.index, Key: key, Problem: fmt.Sprintf(format, args...)}
+	if v.index >= 0 {
+		err.name = v.cfg.Tunnels[v.index].Name
+	}
+	v.errs = append(v.errs, err)
+}
+
+func requireOneOf[T ~string](v *validator, key string, value T, allowed ...T) {
+	if !slices.Contains(allowed, value) {
+		v.refuse(key, "is not known; use one of %q", allowed)
+	}
+}
+
+func (v *validator) checkEndpoint() {
+	if v.cfg.Datapath != "" {
+		requireOneOf(v, "datapath", v.cfg.Datapath, DatapathAuto, DatapathKernel, DatapathSocket)
+	}
+	v.checkPortRanges("send_ports", v.cfg.SendZeroPorts...)
+	v.checkPortRanges("receive_ports", v.cfg.ReceiveZeroPorts...)
+	if v.cfg.ChecksummedLimit < 0 {
+		v.refuse("checksummed_limit", "is negative; give packets per second, or 0 for no limit")
+	}
+}
+
+func (v *validator) checkPortRanges(key string, ranges ...PortRange) bool {
+	for _, r := range ranges {
+		if r.First == 0 || r.Last < r.First {
+			v.refuse(key, "holds %v; ports run from 1 to 65535, and a range from low to high", r)
+			return false
+		}
+	}
+	return true
+}
+
+func (v *validator) checkDevice(s Spec) {
+	if problem := deviceNameProblem(s.Name); problem != "" {
+		v.refuse("name", "%s", problem)
+	} else if first := v.names[s.Name]; first != v.index {
+		v.refuse("name", "is taken by tunnel number %d; give each tunnel a device of its own", first+1)
+	}
+	requireOneOf(v, "mode", s.Mode, ModeTUN, ModeTAP)
+	if s.MTU != 0 && (s.MTU < specMinMTU || s.MTU > specMaxMTU) {
+		v.refuse("mtu", "is out of range; use %d to %d, or leave it out to follow the path", specMinMTU, specMaxMTU)
+	}
+	if s.Bridge == "" {
+		return
+	}
+	_, isTunnel := v.names[s.Bridge]
+	switch problem := deviceNameProblem(s.Bridge); {
+	case problem != "":
+		v.refuse("bridge", "%s", problem)
+	case isTunnel:
+		v.refuse("bridge", "is a tunnel; name a bridge, as made by `ip link add br0 type bridge`")
+	case s.Mode == ModeTUN:
+		v.refuse("bridge", `needs Ethernet frames; set mode = "tap"`)
+	}
+}
+
+func (v *validator) checkWire(s Spec) {
+	requireOneOf(v, "encap", s.Encap, EncapGeneve, EncapVXLAN)
+	requireOneOf(v, "flow_label", s.FlowLabel, LabelFlow, LabelAddresses, LabelInherit, LabelKernel, LabelOff)
+	if s.Encap == EncapVXLAN && s.Mode == ModeTUN {
+		v.refuse("mode", `cannot be used with VXLAN, which carries only Ethernet; set mode = "tap" or encap = "geneve"`)
+	}
+	if s.Encap == EncapVXLAN && s.Peer == PeerUdptund {
+		v.refuse("peer", `cannot be used with VXLAN, which has no control messages; set peer = "standard" or encap = "geneve"`)
+	}
+	if s.VNI > specMaxVNI {
+		v.refuse("vni", "is out of range; use 0 to %d", specMaxVNI)
+	}
+	if s.KeepaliveInterval < specMinInterval || s.KeepaliveInterval > specMaxInterval {
+		v.refuse("keepalive_interval", `is out of range; use "100ms" to "5m"`)
+	}
+	if first := v.cfg.Tunnels[v.ports[s.Port]]; s.Port == 0 {
+		v.refuse("port", "is out of range; use 1 to 65535")
+	} else if first.Encap != s.Encap {
+		v.refuse("port", "already carries %q for tunnel %q; give each encapsulation a port of its own", first.Encap, first.Name)
+	}
+}
+
+func (v *validator) checkPeer(s Spec) {
+	requireOneOf(v, "peer", s.Peer, PeerUdptund, PeerStandard)
+	switch s.Peer {
+	case PeerUdptund:
+		if s.ProbeAddress.IsValid() {
+			v.refuse("probe_address", `is only for peer = "standard"; remove it, since a udptund peer answers keepalives itself`)
+		}
+		if s.ForceZero {
+			v.refuse("force_zero_checksum", `is only for peer = "standard"; remove it, since the path to a udptund peer is validated`)
+		}
+		v.checkKeys(s.Keys)
+	case PeerStandard:
+		if s.CRCAll {
+			v.refuse("crc", "needs a udptund peer; remove it, since a standard peer drops packets that carry the CRC option")
+		}
+		if len(s.Keys) > 0 {
+			v.refuse("key_file", "needs a udptund peer; remove it, since a standard peer drops packets that carry the key's tag")
+		}
+		if s.ForceZero && s.ProbeAddress.IsValid() {
+			v.refuse("force_zero_checksum", "contradicts probe_address, which validates the path; remove one of the two")
+		} else if s.ForceZero && !listed(v.cfg.SendZeroPorts, s.Port) {
+			v.refuse("force_zero_checksum", "needs port %d in send_ports; add it under [zero_checksum]", s.Port)
+		}
+	}
+}
+
+func (v *validator) checkKeys(keys []Key) {
+	if len(keys) > 2 {
+		v.refuse("key_file", "holds %d keys; keep one, or two while changing keys", len(keys))
+	}
+	if slices.ContainsFunc(keys, func(k Key) bool { return utf8.RuneCount(k.bytes()) < specMinKeyLength }) {
+		v.refuse("key_file", "holds a key of fewer than %d characters; make one with `head -c 32 /dev/urandom | base64`", specMinKeyLength)
+	}
+}
+
+func (v *validator) checkSourcePorts(s Spec) {
+	r := s.SourcePorts
+	if r == (PortRange{}) || !v.checkPortRanges("source_ports", r) {
+		return
+	}
+	if r.size() > specMaxSourcePorts {
+		v.refuse("source_ports", "spans %d ports; use at most %d, since each takes sockets", r.size(), specMaxSourcePorts)
+		return
+	}
+	for port := int(r.First); port <= int(r.Last); port++ {
+		if i, taken := v.ports[uint16(port)]; taken {
+			v.refuse("source_ports", "includes %d, the port of tunnel %q; choose another range", port, v.cfg.Tunnels[i].Name)
+			return
+		}
+	}
+}
+
+func (v *validator) checkSharedPath(s Spec) {
+	if s.Remote == "" || s.Port == 0 {
+		return
+	}
+	path := specPathOf(s)
+	if i := v.vnis[specTunnel{path, s.VNI}]; i != v.index {
+		v.refuse("vni", "is taken by tunnel %q, which has the same addresses and port; choose another VNI", v.cfg.Tunnels[i].Name)
+	}
+	// The rule of one encapsulation per port already covers encap.
+	first := v.cfg.Tunnels[v.paths[path]]
+	agree := func(key string, same bool) {
+		if !same {
+			v.refuse(key, "differs from that of tunnel %q, which has the same addresses and port; make them equal, or use another port", first.Name)
+		}
+	}
+	agree("peer", s.Peer == first.Peer)
+	agree("flow_label", s.FlowLabel == first.FlowLabel)
+	agree("keepalive_interval", s.KeepaliveInterval == first.KeepaliveInterval)
+	agree("force_zero_checksum", s.ForceZero == first.ForceZero)
+	agree("source_ports", s.SourcePorts == first.SourcePorts)
+	agree("fwmark", s.Fwmark == first.Fwmark)
+	agree("key_file", sameKeys(s.Keys, first.Keys))
+}

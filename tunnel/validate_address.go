@@ -1,0 +1,131 @@
+package tunnel
+
+import (
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/sys/unix"
+)
+
+// hostNamePattern wants a last label that is not all digits, so that a mistyped
+// IPv4 address is never sent to the resolver.
+var hostNamePattern = regexp.MustCompile(`^(\w[\w-]{0,62}\.)*(\d+-*[A-Za-z]|[A-Za-z_])[\w-]{0,62}\.?$`)
+
+// deviceNameProblem applies the kernel's dev_valid_name. It also refuses '%', which the
+// kernel would replace with a number, and anything that a terminal would not show.
+func deviceNameProblem(name string) string {
+	unfit := func(r rune) bool {
+		return r == utf8.RuneError || !unicode.IsPrint(r) || strings.ContainsRune(" /:%", r)
+	}
+	switch {
+	case name == "":
+		return `is empty; give a device name, such as "tun0"`
+	case len(name) >= unix.IFNAMSIZ:
+		return "is too long; a device name has at most 15 bytes"
+	case slices.Contains([]string{".", "..", "all", "default"}, name):
+		return "is reserved by the kernel; choose another name"
+	case strings.ContainsFunc(name, unfit):
+		return "cannot name a device; leave out spaces, control characters, '/', ':' and '%'"
+	case strings.IndexByte(name, 0xA0) >= 0:
+		return "holds a letter that the kernel takes for a space (byte 0xA0); choose another name"
+	}
+	return ""
+}
+
+func outerAddressProblem(addr netip.Addr) string {
+	switch {
+	case addr.Is4():
+		return "is IPv4; the outer address must be IPv6"
+	case addr.Is4In6():
+		return "is IPv4 in IPv6 notation; the outer address must be IPv6"
+	case addr.IsMulticast():
+		return "is multicast; give the unicast address of one host"
+	case addr.WithZone("").IsUnspecified():
+		return "is the unspecified address; give the address of one host"
+	case addr.IsLinkLocalUnicast() && addr.Zone() == "":
+		return `is link-local and names no link; add the interface, as in "` + addr.String() + `%eth0"`
+	case !addr.IsLinkLocalUnicast() && addr.Zone() != "":
+		return `is not link-local; remove the "%" and the interface`
+	case addr.Zone() != "" && deviceNameProblem(addr.Zone()) != "":
+		return "names an interface that " + deviceNameProblem(addr.Zone())
+	}
+	return ""
+}
+
+// remoteProblem also returns the address, which is unset for a host name.
+func remoteProblem(remote string) (netip.Addr, string) {
+	if addr, err := netip.ParseAddr(remote); err == nil {
+		return addr, outerAddressProblem(addr)
+	}
+	_, notAddrPort := netip.ParseAddrPort(remote)
+	_, notPrefix := netip.ParsePrefix(remote)
+	switch {
+	case remote == "":
+		return netip.Addr{}, "is empty; give the peer's IPv6 address or host name"
+	case notAddrPort == nil:
+		return netip.Addr{}, "includes a port; give the address alone, and set port separately"
+	case notPrefix == nil:
+		return netip.Addr{}, "includes a prefix length; give the address alone"
+	case len(remote) > 254 || !hostNamePattern.MatchString(remote):
+		return netip.Addr{}, `is neither an IPv6 address nor a host name; write it like "2001:db8::1" or "gw.example.net"`
+	}
+	return netip.Addr{}, ""
+}
+
+func (v *validator) checkOuterAddresses(s Spec) {
+	remote, remoteFault := remoteProblem(s.Remote)
+	if remoteFault != "" {
+		v.refuse("remote", "%s", remoteFault)
+	}
+	if !s.Local.IsValid() {
+		return
+	}
+	switch localFault := outerAddressProblem(s.Local); {
+	case s.Local.IsUnspecified():
+		v.refuse("local", "is the unspecified address; leave it out to use an address on the route to remote")
+	case localFault != "":
+		v.refuse("local", "%s", localFault)
+	case remoteFault != "":
+	case s.Local.IsLinkLocalUnicast() != remote.IsLinkLocalUnicast(), remote.IsValid() && s.Local.IsLoopback() != remote.IsLoopback():
+		v.refuse("local", "has another scope than remote; use two global addresses, or two link-local ones")
+	case s.Local.Zone() != remote.Zone():
+		v.refuse("local", "is on another link than remote; name the same interface in both")
+	case s.Local == remote && !remote.IsLoopback():
+		v.refuse("local", "is the same as remote; local is this host's address, and remote the peer's")
+	}
+}
+
+func isInnerUnicast(addr netip.Addr) bool {
+	return !addr.Is4In6() && (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast())
+}
+
+func (v *validator) checkInnerAddresses(s Spec) {
+	remote, _ := netip.ParseAddr(s.Remote)
+	own := make(map[netip.Addr]bool, len(s.Addresses))
+	hasProbeFamily := false
+	for _, prefix := range s.Addresses {
+		switch addr := prefix.Addr(); {
+		case !prefix.IsValid() || !isInnerUnicast(addr):
+			v.refuse("addresses", `holds %v, which a device cannot have; give unicast addresses, such as "10.77.0.1/24"`, prefix)
+		case own[addr]:
+			v.refuse("addresses", "holds %v twice; remove one", addr)
+		case addr == remote:
+			v.refuse("addresses", "holds %v, the peer's outer address; give the tunnel addresses of its own", addr)
+		}
+		own[prefix.Addr()] = true
+		hasProbeFamily = hasProbeFamily || prefix.Addr().Is4() == s.ProbeAddress.Is4()
+	}
+	switch probe := s.ProbeAddress; {
+	case !probe.IsValid() || s.Peer != PeerStandard:
+	case !isInnerUnicast(probe) || probe.Zone() != "":
+		v.refuse("probe_address", `cannot answer echo requests; give a unicast address behind the peer, with no "%%"`)
+	case own[probe]:
+		v.refuse("probe_address", "is this tunnel's own address; give one behind the peer")
+	case !hasProbeFamily && s.Bridge == "":
+		v.refuse("probe_address", "has no address of its family to be probed from; add one to addresses, or set bridge")
+	}
+}
