@@ -1,0 +1,136 @@
+// Package poll runs handlers for many descriptors on one goroutine, so that
+// buffers belong to a few workers and not to each of a thousand tunnels.
+package poll
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+const maxWorkers = 8
+
+// Workers is the number of loops that should move packets on this host.
+func Workers() int { return min(runtime.GOMAXPROCS(0), maxWorkers) }
+
+// A Handler does a bounded amount of work on a ready descriptor, and is called
+// again while more is waiting. It may find nothing to do. failed says that the
+// descriptor has an error pending. Returning false takes a dead descriptor out
+// of the loop. A handler must not call its own loop's methods.
+type Handler func(failed bool) (keep bool)
+
+// Loop calls handlers one at a time. Its methods wait for a running handler,
+// so their caller must hold no lock that a handler takes.
+type Loop struct {
+	epoll, wake int
+	done        chan struct{}
+
+	mu       sync.Mutex // held while a handler runs
+	handlers map[int32]Handler
+	closed   bool
+}
+
+// New starts a loop.
+func New() (*Loop, error) {
+	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, fmt.Errorf("create epoll: %w", err)
+	}
+	wake, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err != nil {
+		_ = unix.Close(epoll)
+		return nil, fmt.Errorf("create eventfd: %w", err)
+	}
+	l := &Loop{epoll: epoll, wake: wake, done: make(chan struct{}), handlers: map[int32]Handler{}}
+	if err := l.watch(wake); err != nil {
+		l.release()
+		return nil, err
+	}
+	go l.run()
+	return l, nil
+}
+
+// Add calls handler whenever fd is readable or has an error.
+func (l *Loop) Add(fd int, handler Handler) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return errors.New("the loop is closed")
+	}
+	if err := l.watch(fd); err != nil {
+		return err
+	}
+	l.handlers[int32(fd)] = handler
+	return nil
+}
+
+// Remove returns once fd's handler is not running and never will again, so
+// that fd can be closed. It accepts a descriptor that is not in the loop.
+func (l *Loop) Remove(fd int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.forget(int32(fd))
+}
+
+// Close removes every descriptor and ends the goroutine.
+func (l *Loop) Close() {
+	l.mu.Lock()
+	again := l.closed
+	l.closed = true
+	clear(l.handlers)
+	l.mu.Unlock()
+	if again {
+		return
+	}
+	_, _ = unix.Write(l.wake, []byte{1, 0, 0, 0, 0, 0, 0, 0}) // an unread eventfd takes any small count
+	<-l.done
+	l.release()
+}
+
+func (l *Loop) release() {
+	_ = unix.Close(l.wake)
+	_ = unix.Close(l.epoll)
+}
+
+func (l *Loop) watch(fd int) error {
+	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
+	if err := unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
+		return fmt.Errorf("watch descriptor: %w", err)
+	}
+	return nil
+}
+
+func (l *Loop) forget(fd int32) {
+	if _, ok := l.handlers[fd]; ok {
+		delete(l.handlers, fd)
+		_ = unix.EpollCtl(l.epoll, unix.EPOLL_CTL_DEL, int(fd), nil) // fails only if fd is gone already
+	}
+}
+
+func (l *Loop) run() {
+	defer close(l.done)
+	events := make([]unix.EpollEvent, 64)
+	for {
+		n, err := unix.EpollWait(l.epoll, events, -1)
+		if err != nil {
+			continue // EINTR: nothing else can go wrong with our own descriptor and buffer
+		}
+		for _, event := range events[:n] {
+			if int(event.Fd) == l.wake {
+				return
+			}
+			l.dispatch(event)
+		}
+	}
+}
+
+func (l *Loop) dispatch(event unix.EpollEvent) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if handler := l.handlers[event.Fd]; handler != nil && !handler(event.Events&unix.EPOLLERR != 0) {
+		l.forget(event.Fd)
+	}
+}

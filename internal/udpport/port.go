@@ -1,0 +1,290 @@
+// Package udpport sends and receives a tunnel's UDP datagrams, with and
+// without checksums.
+//
+// A Port is a group of sockets on one address and port, because Linux sets the
+// checksum mode per socket and never says how a datagram arrived. A filter
+// steers each datagram by its checksum field, so the socket tells. It also
+// gives control messages sockets of their own, where a flood of data cannot
+// push them out, and spreads flows over lanes, one for each worker.
+//
+// Buffers belong to a worker's Sender and Receiver, which serve any number of ports.
+package udpport
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/flowlabel"
+)
+
+// From linux/in6.h.
+const (
+	ipv6FlowInfo     = 11
+	ipv6FlowInfoSend = 33
+)
+
+const (
+	minimumMTU = 1280
+
+	dataReceiveBuffer    = 4 << 20
+	controlReceiveBuffer = 2 << 20
+	// sendBuffer is less than a default qdisc holds, so that a slow link pushes
+	// back on data before it drops keepalives.
+	sendBuffer = 512 << 10
+)
+
+// Options describe a Port.
+type Options struct {
+	// Local has no zone. Scope is the interface index if it is link-local.
+	Local netip.AddrPort
+	Scope uint32
+	// Lanes is the number of workers that receive. It is at least 1.
+	Lanes int
+	// SendZero and ReceiveZero allow zero checksums.
+	SendZero, ReceiveZero bool
+	// Offloads turns on UDP GSO and GRO.
+	Offloads bool
+	// Leases must be set, and be the same for all ports.
+	Leases *flowlabel.Leases
+}
+
+// Port is a local address and UDP port. Its methods are safe for concurrent use.
+type Port struct {
+	local  netip.AddrPort
+	leases *flowlabel.Leases
+	// sockets is in the order of the reuseport group: fragmenting, then control
+	// and the lanes with checksums, then control and the lanes without.
+	sockets []*Socket
+	lanes   int
+	segment atomic.Bool // UDP GSO is on
+
+	kernelLabel func() (uint32, error)
+
+	mu     sync.RWMutex // read-held while a descriptor is in use
+	closed bool
+}
+
+// Socket is one member of a Port. Any of them may yield data, control
+// messages and ICMPv6 reports, so all must be read, and treated alike.
+type Socket struct {
+	FD int
+	// Lane is the worker that should read the socket, or ControlLane.
+	Lane int
+
+	port *Port
+	zero bool
+}
+
+// ControlLane marks the sockets to which control messages are steered.
+const ControlLane = -1
+
+// Open binds a port. Its error matches unix.EADDRNOTAVAIL if the address is
+// absent or tentative, and unix.EADDRINUSE if another program has the port.
+func Open(o Options) (*Port, error) {
+	p := &Port{local: o.Local, leases: o.Leases, lanes: max(o.Lanes, 1)}
+	p.kernelLabel = sync.OnceValues(func() (uint32, error) { return p.leases.Pick(p.sockets[0].FD) })
+	if err := p.open(o); err != nil {
+		p.Close()
+		return nil, fmt.Errorf("open %s: %w", o.Local, err)
+	}
+	return p, nil
+}
+
+func (p *Port) open(o Options) error {
+	if err := p.join(o.Scope, ControlLane, false); err != nil {
+		return err
+	}
+	err := setOptions(p.sockets[0].FD,
+		option{unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_DONT},
+		option{unix.IPPROTO_IPV6, unix.IPV6_MTU, minimumMTU})
+	if err != nil {
+		return err
+	}
+	for _, zero := range []bool{false, true} {
+		for lane := ControlLane; lane < p.lanes; lane++ {
+			if err := p.join(o.Scope, lane, zero); err != nil {
+				return err
+			}
+		}
+		// Steering starts before any zero socket exists, so that none of them
+		// ever holds a checksummed datagram.
+		if !zero {
+			if err := p.steer(); err != nil {
+				return err
+			}
+		}
+	}
+	p.SetOffloads(o.Offloads)
+	return p.SetZero(o.SendZero, o.ReceiveZero)
+}
+
+// join adds a socket to the group.
+func (p *Port) join(scope uint32, lane int, zero bool) error {
+	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	first := len(p.sockets) == 0
+	p.sockets = append(p.sockets, &Socket{FD: fd, Lane: lane, port: p, zero: zero})
+
+	err = setOptions(fd,
+		// The first socket binds alone, which fails if another daemon has the port.
+		option{unix.SOL_SOCKET, unix.SO_REUSEPORT, flag(!first)},
+		option{unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1},
+		option{unix.IPPROTO_IPV6, unix.IPV6_RECVERR, 1},
+		// Hear Packet Too Big, but ignore what it writes into the route.
+		option{unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE},
+		option{unix.IPPROTO_IPV6, unix.IPV6_AUTOFLOWLABEL, 0},
+		option{unix.IPPROTO_IPV6, ipv6FlowInfo, 1},
+		option{unix.IPPROTO_IPV6, ipv6FlowInfoSend, 1})
+	if err != nil {
+		return err
+	}
+	receiveBuffer := dataReceiveBuffer
+	if lane == ControlLane {
+		receiveBuffer = controlReceiveBuffer
+	}
+	setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer)
+	setBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer)
+
+	address := unix.SockaddrInet6{Addr: p.local.Addr().As16(), Port: int(p.local.Port()), ZoneId: scope}
+	if err := unix.Bind(fd, &address); err != nil {
+		return err
+	}
+	return setOptions(fd, option{unix.SOL_SOCKET, unix.SO_REUSEPORT, 1})
+}
+
+// Local returns the bound address and port.
+func (p *Port) Local() netip.AddrPort { return p.local }
+
+// Sockets returns the sockets to be read. Stop reading them before Close.
+func (p *Port) Sockets() []*Socket { return slices.Clone(p.sockets) }
+
+// index gives a socket's place in the group.
+func (p *Port) index(lane int, zero bool) int {
+	return 2 + lane + flag(zero)*(p.lanes+1)
+}
+
+func (p *Port) socketFor(lane int, to *Destination) *Socket {
+	if to.Fragment {
+		return p.sockets[0]
+	}
+	if lane >= p.lanes {
+		lane %= p.lanes
+	}
+	return p.sockets[p.index(lane, to.Zero)]
+}
+
+// use runs f unless the port is closed, and keeps it open meanwhile.
+func (p *Port) use(f func() error) error {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	if p.closed {
+		return errClosed
+	}
+	return f()
+}
+
+var errClosed = errors.New("the port is closed")
+
+// SetZero says whether zero checksums may be sent and received. While sending
+// is not allowed, datagrams that ask for zero get a checksum.
+func (p *Port) SetZero(send, receive bool) error {
+	return p.use(func() error {
+		for _, s := range p.sockets[p.index(ControlLane, true):] {
+			err := setOptions(s.FD,
+				option{unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_TX, flag(send)},
+				option{unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_RX, flag(receive)})
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// SetOffloads turns UDP GSO and GRO on or off, as far as the kernel has them.
+func (p *Port) SetOffloads(on bool) {
+	_ = p.use(func() error {
+		// GRO consults whichever socket the addresses hash to, so all must agree.
+		for _, s := range p.sockets {
+			_ = unix.SetsockoptInt(s.FD, unix.IPPROTO_UDP, unix.UDP_GRO, flag(on))
+		}
+		// A kernel without GSO would ignore the request, and send one huge datagram.
+		_, err := unix.GetsockoptInt(p.sockets[0].FD, unix.IPPROTO_UDP, unix.UDP_SEGMENT)
+		p.segment.Store(on && err == nil)
+		return nil
+	})
+}
+
+// KernelLabel returns the one flow label that the kernel picked for this port.
+func (p *Port) KernelLabel() (label uint32, err error) {
+	err = p.use(func() error {
+		label, err = p.kernelLabel()
+		return err
+	})
+	return label, err
+}
+
+// Overflows counts what the kernel dropped at the sockets, nearly always
+// because a receive buffer was full.
+func (p *Port) Overflows() (total uint64) {
+	_ = p.use(func() error {
+		for _, s := range p.sockets {
+			var info [unix.SK_MEMINFO_VARS]uint32
+			size := uint32(unsafe.Sizeof(info))
+			_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.FD), unix.SOL_SOCKET, unix.SO_MEMINFO,
+				uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
+			if errno == 0 {
+				total += uint64(info[unix.SK_MEMINFO_DROPS])
+			}
+		}
+		return nil
+	})
+	return total
+}
+
+// Close releases the sockets and their label leases. Later sends fail.
+func (p *Port) Close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed {
+		return
+	}
+	p.closed = true
+	for _, s := range p.sockets {
+		_ = unix.Close(s.FD)
+	}
+}
+
+type option struct{ level, name, value int }
+
+func setOptions(fd int, options ...option) error {
+	for _, o := range options {
+		if err := unix.SetsockoptInt(fd, o.level, o.name, o.value); err != nil {
+			return fmt.Errorf("set socket option %d at level %d: %w", o.name, o.level, err)
+		}
+	}
+	return nil
+}
+
+// setBuffer passes the system's limit if it may, and else takes what it gets.
+func setBuffer(fd, forced, limited, size int) {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size) != nil {
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, size)
+	}
+}
+
+func flag(on bool) int {
+	if on {
+		return 1
+	}
+	return 0
+}

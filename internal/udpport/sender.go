@@ -1,0 +1,168 @@
+package udpport
+
+import (
+	"encoding/binary"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	maxDatagrams = 256
+	// A run is sent as one message with UDP GSO. With its outer and link
+	// headers it must stay under 64 KiB, or the kernel splits it in software.
+	maxRunBytes    = 65400
+	maxRunSegments = 64
+	// patienceMillis is how long one flush waits for room in a send buffer.
+	patienceMillis = 2
+)
+
+// Sender batches one worker's datagrams, and sends them in order.
+type Sender struct {
+	lane int
+
+	socket    *Socket // of everything queued
+	runs      []run
+	headers   []byte
+	iovecs    []unix.Iovec // two for each datagram
+	messages  [maxDatagrams]mmsghdr
+	envelopes [maxDatagrams]envelope
+
+	waited bool
+	result Result
+}
+
+// run is consecutive datagrams to one destination, of one size but for the last.
+type run struct {
+	to          Destination
+	first       int // in iovecs
+	count, size int
+	bytes       int
+}
+
+// Result is what became of the datagrams added since the last Flush.
+type Result struct {
+	// Failed counts those not sent, and Err is the latest cause.
+	Failed int
+	Err    error
+	// OffloadErr is set, once for a port, when UDP GSO failed and turned itself off.
+	OffloadErr error
+}
+
+// NewSender returns a Sender for the worker of a lane.
+func NewSender(lane int) *Sender {
+	return &Sender{
+		lane:    lane,
+		runs:    make([]run, 0, maxDatagrams),
+		headers: make([]byte, 0, maxDatagrams*128),
+		iovecs:  make([]unix.Iovec, 0, 2*maxDatagrams),
+	}
+}
+
+// Add queues the datagram header+inner+payload. It copies header and inner;
+// payload must stay untouched until Flush.
+func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
+	socket := p.socketFor(s.lane, to)
+	copied := len(header) + len(inner)
+	if socket != s.socket || len(s.iovecs) == cap(s.iovecs) || len(s.headers)+copied > cap(s.headers) {
+		s.drain()
+		s.socket = socket
+	}
+	s.headers = append(append(s.headers, header...), inner...)
+	s.iovecs = append(s.iovecs, iovec(s.headers[len(s.headers)-copied:]), iovec(payload))
+
+	size := copied + len(payload)
+	if n := len(s.runs); n > 0 && !to.Zero && !to.Fragment && p.segment.Load() {
+		if r := &s.runs[n-1]; r.accepts(size) && r.to == *to {
+			r.count++
+			r.bytes += size
+			return
+		}
+	}
+	s.runs = append(s.runs, run{to: *to, first: len(s.iovecs) - 2, count: 1, size: size, bytes: size})
+}
+
+func (r *run) accepts(size int) bool {
+	return 0 < size && size <= r.size && r.bytes == r.count*r.size &&
+		r.count < maxRunSegments && r.bytes+size <= maxRunBytes
+}
+
+// Flush sends what is queued.
+func (s *Sender) Flush() Result {
+	s.drain()
+	result := s.result
+	s.result, s.waited, s.socket = Result{}, false, nil
+	return result
+}
+
+func (s *Sender) drain() {
+	if len(s.runs) == 0 {
+		return
+	}
+	if err := s.socket.port.use(s.sendRuns); err != nil {
+		s.fail(len(s.iovecs)/2, err)
+	}
+	s.runs, s.headers, s.iovecs = s.runs[:0], s.headers[:0], s.iovecs[:0]
+}
+
+func (s *Sender) sendRuns() error {
+	for i := range s.runs {
+		s.prepare(i, &s.runs[i])
+	}
+	for i := 0; i < len(s.runs); {
+		n, errno := s.send(s.messages[i:len(s.runs)])
+		if errno != 0 {
+			s.salvage(i, errno)
+			n = 1
+		}
+		i += n
+	}
+	return nil
+}
+
+// prepare makes message i carry r.
+func (s *Sender) prepare(i int, r *run) {
+	h, e := &s.messages[i], &s.envelopes[i]
+	h.Iov = &s.iovecs[r.first]
+	h.SetIovlen(2 * r.count)
+	e.address(h, &r.to, s.socket.port.leases.ForFlow(r.to.Label))
+	if r.count > 1 {
+		binary.NativeEndian.PutUint16(e.extend(h, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 2), uint16(r.size))
+	}
+}
+
+func (s *Sender) send(messages []mmsghdr) (int, unix.Errno) {
+	n, errno := s.socket.send(messages, true)
+	if errno != unix.EAGAIN || s.waited {
+		return n, errno
+	}
+	s.waited = true
+	fds := [1]unix.PollFd{{Fd: int32(s.socket.FD), Events: unix.POLLOUT}}
+	_, _ = unix.Poll(fds[:], patienceMillis) // the next send tells whether it helped
+	return s.socket.send(messages, true)
+}
+
+// salvage deals with run i, which failed. If segmentation may be the cause,
+// each datagram gets a try of its own.
+func (s *Sender) salvage(i int, cause unix.Errno) {
+	r := &s.runs[i]
+	if r.count == 1 || cause != unix.EIO && cause != unix.EINVAL && cause != unix.EMSGSIZE {
+		s.fail(r.count, cause)
+		return
+	}
+	for k := range r.count {
+		s.prepare(i, &run{to: r.to, first: r.first + 2*k, count: 1})
+		_, errno := s.send(s.messages[i : i+1])
+		switch {
+		case errno != 0:
+			s.fail(1, errno)
+		// EMSGSIZE proves nothing against GSO: a forged report can cause it.
+		case k == 0 && cause != unix.EMSGSIZE && s.socket.port.segment.Swap(false):
+			s.result.OffloadErr = cause
+		}
+	}
+}
+
+func (s *Sender) fail(count int, err error) {
+	s.result.Failed += count
+	s.result.Err = err
+}
