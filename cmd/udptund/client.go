@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/udptund/udptund/internal/config"
 	"github.com/udptund/udptund/internal/control"
 	"github.com/udptund/udptund/internal/printable"
 )
@@ -13,7 +14,7 @@ import (
 // socketFlag gives cmd its --socket flag, and returns the client that the flag steers.
 func socketFlag(cmd *cobra.Command) *control.Client {
 	client := new(control.Client)
-	cmd.Flags().StringVar(&client.Socket, "socket", "/run/udptund/control.sock", "`path` of the daemon's control socket")
+	cmd.Flags().StringVar(&client.Socket, "socket", config.DefaultSocket, "`path` of the daemon's control socket")
 	return client
 }
 

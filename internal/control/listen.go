@@ -16,8 +16,9 @@ import (
 
 const (
 	maxPathBytes = len(unix.RawSockaddrUnix{}.Path) - 1
-	// claimPatience lets a daemon that was killed a moment ago finish dying.
-	claimPatience = time.Second
+	// livePatience lets a daemon that was killed a moment ago finish dying.
+	livePatience  = time.Second
+	lockPatience  = 5 * time.Second
 	claimInterval = 20 * time.Millisecond
 )
 
@@ -29,12 +30,13 @@ var (
 // Listen creates the control socket, open to this user alone. It replaces a
 // socket that nothing listens on, and nothing else. Closing the listener removes it.
 func Listen(path string) (*net.UnixListener, error) {
-	for deadline := time.Now().Add(claimPatience); ; time.Sleep(claimInterval) {
+	for start := time.Now(); ; time.Sleep(claimInterval) {
 		listener, err := claim(path)
 		switch {
 		case err == nil:
 			return listener, nil
-		case (errors.Is(err, errLive) || errors.Is(err, errLocked)) && time.Now().Before(deadline):
+		case errors.Is(err, errLive) && time.Since(start) < livePatience:
+		case errors.Is(err, errLocked) && time.Since(start) < lockPatience:
 		case errors.Is(err, fs.ErrPermission):
 			return nil, fmt.Errorf("control socket %s: %w; run as root, or set control_socket to a path that this user may write", path, err)
 		default:

@@ -1,0 +1,140 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+
+	sd "github.com/coreos/go-systemd/v22/daemon"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/udptund/udptund/internal/config"
+	"github.com/udptund/udptund/internal/control"
+	"github.com/udptund/udptund/internal/metrics"
+	"github.com/udptund/udptund/internal/report"
+	"github.com/udptund/udptund/tunnel"
+)
+
+func (d *daemon) reloadOnHangup(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-d.Hangups:
+			_, _ = d.Reload() // It logs its outcome.
+		}
+	}
+}
+
+// Reload applies all of the file, or none of it.
+func (d *daemon) Reload() (control.Changes, error) {
+	d.reloading.Lock()
+	defer d.reloading.Unlock()
+	d.notifyReloading()
+	defer d.notify(sd.SdNotifyReady)
+
+	old := d.file
+	err := d.reload()
+	d.reloadFailed.Store(err != nil)
+	if err != nil {
+		d.log.Error("reload failed; the previous configuration is still running", "error", err)
+		return control.Changes{}, fmt.Errorf("%w\nNot reloaded: the previous configuration is still running", err)
+	}
+	changes := compare(old, d.file)
+	d.log.Info("reloaded", "changes", report.Changes(changes))
+	return changes, nil
+}
+
+func (d *daemon) reload() error {
+	file, err := config.Load(d.ConfigPath)
+	if err != nil {
+		return err
+	}
+	err = errors.Join(
+		d.requireSame("control_socket", d.file.Daemon.ControlSocket, file.Daemon.ControlSocket),
+		d.requireSame("log_format", d.file.Daemon.LogFormat, file.Daemon.LogFormat))
+	if err != nil {
+		return err
+	}
+	return d.apply(file, d.endpoint.Reload)
+}
+
+func (d *daemon) requireSame(key, running, wanted string) error {
+	if running == wanted {
+		return nil
+	}
+	return fmt.Errorf("%s: %s = %q needs a restart; restart the daemon, or put back %q", d.ConfigPath, key, wanted, running)
+}
+
+// apply makes file the running configuration, at start and on reload. The
+// endpoint's change cannot be undone, so whatever else can fail comes before it.
+func (d *daemon) apply(file config.File, configureEndpoint func(tunnel.Config) error) error {
+	address := file.Daemon.MetricsListen
+	moved := address != d.file.Daemon.MetricsListen
+	var server *metrics.Server
+	if moved && address != "" {
+		var err error
+		if server, err = metrics.Listen(address); err != nil {
+			return err
+		}
+	}
+	if err := configureEndpoint(file.Endpoint); err != nil {
+		if server != nil {
+			server.Close()
+		}
+		return err
+	}
+	if server != nil {
+		server.Start(d.snapshot, d.log)
+	}
+	if moved {
+		if d.metrics != nil {
+			d.metrics.Close()
+		}
+		d.metrics = server
+	}
+	d.log.SetLevel(hclog.LevelFromString(file.Daemon.LogLevel))
+	d.file = file
+	return nil
+}
+
+func compare(old, now config.File) control.Changes {
+	var changes control.Changes
+	left := map[string]tunnel.Spec{}
+	for _, spec := range old.Endpoint.Tunnels {
+		left[spec.Name] = spec
+	}
+	for _, spec := range now.Endpoint.Tunnels {
+		switch was, existed := left[spec.Name]; {
+		case !existed:
+			changes.Added = append(changes.Added, spec.Name)
+		case reflect.DeepEqual(was, spec):
+			changes.Unchanged++
+		default:
+			changes.Changed = append(changes.Changed, spec.Name)
+		}
+		delete(left, spec.Name)
+	}
+	for _, spec := range old.Endpoint.Tunnels {
+		if _, gone := left[spec.Name]; gone {
+			changes.Removed = append(changes.Removed, spec.Name)
+		}
+	}
+
+	note := func(key string, same bool) {
+		if !same {
+			changes.Settings = append(changes.Settings, key)
+		}
+	}
+	a, b := old.Endpoint, now.Endpoint
+	note("datapath", a.Datapath == b.Datapath)
+	note("offloads", a.DisableOffloads == b.DisableOffloads)
+	note("log_level", old.Daemon.LogLevel == now.Daemon.LogLevel)
+	note("metrics_listen", old.Daemon.MetricsListen == now.Daemon.MetricsListen)
+	note("send_ports", slices.Equal(a.SendZeroPorts, b.SendZeroPorts))
+	note("receive_ports", slices.Equal(a.ReceiveZeroPorts, b.ReceiveZeroPorts))
+	note("checksummed_limit", a.ChecksummedLimit == b.ChecksummedLimit)
+	return changes
+}
