@@ -1,0 +1,75 @@
+# `make help` lists the targets.
+
+VERSION := $(shell sed -n 's/^const version = "\(.*\)"/\1/p' cmd/udptund/version.go)
+ARCHES ?= amd64 arm64
+DIST ?= dist
+FUZZTIME ?= 1m
+
+# The tools are pinned here, so that their many dependencies stay out of go.mod.
+LINT_VERSION := v2.15.0
+NFPM_VERSION := v2.48.0
+LINT := bin/golangci-lint-$(LINT_VERSION)/golangci-lint
+NFPM := bin/nfpm-$(NFPM_VERSION)/nfpm
+
+TEST_PACKAGES := bird2 conntrack ethtool iproute2 iputils-ping nftables openvswitch-switch prometheus systemd tshark
+BPF_PACKAGES := clang libbpf-dev llvm
+
+STATIC_BUILD := CGO_ENABLED=0 go build -trimpath -ldflags=-s
+GO_TEST := go test -exec $(CURDIR)/scripts/as-root
+
+.PHONY: build help test unit e2e lint generate fuzz package clean test-packages bpf-packages tools
+.NOTPARALLEL:
+
+build: ## Build the static binary bin/udptund
+	$(STATIC_BUILD) -o bin/udptund ./cmd/udptund
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9]+:.*## / { printf "  %-10s %s\n", $$1, $$2 }' Makefile
+
+test: unit e2e ## Install the Debian packages that the tests lack, and run every test
+
+unit: test-packages ## Run the unit tests, with the race detector
+	$(GO_TEST) -race $$(go list ./... | grep -v /e2e)
+
+e2e: test-packages $(NFPM) ## Run the end-to-end tests, in network namespaces
+	$(GO_TEST) -count=1 -timeout 20m ./e2e/...
+
+lint: $(LINT) ## Run go vet and golangci-lint
+	go vet ./...
+	$(LINT) run ./...
+
+generate: bpf-packages ## Compile the eBPF programs into the committed object
+	go generate ./...
+
+fuzz: ## Run every fuzzer for FUZZTIME (1m)
+	scripts/fuzz $(FUZZTIME)
+
+package: $(NFPM) ## Build static binaries, .deb and .rpm for ARCHES (amd64 arm64) in dist/
+	mkdir -p $(DIST)/share
+	$(STATIC_BUILD) -o $(DIST)/share/udptund ./cmd/udptund
+	set -e; for shell in bash fish zsh; do $(DIST)/share/udptund completion $$shell >$(DIST)/share/completion.$$shell; done
+	sed 's/@VERSION@/$(VERSION)/' packaging/udptund.8 | gzip -9n >$(DIST)/share/udptund.8.gz
+	set -e; for arch in $(ARCHES); do \
+		GOARCH=$$arch $(STATIC_BUILD) -o $(DIST)/udptund-linux-$$arch ./cmd/udptund; \
+		for format in deb rpm; do \
+			ARCH=$$arch VERSION=$(VERSION) DIST=$(DIST) $(NFPM) package -f packaging/nfpm.yaml -p $$format -t $(DIST); \
+		done; \
+	done
+	rm -r $(DIST)/share
+
+clean: ## Remove bin/ and dist/
+	rm -rf bin dist
+
+test-packages:
+	@scripts/install-packages $(TEST_PACKAGES)
+
+bpf-packages:
+	@scripts/install-packages $(BPF_PACKAGES)
+
+tools: $(LINT) $(NFPM)
+
+$(LINT):
+	CGO_ENABLED=0 GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+$(NFPM):
+	CGO_ENABLED=0 GOBIN=$(abspath $(@D)) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)

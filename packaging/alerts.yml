@@ -1,0 +1,63 @@
+# Example Prometheus alerts. Add this file to rule_files, and scrape the daemons as job "udptund".
+groups:
+  - name: udptund
+    rules:
+      - alert: UdptundUnreachable
+        expr: up{job="udptund"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "udptund on {{ $labels.instance }} does not answer"
+
+      - alert: UdptundTunnelDown
+        expr: udptund_tunnel_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.tunnel }} on {{ $labels.instance }} carries no traffic"
+          description: "Run `udptund status {{ $labels.tunnel }}`."
+
+      - alert: UdptundFellBack
+        expr: max without (reason, receive_checksum, datapath) (udptund_tunnel_status{reason=~"path_drops_zero|path_corrupts"})
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The path of {{ $labels.tunnel }} on {{ $labels.instance }} does not carry zero checksums"
+          description: "Traffic flows, more slowly. `udptund probe {{ $labels.tunnel }}` finds the router."
+
+      - alert: UdptundFlapping
+        expr: changes(udptund_tunnel_last_change_timestamp_seconds[30m]) > 6
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.tunnel }} on {{ $labels.instance }} keeps changing state"
+
+      - alert: UdptundCorruption
+        expr: increase(udptund_tunnel_drops_total{cause="crc_mismatch"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Damaged frames arrive on {{ $labels.tunnel }} on {{ $labels.instance }}"
+
+      - alert: UdptundDropping
+        expr: |
+          sum without (cause) (rate(udptund_tunnel_drops_total[5m]))
+            > 1 + 0.01 * sum without (direction) (rate(udptund_tunnel_packets_total[5m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.tunnel }} on {{ $labels.instance }} drops over 1% of its packets"
+
+      - alert: UdptundMismatch
+        expr: udptund_tunnel_warning
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.tunnel }} on {{ $labels.instance }} warns of {{ $labels.kind }}"
+          description: "`udptund status {{ $labels.tunnel }}` names the setting to change."
+
+      - alert: UdptundReloadFailed
+        expr: udptund_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The configuration file on {{ $labels.instance }} is not the one that runs"
+          description: "`udptund reload` says why. A restart might fail."
