@@ -25,18 +25,24 @@ type Direction struct {
 	ZeroPassed        *int `json:"zero_passed"`
 	// UnlabelledPassed is tried when no labelled datagram arrives.
 	UnlabelledPassed *bool `json:"unlabelled_passed"`
-	ZeroRewritten    *bool `json:"zero_rewritten"`
-	ZeroDamaged      *bool `json:"zero_damaged"`
-	LabelPreserved   *bool `json:"label_preserved"`
-	DSCPPreserved    *bool `json:"dscp_preserved"`
-	ECNPreserved     *bool `json:"ecn_preserved"`
-	PathMTU          int   `json:"path_mtu"`
+	// FullSizeZeroPassed is whether a zero-checksum datagram of PathMTU bytes arrived.
+	FullSizeZeroPassed *bool `json:"full_size_zero_passed"`
+	ZeroRewritten      *bool `json:"zero_rewritten"`
+	ZeroDamaged        *bool `json:"zero_damaged"`
+	LabelPreserved     *bool `json:"label_preserved"`
+	DSCPPreserved      *bool `json:"dscp_preserved"`
+	ECNPreserved       *bool `json:"ecn_preserved"`
+	PathMTU            int   `json:"path_mtu"`
 	// ICMPArrives is whether routers' ICMPv6 reports reach the sender.
 	ICMPArrives *bool `json:"icmp_arrives"`
 	// Hops is the walk along a label on which zero checksums die.
 	Hops []Hop `json:"hops,omitempty"`
 	// LastRouter is the last one that saw zero checksums on that walk.
 	LastRouter netip.Addr `json:"last_router,omitzero"`
+	// LostAfter is the last router on a label on which even checksummed datagrams die.
+	LostAfter netip.Addr `json:"lost_after,omitzero"`
+	// RefusedBy is the sender of a Destination Unreachable about a checksummed datagram.
+	RefusedBy netip.Addr `json:"refused_by,omitzero"`
 }
 
 // Hop is one step of a walk along the hop limit.

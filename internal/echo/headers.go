@@ -3,6 +3,8 @@ package echo
 import (
 	"encoding/binary"
 	"net/netip"
+
+	"github.com/udptund/udptund/internal/packet"
 )
 
 const (
@@ -62,22 +64,12 @@ func seal(message []byte, source, destination netip.Addr) {
 }
 
 func icmpChecksum(message []byte, source, destination netip.Addr) uint16 {
-	var pseudo uint32
+	var pseudo uint64
 	if source.Is6() {
 		from, to := source.As16(), destination.As16()
-		pseudo = sum(to[:], sum(from[:], uint32(len(message))+protocolICMP6))
+		pseudo = packet.Sum(to[:], packet.Sum(from[:], uint64(len(message))+protocolICMP6))
 	}
-	return ^uint16(sum(message, pseudo))
-}
-
-func sum(b []byte, total uint32) uint32 {
-	for i, c := range b {
-		total += uint32(c) << (8 * (1 - i&1))
-	}
-	for total > 0xFFFF {
-		total = total>>16 + total&0xFFFF
-	}
-	return total
+	return ^packet.Fold(packet.Sum(message, pseudo))
 }
 
 // etherType is 0 for a frame too short to have one.
@@ -108,7 +100,7 @@ func appendICMPHeader(b []byte, source, destination netip.Addr, messageLen int, 
 	b = binary.BigEndian.AppendUint16(append(b, 0x45, 0), uint16(ipv4Len+messageLen))
 	b = binary.BigEndian.AppendUint16(append(b, 0, 0), dontFragment)
 	b = appendAddr(appendAddr(append(b, hops, protocolICMP4, 0, 0), source), destination)
-	binary.BigEndian.PutUint16(b[start+10:], ^uint16(sum(b[start:], 0)))
+	binary.BigEndian.PutUint16(b[start+10:], ^packet.Fold(packet.Sum(b[start:], 0)))
 	return b
 }
 
