@@ -26,6 +26,11 @@ type damage struct {
 	// older opens the period under review, and newer the next.
 	older, newer ledger
 	turned       time.Time
+	// polled is when sent was read, and protectedBefore is from the reading before.
+	polled          time.Time
+	protectedBefore uint64
+	// rose and restarted are the serials of the last pairs sent before the peer's counts did so.
+	rose, restarted uint64
 }
 
 func (d *damage) forget() { d.older, d.newer = d.ledger, d.ledger }
@@ -33,8 +38,9 @@ func (d *damage) forget() { d.older, d.newer = d.ledger, d.ledger }
 // recordSent starts new periods, because only now is the count of sent packets exact.
 func (d *damage) recordSent(now time.Time, total Traffic) {
 	restarted := total.Packets < d.sent.Packets || total.Protected < d.sent.Protected
-	d.sent = total
+	d.polled, d.protectedBefore, d.sent = now, d.sent.Protected, total
 	if restarted {
+		d.protectedBefore = 0
 		d.forget()
 	}
 	if now.Sub(d.turned) >= damageEpoch {
@@ -42,10 +48,18 @@ func (d *damage) recordSent(now time.Time, total Traffic) {
 	}
 }
 
+// settled counts the packets with a CRC that are too far ahead for a probe to overtake.
+func (d *damage) settled(now time.Time, grace time.Duration) uint64 {
+	if now.Sub(d.polled) < grace {
+		return d.protectedBefore
+	}
+	return d.sent.Protected
+}
+
 func (d *damage) reported() uint64 { return d.damaged - d.older.damaged }
 
 // proven reports whether the damage is to our own packets. The peer's counts date
-// from the arrival of a probe; protected is our count from when that was sent.
+// from the arrival of a probe; protected is what had settled when that was sent.
 func (d *damage) proven(protected uint64) bool {
 	missing := d.lostProbes - d.older.lostProbes
 	if accounted := d.older.sent.Protected + d.intact - d.older.intact; protected > accounted {
@@ -55,22 +69,29 @@ func (d *damage) proven(protected uint64) bool {
 	return min(d.reported(), missing) >= minDamage && d.reported() <= sent
 }
 
-func (m *Monitor) readDamage(now time.Time, answer Answer, protected uint64) {
+func (m *Monitor) readDamage(now time.Time, answer Answer, p *pair) {
 	d := &m.damage
-	restarted := answer.Damaged < d.damaged || answer.Intact < d.intact
-	rose := answer.Damaged > d.damaged
+	fell := answer.Damaged < d.damaged || answer.Intact < d.intact
+	if p.serial <= d.restarted || fell && p.serial <= d.rose {
+		return // Fresher counts have overtaken these.
+	}
+	worse := answer.Damaged > d.damaged
+	if worse || answer.Intact > d.intact {
+		d.rose = m.serial
+	}
 	d.damaged, d.intact = answer.Damaged, answer.Intact
 	switch {
-	case restarted:
+	case fell:
+		d.restarted = m.serial
 		d.forget()
 	case !m.phase.testing():
-	case d.proven(protected):
+	case d.proven(p.protected):
 		culprit := route{flow: m.dice.Flow(), fullSize: true}
 		if len(m.suspects) > 0 {
 			culprit = m.suspects[0].route
 		}
 		m.fallBack(now, PathCorrupts, culprit, "zero-checksum packets reached the peer damaged")
-	case rose:
+	case worse:
 		m.sweep.raiseAlarm(now)
 	}
 }

@@ -28,6 +28,8 @@ type Monitor struct {
 	pairs  []pair
 	// serial numbers the pairs; newest is the highest that has been answered.
 	serial, newest uint64
+	// peerChanged is what serial was when peerAccepts last changed.
+	peerChanged uint64
 
 	up, everUp    bool
 	peerAccepts   bool
@@ -101,14 +103,15 @@ func (m *Monitor) Answered(now time.Time, answer Answer) bool {
 	m.rtt.Sample(now.Sub(p.sent))
 	m.up, m.everUp = true, true
 	m.lastAnswer, m.attempts, m.giveUp = now, 0, time.Time{}
-	m.recordAnswer(now, p, zero)
+	m.newest = max(m.newest, p.serial)
 
-	// An overtaken answer describes the peer as it no longer is.
-	if p.serial >= m.newest {
-		m.newest, m.peerAccepts = p.serial, answer.AcceptsZero
-		m.readDamage(now, answer, p.protected)
+	// Answers overtake each other, so only a probe sent since the last change can undo it.
+	if answer.AcceptsZero != m.peerAccepts && p.serial > m.peerChanged {
+		m.peerAccepts, m.peerChanged = answer.AcceptsZero, m.serial
 	}
+	m.readDamage(now, answer, p)
 	m.followPermission(now)
+	m.recordAnswer(now, p, zero)
 	return true
 }
 

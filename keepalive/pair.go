@@ -43,7 +43,7 @@ type pair struct {
 	timeout time.Time
 	// overdue, if set, is when the zero's absence becomes suspicious.
 	overdue time.Time
-	// protected is Traffic.Protected when the pair was sent.
+	// protected counts the packets with a CRC that should reach the peer before the pair.
 	protected uint64
 }
 
@@ -55,7 +55,7 @@ func (p *pair) close() { p.timeout, p.overdue = time.Time{}, time.Time{} }
 
 func (m *Monitor) sendPair(now time.Time, why role, r route) {
 	m.serial++
-	p := pair{route: r, role: why, serial: m.serial, sent: now, protected: m.damage.sent.Protected}
+	p := pair{route: r, role: why, serial: m.serial, sent: now, protected: m.damage.settled(now, m.rtt.Grace())}
 	if why == single {
 		p.checksummed = m.queue(r, false)
 		m.pairs = append(m.pairs, p)

@@ -63,12 +63,12 @@ func NewDice(source rand.Source) Dice {
 	if source == nil {
 		source = runtimeSource{}
 	}
-	return Dice{rand.New(source)} //nolint:gosec // The runtime's generator is cryptographically strong.
+	return Dice{rand.New(source)}
 }
 
 type runtimeSource struct{}
 
-func (runtimeSource) Uint64() uint64 { return rand.Uint64() } //nolint:gosec // As above.
+func (runtimeSource) Uint64() uint64 { return rand.Uint64() }
 
 // Flow returns entropy whose low 20 bits, the flow label, are not zero.
 func (d Dice) Flow() uint32 {
