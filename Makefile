@@ -12,12 +12,13 @@ LINT := bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 NFPM := bin/nfpm-$(NFPM_VERSION)/nfpm
 
 TEST_PACKAGES := bird2 conntrack ethtool iproute2 iputils-ping nftables openvswitch-switch prometheus systemd tshark
+BENCH_PACKAGES := fastd iperf3
 BPF_PACKAGES := clang libbpf-dev llvm
 
 STATIC_BUILD := CGO_ENABLED=0 go build -trimpath -ldflags=-s
 GO_TEST := go test -exec $(CURDIR)/scripts/as-root
 
-.PHONY: build help test unit e2e lint generate fuzz package clean test-packages bpf-packages tools
+.PHONY: build help test unit e2e lint generate fuzz bench package clean test-packages bpf-packages tools
 .NOTPARALLEL:
 
 build: ## Build the static binary bin/udptund
@@ -43,6 +44,10 @@ generate: bpf-packages ## Compile the eBPF programs into the committed object
 
 fuzz: ## Run every fuzzer for FUZZTIME (1m)
 	scripts/fuzz $(FUZZTIME)
+
+bench: build ## Measure speed and scale, for about 6 minutes; ARGS=-help lists the choices
+	@scripts/install-packages $(BENCH_PACKAGES)
+	go run -exec $(CURDIR)/scripts/as-root ./internal/bench $(ARGS)
 
 package: $(NFPM) ## Build static binaries, .deb and .rpm for ARCHES (amd64 arm64) in dist/
 	mkdir -p $(DIST)/share

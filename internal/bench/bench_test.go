@@ -1,0 +1,61 @@
+package main
+
+import (
+	"encoding/xml"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/udptund/udptund/internal/lab"
+)
+
+// In these results the second round was slow for both subjects.
+var twoSubjects = []result{
+	{subject{name: reference, title: "base"}, lab.Wire, figures{oneStream: {20, 10, 24}}},
+	{subject{name: "other", title: "udptund"}, lab.Wire, figures{oneStream: {10, 5, 6}, memory: {123.4}}},
+}
+
+func TestComparisonGivesMediansSpreadsAndRatiosByRound(t *testing.T) {
+	want := `| wire links |      TCP, Gbit/s | Memory, MiB |
+|------------|-----------------:|------------:|
+| base       | 20.0 ±18% (1.00) |           – |
+| udptund    | 6.00 ±21% (0.50) |         123 |
+`
+	if got := comparison(twoSubjects); got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
+
+func TestChartDrawsBarsInProportion(t *testing.T) {
+	var svg struct {
+		Rects []struct {
+			Width string `xml:"width,attr"`
+		} `xml:"rect"`
+	}
+	if err := xml.Unmarshal([]byte(chart([][]result{twoSubjects})), &svg); err != nil {
+		t.Fatal(err)
+	}
+	if bars := svg.Rects[1:]; len(bars) != 2 || bars[0].Width != "218.2" || bars[1].Width != "65.5" {
+		t.Errorf("the bars are %v, want two in the ratio of 20 to 6", bars)
+	}
+}
+
+func TestRewriteSectionLeavesTheRestOfThePage(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "page.md")
+	page := "intro\n<!-- a -->\nold\n<!-- /a -->\n<!-- b -->\nunclosed\n"
+	if err := os.WriteFile(path, []byte(page), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if err := rewriteSection(path, "a", "new\n"); err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range []string{"b", "absent"} {
+		if rewriteSection(path, name, "new\n") == nil {
+			t.Errorf("section %q was accepted", name)
+		}
+	}
+	if got, _ := os.ReadFile(path); string(got) != strings.Replace(page, "old", "new", 1) {
+		t.Errorf("the page is now %q", got)
+	}
+}

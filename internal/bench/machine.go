@@ -1,0 +1,69 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"regexp"
+	"runtime"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/lab"
+)
+
+func describeMachine(o options) string {
+	processor := runtime.GOARCH
+	cpuinfo, _ := os.ReadFile("/proc/cpuinfo") // Not every architecture names its processor there.
+	if model := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(cpuinfo); model != nil {
+		processor = string(model[1])
+	}
+	if strings.Contains(string(cpuinfo), " hypervisor") {
+		processor += ", virtual"
+	}
+	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
+	version, _, _ := strings.Cut(strings.TrimSpace(string(release)), "-")
+	return fmt.Sprintf("Measured on %d cores (%s) with Linux %s and %s: %d rounds, TCP runs of %d s.\n",
+		runtime.NumCPU(), processor, version, runtime.Version(), o.rounds, o.seconds)
+}
+
+// watchMachineCPU returns a function that gives the CPU time spent since, by everything on the machine.
+// It subtracts idle time from wall time, because the kernel measures idle time and only samples the rest.
+func watchMachineCPU(t lab.T) func() time.Duration {
+	start := time.Now()
+	_, before := unusedCPU(t)
+	return func() time.Duration {
+		cpus, after := unusedCPU(t)
+		return time.Duration(cpus)*time.Since(start) - (after - before)
+	}
+}
+
+func unusedCPU(t lab.T) (cpus int, unused time.Duration) {
+	const userHZ = 100
+	stat, err := os.ReadFile("/proc/stat")
+	must(t, "read the CPU times", err)
+	var other, idle, iowait, steal int64
+	_, err = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d %d", &other, &other, &other, &idle, &iowait, &other, &other, &steal)
+	must(t, "parse /proc/stat", err)
+	return strings.Count(string(stat), "\ncpu"), time.Duration(idle+iowait+steal) * (time.Second / userHZ)
+}
+
+// processCPU reads the clock that clock_getcpuclockid(3) would name.
+func processCPU(t lab.T, p *lab.Process) time.Duration {
+	const scheduled = 2
+	var spent unix.Timespec
+	must(t, "read a process's CPU time", unix.ClockGettime(int32(^p.Pid()<<3|scheduled), &spent))
+	return time.Duration(spent.Nano())
+}
+
+// peakMiB is the most memory that a process has had resident.
+func peakMiB(t lab.T, p *lab.Process) float64 {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Pid()))
+	must(t, "read a process's status", err)
+	_, line, _ := strings.Cut(string(status), "VmHWM:")
+	var kibibytes float64
+	_, err = fmt.Sscan(line, &kibibytes)
+	must(t, "parse a process's memory", err)
+	return kibibytes / 1024
+}

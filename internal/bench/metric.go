@@ -1,0 +1,136 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"net"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/udptund/udptund/internal/lab"
+)
+
+// The columns of the tables.
+const (
+	oneStream    = "TCP, Gbit/s"
+	eightStreams = "8 streams, Gbit/s"
+	cpuCost      = "CPU, s/GB"
+	packetRate   = "64 B, kpacket/s"
+	roundTrip    = "Round trip, µs"
+	memory       = "Memory, MiB"
+)
+
+type metric struct {
+	name    string
+	measure func(r *rig, seconds int, into figures)
+}
+
+var metrics = []metric{
+	{"rtt", func(r *rig, _ int, into figures) { into.add(roundTrip, r.roundTripMicros()) }},
+	{"tcp", func(r *rig, seconds int, into figures) {
+		gigabits, cpu := r.tcp(1, seconds)
+		into.add(oneStream, gigabits)
+		into.add(cpuCost, cpu)
+	}},
+	{"tcp8", func(r *rig, seconds int, into figures) {
+		gigabits, _ := r.tcp(8, seconds)
+		into.add(eightStreams, gigabits)
+	}},
+	{"pps", func(r *rig, seconds int, into figures) {
+		into.add(packetRate, r.packetsPerSecond(time.Duration(seconds)*time.Second/2)/1000)
+	}},
+}
+
+func must(t lab.T, what string, err error) {
+	if err != nil {
+		t.Fatalf("%s: %v", what, err)
+	}
+}
+
+// tcp returns the rate that iperf3's receiver saw, and the whole machine's CPU seconds for each gigabyte.
+func (r *rig) tcp(streams, seconds int) (gigabitsPerSecond, cpuPerGigabyte float64) {
+	r.iperfRuns++
+	r.iperf.WaitOutput(fmt.Sprintf("(test #%d)", r.iperfRuns))
+	busy := watchMachineCPU(r.t)
+	output := r.network.A.Run("iperf3", "--json", "--interval", "0", "--client", r.target.String(),
+		"--parallel", strconv.Itoa(streams), "--time", strconv.Itoa(seconds))
+	cpu := busy()
+	var report struct {
+		End struct {
+			Received struct{ Bytes, Seconds float64 } `json:"sum_received"`
+		}
+	}
+	must(r.t, "read iperf3's report", json.Unmarshal([]byte(output), &report))
+	gigabytes := report.End.Received.Bytes / 1e9
+	if gigabytes == 0 {
+		r.t.Fatalf("iperf3 moved nothing: %s", output)
+	}
+	return 8 * gigabytes / report.End.Received.Seconds, cpu.Seconds() / gigabytes
+}
+
+// smallPayload makes a packet of 64 bytes with IPv6 and either UDP or an ICMPv6 echo header.
+const smallPayload = 64 - 40 - 8
+
+// packetsPerSecond floods one UDP flow, and counts what the receiving program reads meanwhile.
+func (r *rig) packetsPerSecond(length time.Duration) float64 {
+	receiver := r.network.B.ListenUDP(r.target, 0)
+	var sender net.Conn
+	must(r.t, "open a UDP socket", r.network.A.Do(func() (err error) {
+		sender, err = net.Dial("udp6", receiver.LocalAddr().String())
+		return err
+	}))
+	var delivered atomic.Int64
+	var running sync.WaitGroup
+	running.Go(func() {
+		for buffer := make([]byte, smallPayload); ; delivered.Add(1) {
+			if _, err := receiver.Read(buffer); err != nil {
+				return
+			}
+		}
+	})
+	running.Go(func() {
+		for payload := make([]byte, smallPayload); ; {
+			if _, err := sender.Write(payload); err != nil {
+				return
+			}
+		}
+	})
+	start := time.Now()
+	time.Sleep(length)
+	rate := float64(delivered.Load()) / time.Since(start).Seconds()
+	sender.Close()
+	r.network.A.WaitReachable(r.target) // The queues have drained.
+	receiver.Close()
+	running.Wait()
+	if rate == 0 {
+		r.t.Fatalf("no UDP packet reached %v", r.target)
+	}
+	return rate
+}
+
+// roundTripMicros is the median of back-to-back pings, which B's kernel answers.
+func (r *rig) roundTripMicros() float64 {
+	const pings, echoRequest, echoReply = 1000, 128, 129
+	var conn *net.IPConn
+	must(r.t, "open an ICMPv6 socket", r.network.A.Do(func() (err error) {
+		conn, err = net.DialIP("ip6:58", nil, &net.IPAddr{IP: r.target.AsSlice()})
+		return err
+	}))
+	defer conn.Close()
+	must(r.t, "set a deadline", conn.SetDeadline(time.Now().Add(lab.Patience)))
+	request, reply := make([]byte, 8+smallPayload), make([]byte, 1500)
+	request[0] = echoRequest
+	times := make(sample, pings)
+	for i := range times {
+		start := time.Now()
+		_, err := conn.Write(request)
+		for reply[0] = 0; err == nil && reply[0] != echoReply; {
+			_, err = conn.Read(reply)
+		}
+		times[i] = time.Since(start).Seconds() * 1e6
+		must(r.t, "ping", err)
+	}
+	return times.median()
+}
