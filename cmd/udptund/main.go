@@ -32,9 +32,11 @@ falls back by itself. It does not encrypt.`,
 	root.SetVersionTemplate(versionLine())
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
+		newCheckCommand(),
 		newStatusCommand(),
 		newReloadCommand(),
 		newProbeCommand(),
+		newMiddleboxCommand(),
 		newVersionCommand(),
 	)
 	for _, cmd := range root.Commands() {

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/udptund/udptund/internal/printable"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -52,7 +53,7 @@ type Daemon struct {
 func Load(path string) (File, error) {
 	data, err := readRegularFile(path, maxFileSize)
 	if err != nil {
-		return File{}, errors.New(printable(fmt.Sprintf("%s: the config file %v", path, err)))
+		return File{}, errors.New(printable.String(fmt.Sprintf("%s: the config file %v", path, err)))
 	}
 	return parse(path, data)
 }

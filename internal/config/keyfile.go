@@ -4,6 +4,7 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/udptund/udptund/internal/printable"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -25,7 +26,7 @@ func (r keyring) load(path string) ([]tunnel.Key, error) {
 	for line := range strings.Lines(decodeText(data)) {
 		switch line = strings.TrimSpace(line); {
 		case line == "":
-		case printable(line) != line:
+		case printable.String(line) != line:
 			return nil, errors.New("is not plain text; make a key with `head -c 32 /dev/urandom | base64`")
 		case strings.HasPrefix(line, "#"):
 			// Taken as a key, a comment would be a guessable one.

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/udptund/udptund/internal/printable"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -66,7 +67,7 @@ func listenAddress(value any) (string, error) {
 	} else if host = strings.ToLower(host); strings.Trim(host, "abcdefghijklmnopqrstuvwxyz0123456789.-_") != "" {
 		port = 0
 	}
-	if portErr != nil || port == 0 || printable(host) != host {
+	if portErr != nil || port == 0 || printable.String(host) != host {
 		return "", errors.New(`is not an address and a port; write it like "[::1]:9681", or ":9681" for every address`)
 	}
 	return net.JoinHostPort(host, strconv.FormatUint(port, 10)), nil

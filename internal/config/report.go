@@ -5,10 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
-	"unicode"
-	"unicode/utf8"
+
+	"github.com/udptund/udptund/internal/printable"
 )
 
 const (
@@ -55,22 +54,9 @@ func (r *report) err() error {
 	}
 	var errs []error
 	for _, f := range faults {
-		errs = append(errs, errors.New(printable(fmt.Sprintf("%s:%d: %s%s", r.path, f.line, f.table.label(), f.message))))
+		errs = append(errs, errors.New(printable.String(fmt.Sprintf("%s:%d: %s%s", r.path, f.line, f.table.label(), f.message))))
 	}
 	return errors.Join(errs...)
-}
-
-// printable escapes whatever a terminal would obey or hide.
-func printable(s string) string {
-	var b strings.Builder
-	for _, r := range s {
-		if r == utf8.RuneError || !unicode.IsPrint(r) {
-			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
-		} else {
-			b.WriteRune(r)
-		}
-	}
-	return b.String()
 }
 
 func shorten(s string) string {

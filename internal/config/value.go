@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/printable"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -28,7 +29,7 @@ func text(value any) (string, error) {
 
 func filePath(value any) (string, error) {
 	s, err := text(value)
-	if err == nil && (s == "" || printable(s) != s) {
+	if err == nil && (s == "" || printable.String(s) != s) {
 		return "", errors.New("is not a usable path; name a file, with no control characters, or remove the line")
 	}
 	return s, err
