@@ -141,6 +141,9 @@ func (f File) String() string {
 	for i := range f.keyFiles {
 		writeKeys(&b, "\n[[tunnel]]", tunnelKeys, f.entry(i))
 	}
+	if len(f.keyFiles) == 0 {
+		b.WriteString("\n# There is no [[tunnel]], so the daemon would run none.\n")
+	}
 	return b.String()
 }
 

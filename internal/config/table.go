@@ -208,19 +208,21 @@ func (t *table) duplicateHint(key string) string {
 
 // unknownKey leaves the value out, which may be a secret.
 func unknownKey(key string, known []string) string {
+	candidates, headers := slices.Clone(known), map[string]string{}
 	for _, s := range sections {
-		if slices.Contains(s.keys, key) {
-			return fmt.Sprintf("%s is in the wrong place; move it under %s", key, s.header)
+		for _, k := range s.keys {
+			candidates, headers[k] = append(candidates, k), s.header
 		}
 	}
 	unknown := "unknown key " + shorten(literal(key))
-	if near := nearest(key, known); near != "" {
+	switch near := nearest(key, candidates); {
+	case near == "":
+	case near == key:
+		return fmt.Sprintf("%s is in the wrong place; move it under %s", key, headers[key])
+	case slices.Contains(known, near):
 		return fmt.Sprintf("%s; did you mean %s?", unknown, near)
-	}
-	for _, s := range sections {
-		if near := nearest(key, s.keys); near != "" {
-			return fmt.Sprintf("%s; did you mean %s, under %s?", unknown, near, s.header)
-		}
+	default:
+		return fmt.Sprintf("%s; did you mean %s, under %s?", unknown, near, headers[near])
 	}
 	if known == nil {
 		return unknown + "; settings go under [daemon], [zero_checksum] or [[tunnel]]"
