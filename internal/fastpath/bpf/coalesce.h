@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// The round trip through the coalescer, a veth pair whose far end runs GRO:
+//
+//	decapsulate → near end → far end: GRO → turn_back → near end: resume → tunnel device
+#pragma once
+
+#include "outer.h"
+
+// GRO picks one of its lists by the low bits of the hash, and merges only packets of equal hash.
+// So the rest of the hash can carry the tunnel device, and keep tunnels apart.
+#define GRO_LIST_BITS 3
+
+#define SKIP_AFTER_LARGE 4096
+
+static __always_inline int deliver(struct __sk_buff *skb, __u32 device)
+{
+	bpf_set_hash_invalid(skb); // it was not the inner flow's
+	return bpf_redirect(device, BPF_F_INGRESS);
+}
+
+// A link that delivers large packets leaves nothing to merge. The small ones among them
+// must go the same way, or they would be overtaken.
+static __always_inline bool worth_coalescing(struct __sk_buff *skb, struct counters *counters)
+{
+	if (skb->gso_size)
+		counters->skip_coalescer = SKIP_AFTER_LARGE;
+	if (!counters->skip_coalescer)
+		return true;
+	counters->skip_coalescer--;
+	return false;
+}
+
+static __always_inline int coalesce(struct __sk_buff *skb, __u32 coalescer, __u32 device, __u32 flow)
+{
+	bpf_set_hash(skb, device << GRO_LIST_BITS | (flow & ((1 << GRO_LIST_BITS) - 1)));
+	skb->queue_mapping = bpf_get_smp_processor_id() + 1; // a queue for each CPU; 0 means unset
+	return bpf_redirect(coalescer, 0);
+}
+
+SEC("tc")
+int turn_back(struct __sk_buff *skb)
+{
+	return bpf_redirect_peer(skb->ifindex, 0);
+}
+
+SEC("tc")
+int resume(struct __sk_buff *skb)
+{
+	// Other programs on the host may send on any link that they find.
+	__u32 device = skb->hash >> GRO_LIST_BITS;
+	if (!bpf_map_lookup_elem(&traffic, &device))
+		return TCX_DROP;
+	return deliver(skb, device);
+}

@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Encapsulation, at the tunnel device's egress.
+#pragma once
+
+#include "outer.h"
+#include "siphash.h"
+
+#define AF_INET6 10
+#define LOOPBACK_IFINDEX 1
+
+// is_looped spots the tunnel's own outer packets, routed back into it.
+static __always_inline bool is_looped(const struct tunnel *t, const union tuple *flow)
+{
+	return flow->version == 6 && flow->protocol == IPPROTO_UDP && flow->ports[1] == bpf_htons(t->id.port) &&
+	       same_words(flow->destination, t->id.remote, 4);
+}
+
+// entropy mirrors flowlabel.Policy.Entropy.
+static __always_inline __u32 entropy(const struct tunnel *t, const struct inner *in, union tuple *flow)
+{
+	if (t->label_mode == LABEL_ADDRESSES)
+		flow->ports[0] = flow->ports[1] = flow->protocol = 0;
+	__u32 hash = siphash(hash_key[0], hash_key[1], flow->words, 5);
+	__u32 label = hash & LABEL_MASK ?: 1;
+	if (t->label_mode == LABEL_INHERIT && in->version == 6)
+		label = bpf_ntohl(in->words[0]) & LABEL_MASK ?: label;
+	if (t->label_mode == LABEL_FIXED)
+		label = t->fixed_label;
+	return (hash & ~LABEL_MASK) | label;
+}
+
+static __always_inline void fill_outer(struct outer *out, const struct tunnel *t, __u8 class, __u32 entropy, __u32 length)
+{
+	// A packet too long for these fields is segmented, which rewrites them.
+	__u32 payload = length - sizeof(out->ip);
+	out->ip.payload_len = out->udp.len = bpf_htons(payload > 0xffff ? 0 : payload);
+	out->first_word = bpf_htonl(6 << 28 | class << 20 | (entropy & LABEL_MASK));
+	out->ip.nexthdr = IPPROTO_UDP;
+	out->ip.hop_limit = t->hop_limit;
+	__builtin_memcpy(&out->ip.saddr, t->id.local, 16);
+	__builtin_memcpy(&out->ip.daddr, t->id.remote, 16);
+	out->udp.source = bpf_htons(t->first_source_port + (entropy >> 20) % t->source_ports);
+	out->udp.dest = bpf_htons(t->id.port);
+	out->udp.check = 0;
+	__builtin_memcpy(out->header, t->send_header, sizeof(out->header));
+}
+
+// look_up_route returns the link that a socket's packet with these headers would take, or 0.
+static __always_inline __u32 look_up_route(struct __sk_buff *skb, const struct outer *out, __u32 mark, __u32 next_hop[4])
+{
+	// Local packets count as coming from loopback. A lookup with an output link would be confined to it.
+	struct bpf_fib_lookup route = {
+		.family = AF_INET6,
+		.l4_protocol = IPPROTO_UDP,
+		.sport = out->udp.source,
+		.dport = out->udp.dest,
+		.ifindex = LOOPBACK_IFINDEX,
+		.flowinfo = out->first_word & bpf_htonl(0x0fffffff),
+	};
+	__builtin_memcpy(route.ipv6_src, &out->ip.saddr, 16);
+	__builtin_memcpy(route.ipv6_dst, &out->ip.daddr, 16);
+	__builtin_memcpy(route.smac, &mark, sizeof(mark)); // newer headers name this place "mark"
+	if (bpf_fib_lookup(skb, &route, sizeof(route), FIB_LOOKUP_SKIP_NEIGH | (mark ? FIB_LOOKUP_MARK : 0)))
+		return 0;
+	__builtin_memcpy(next_hop, route.ipv6_dst, 16);
+	return route.ifindex;
+}
+
+// write_headers fills the room that was made. It leaves a blank link header in front:
+// bpf_redirect_neigh replaces that, but refuses a multicast one.
+static __always_inline bool write_headers(struct __sk_buff *skb, const struct outer *out, bool keyed, const struct ethhdr *frame)
+{
+	static const struct ethhdr blank;
+	__u32 length = outer_len(keyed);
+	if (frame ? bpf_skb_store_bytes(skb, ETH_HLEN + length, frame, ETH_HLEN, 0) ||
+			    bpf_skb_store_bytes(skb, 0, &blank, ETH_HLEN, 0)
+		  : bpf_skb_change_head(skb, ETH_HLEN, 0))
+		return false;
+	return !bpf_skb_store_bytes(skb, ETH_HLEN, out, length, 0);
+}
+
+SEC("tc")
+int encapsulate(struct __sk_buff *skb)
+{
+	__u32 device = skb->ifindex;
+	const struct tunnel *t = bpf_map_lookup_elem(&senders, &device);
+	if (!t || suspended() || skb->vlan_present)
+		return TCX_NEXT;
+
+	bool tap = t->tap, keyed = t->keyed;
+	__be16 ether_type = skb->protocol;
+	struct ethhdr frame;
+	if (tap && (bpf_skb_load_bytes(skb, 0, &frame, ETH_HLEN) || frame.h_proto != ether_type))
+		return TCX_NEXT;
+
+	struct inner in = {};
+	struct size size;
+	if (!parse(skb, tap ? ETH_HLEN : 0, ether_type, &in) || !measure(skb, 0, &in, &size) ||
+	    outer_len(keyed) + size.longest > t->path_mtu)
+		return TCX_NEXT;
+
+	union tuple flow = {.words = {}};
+	read_flow(skb, &in, &flow);
+	if (is_looped(t, &flow))
+		return TCX_NEXT;
+
+	struct outer out;
+	fill_outer(&out, t, traffic_class(&in), entropy(t, &in, &flow), outer_len(keyed) + skb->len);
+	if (!tap)
+		out.geneve.protocol = ether_type;
+
+	struct bpf_redir_neigh via = {.nh_family = AF_INET6};
+	__builtin_memcpy(via.ipv6_nh, t->next_hop, 16);
+	__u32 mark = t->mark;
+	__u32 underlay = t->underlay ?: look_up_route(skb, &out, mark, via.ipv6_nh);
+
+	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
+	if (!underlay || !counters || t->device != device)
+		return TCX_NEXT;
+
+	// This refuses, and leaves whole, a packet that is already encapsulated.
+	__u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 | BPF_F_ADJ_ROOM_ENCAP_L4_UDP;
+	if (tap)
+		flags |= BPF_F_ADJ_ROOM_ENCAP_L2_ETH | BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN);
+	if (bpf_skb_adjust_room(skb, outer_len(keyed) + (tap ? ETH_HLEN : 0), BPF_ADJ_ROOM_MAC, flags))
+		return TCX_NEXT;
+	if (!write_headers(skb, &out, keyed, tap ? &frame : NULL)) {
+		counters->tx_dropped += size.packets;
+		return TCX_DROP;
+	}
+	skb->mark = mark;
+	counters->tx_packets += size.packets;
+	counters->tx_bytes += size.bytes;
+	return bpf_redirect_neigh(underlay, &via, sizeof(via), 0);
+}
