@@ -37,6 +37,7 @@ falls back by itself. It does not encrypt.`,
 		newReloadCommand(),
 		newProbeCommand(),
 		newMiddleboxCommand(),
+		newDemoCommand(),
 		newVersionCommand(),
 	)
 	for _, cmd := range root.Commands() {

@@ -30,7 +30,7 @@ type Daemon struct {
 func (n *Network) Prepare(end Node, options ...Option) *Daemon {
 	n.t.Helper()
 	h := end.host()
-	dir, err := os.MkdirTemp("", "udptund-"+h.Name+"-")
+	dir, err := os.MkdirTemp(n.TempDir, "udptund-"+h.Name+"-")
 	h.must("create a directory", err)
 	n.t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	d := &Daemon{

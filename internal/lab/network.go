@@ -45,6 +45,8 @@ type Network struct {
 	Routers []*Router
 	// Binary is the udptund program that Start runs.
 	Binary string
+	// TempDir holds the daemons' files. Empty means the system's default.
+	TempDir string
 
 	t     T
 	links LinkKind
