@@ -52,7 +52,7 @@ func provideBinary(dir string) (string, error) {
 		return filepath.Abs(prebuilt)
 	}
 	path := filepath.Join(dir, "udptund")
-	build := exec.Command("go", "build", "-buildvcs=false", "-o", path, "../cmd/udptund")
+	build := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", path, "../cmd/udptund")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build udptund: %w\n%s", err, output)
