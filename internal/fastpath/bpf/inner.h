@@ -63,7 +63,7 @@ static __always_inline bool parse_ipv6(struct __sk_buff *skb, __u32 network, str
 	in->version = 6;
 	in->protocol = in->v6.nexthdr;
 	in->transport = network + sizeof(in->v6);
-#pragma unroll
+#pragma clang loop unroll(full)
 	for (int i = 0; i < MAX_EXTENSIONS; i++) {
 		struct ipv6_opt_hdr extension;
 		if (!is_extension(in->protocol) ||

@@ -36,7 +36,7 @@ static __always_inline __u32 outer_len(bool keyed)
 static __always_inline bool same_words(const void *a, const void *b, const int count)
 {
 	__u32 difference = 0;
-#pragma unroll
+#pragma clang loop unroll(full)
 	for (int i = 0; i < count; i++)
 		difference |= ((const __u32 *)a)[i] ^ ((const __u32 *)b)[i];
 	return !difference;

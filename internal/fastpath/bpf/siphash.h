@@ -34,12 +34,12 @@ static __always_inline __u64 siphash(__u64 k0, __u64 k1, const __u64 *words, con
 		k0 ^ 0x736f6d6570736575, k1 ^ 0x646f72616e646f6d,
 		k0 ^ 0x6c7967656e657261, k1 ^ 0x7465646279746573,
 	};
-#pragma unroll
+#pragma clang loop unroll(full)
 	for (int i = 0; i < count; i++)
 		sip_absorb(v, words[i]);
 	sip_absorb(v, (__u64)count * 8 << 56);
 	v[2] ^= 0xff;
-#pragma unroll
+#pragma clang loop unroll(full)
 	for (int i = 0; i < 4; i++)
 		sip_round(v);
 	return v[0] ^ v[1] ^ v[2] ^ v[3];
