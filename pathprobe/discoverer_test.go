@@ -74,7 +74,7 @@ func TestHintStartsATrialOnItsFlow(t *testing.T) {
 		p := settledPath(w, 1500, idle)
 		p.legs[3], p.reports = p.below(1500), true
 		p.refuse(3, geneveHeader)
-		return p.Await(time.Second, "the exact MTU", p.exact)
+		return p.Await(600*ms, "the exact MTU", p.exact)
 	})
 }
 
@@ -167,7 +167,7 @@ func TestCost(t *testing.T) {
 		{"idle under the link's MTU", idle, func(p *path) { p.limit(1400) }, 18},
 		{"small packets", load{16, 84}, func(*path) {}, 6},
 		{"bulk", bulk, func(*path) {}, 8*60 + 6},
-		{"forged reports", idle, (*path).forge, 4*60 + 6},
+		{"forged reports", idle, (*path).forge, 2*4*60 + 6},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			simpath.Each(t, 5, simpath.Calm, func(w *simpath.World) time.Duration {

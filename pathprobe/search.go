@@ -81,7 +81,7 @@ func (d *Discoverer) advanceSearch(now time.Time) {
 		d.abandonSearch(now)
 	case s.bad == s.good+1:
 		s.due, s.rungs = time.Time{}, nil
-		d.startTrial(now, trial{purpose: proof, flow: s.flow, size: s.bad, witnessSize: s.good})
+		d.startTrial(now, trial{purpose: proof, flow: s.flow, size: s.bad, witnessSize: s.good, inDoubt: true})
 	default:
 		s.planRound(d.hint.mtu)
 		s.heard, s.due = false, now.Add(d.rtt.Timeout())
@@ -110,6 +110,7 @@ func (s *search) closeRound() {
 // planRound spreads rungs from good, which shows that the flow is alive, to just
 // under bad. A true hint ends the search in one round.
 func (s *search) planRound(hint int) {
+	// A late answer may have come since the last round that was heard.
 	if s.bad <= s.good {
 		s.bad = s.ceiling + 1
 	}

@@ -33,13 +33,15 @@ type trial struct {
 	purpose           purpose
 	flow              uint32
 	size, witnessSize int
+	inDoubt           bool
 	rounds, witnesses int
 	due               time.Time
 }
 
+// startTrial sends the first round. Most trials pass at once, so this has a
+// witness only if the trial is in doubt.
 func (d *Discoverer) startTrial(now time.Time, t trial) {
-	// Nearly every check and audit passes, so these first try without a witness.
-	if t.purpose == proof || t.purpose == check && !d.rtt.Known() && t.size > t.witnessSize {
+	if t.inDoubt {
 		d.sendPairs(now, &t, 1)
 	} else {
 		d.send(now, t.flow, t.size)

@@ -20,8 +20,8 @@ const (
 	checkGap  = 125 * time.Millisecond
 	// maxCredit keeps checks going for five seconds after a black hole stalls the data.
 	maxCredit = 40
-	// maxChecks are on trial at a time.
-	maxChecks = 16
+	// maxChecks are on trial at a time. Hints may not take up all of that room.
+	maxChecks, maxHintedChecks = 16, 12
 	// Data may have held a packet of largePacket bytes if the rest can be of smallPacket.
 	largePacket, smallPacket = 1100, 40
 
@@ -42,7 +42,7 @@ type watch struct {
 type hint struct {
 	mtu  int
 	flow uint32
-	// contested is set if reports named several flows since the last probe.
+	// contested is set if reports come faster than they can be tried.
 	contested bool
 	// due, if set, is when flow is tried, and last is when one was.
 	due, last time.Time
@@ -85,7 +85,7 @@ func (d *Discoverer) TooBig(now time.Time, r Report, flow uint32) {
 	if flow == 0 {
 		flow = d.dice.Flow()
 	}
-	h.contested = !h.due.IsZero() && (h.contested || flow != h.flow) || now.Sub(h.last) < hintGap
+	h.contested = now.Sub(h.last) < hintGap
 	h.flow, h.due = flow, probing.Latest(now, h.last.Add(hintGap))
 }
 
@@ -118,24 +118,27 @@ func (d *Discoverer) advanceChecks(now time.Time) {
 	w, h := &d.watch, &d.hint
 	if probing.Due(w.routine, now) {
 		w.routine = now.Add(d.dice.Jitter(routineGap))
-		d.startCheck(now, d.dice.Flow(), maxChecks)
+		d.startCheck(now, d.dice.Flow(), false)
 		d.startReach(now)
 	}
 	if w.credit > 0 && probing.Due(w.next, now) {
 		w.credit, w.next = w.credit-1, now.Add(checkGap)
-		d.startCheck(now, d.dice.Flow(), maxChecks)
+		d.startCheck(now, d.dice.Flow(), false)
 	}
 	if probing.Due(h.due, now) {
 		h.due, h.last = time.Time{}, now
-		// Hints may fill only part of the room for checks.
-		d.startCheck(now, h.flow, maxChecks-4)
+		d.startCheck(now, h.flow, true)
 	}
 }
 
-func (d *Discoverer) startCheck(now time.Time, flow uint32, room int) {
+func (d *Discoverer) startCheck(now time.Time, flow uint32, hinted bool) {
+	room := maxChecks
+	if hinted {
+		room = maxHintedChecks
+	}
 	onTrial := slices.ContainsFunc(d.trials, func(t trial) bool { return t.flow == flow && t.purpose == check })
 	if d.mtu > MinMTU && !onTrial && d.countTrials(check) < room {
-		d.startTrial(now, trial{purpose: check, flow: flow, size: d.mtu, witnessSize: MinMTU})
+		d.startTrial(now, trial{purpose: check, flow: flow, size: d.mtu, witnessSize: MinMTU, inDoubt: hinted || !d.rtt.Known()})
 	}
 }
 
