@@ -21,7 +21,7 @@ type Destination struct {
 	HopLimit uint8
 	// Zero omits the checksum.
 	Zero bool
-	// Fragment sends in fragments of 1280 bytes, with a checksum whatever Zero says.
+	// Fragment makes a Sender use fragments of 1280 bytes, and a checksum whatever Zero says.
 	Fragment bool
 }
 

@@ -65,6 +65,7 @@ type Port struct {
 	lanes   int
 	segment atomic.Bool // UDP GSO is on
 
+	fragmenter  *fragmenter // may be nil
 	kernelLabel func() (uint32, error)
 
 	mu     sync.RWMutex // read-held while a descriptor is in use
@@ -121,6 +122,7 @@ func (p *Port) open(o Options) error {
 			}
 		}
 	}
+	p.fragmenter = newFragmenter(p, o.Scope)
 	p.SetOffloads(o.Offloads)
 	return p.SetZero(o.SendZero, o.ReceiveZero)
 }
@@ -261,6 +263,9 @@ func (p *Port) Close() {
 	p.closed = true
 	for _, s := range p.sockets {
 		_ = unix.Close(s.FD)
+	}
+	if p.fragmenter != nil {
+		_ = unix.Close(p.fragmenter.socket.FD)
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/packet"
 )
 
 const (
@@ -26,6 +28,8 @@ type Sender struct {
 	iovecs    []unix.Iovec // two for each datagram
 	messages  [maxDatagrams]mmsghdr
 	envelopes [maxDatagrams]envelope
+
+	datagram []byte // being fragmented
 
 	waited bool
 	result Result
@@ -61,8 +65,15 @@ func NewSender(lane int) *Sender {
 // Add queues the datagram header+inner+payload. It copies header and inner;
 // payload must stay untouched until Flush.
 func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
-	socket := p.socketFor(s.lane, to)
 	copied := len(header) + len(inner)
+	size := copied + len(payload)
+	if to.Fragment && packet.IPv6Len+udpHeaderSize+size > minimumMTU && p.fragmenter.usable() {
+		s.drain()
+		if s.fragment(p, *to, header, inner, payload) {
+			return
+		}
+	}
+	socket := p.socketFor(s.lane, to)
 	if socket != s.socket || len(s.iovecs) == cap(s.iovecs) || len(s.headers)+copied > cap(s.headers) {
 		s.drain()
 		s.socket = socket
@@ -70,7 +81,6 @@ func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
 	s.headers = append(append(s.headers, header...), inner...)
 	s.iovecs = append(s.iovecs, iovec(s.headers[len(s.headers)-copied:]), iovec(payload))
 
-	size := copied + len(payload)
 	if n := len(s.runs); n > 0 && !to.Zero && !to.Fragment && p.segment.Load() {
 		if r := &s.runs[n-1]; r.accepts(size) && r.to == *to {
 			r.count++
