@@ -118,9 +118,9 @@ func TestFlappingBacksOffAndIsForgiven(t *testing.T) {
 			p.box = nil
 			return p.Await(5*time.Minute, "zero", p.sendsZero)
 		}
-		for _, hold := range []time.Duration{4, 8, 16, 32, 64, 128, 256, 256} {
-			if took := flap(); took < hold*time.Second || took > (hold+4)*time.Second {
-				p.Fatalf("returned after %v, want a hold-down of %d s", took, hold)
+		for _, hold := range []float64{4, 8, 16, 32, 64, 128, 256, 256} {
+			if took := flap(); took.Seconds() < hold || took.Seconds() > hold+4 {
+				p.Fatalf("returned after %v, want a hold-down of %v s", took, hold)
 			}
 		}
 		p.Pass(5 * time.Minute)
