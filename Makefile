@@ -18,7 +18,7 @@ BPF_PACKAGES := clang libbpf-dev llvm
 STATIC_BUILD := CGO_ENABLED=0 go build -trimpath -ldflags=-s
 GO_TEST := go test -exec $(CURDIR)/scripts/as-root
 
-.PHONY: build help test unit e2e lint generate fuzz bench package clean test-packages bpf-packages tools
+.PHONY: build help test unit e2e lint generate fuzz bench soak package clean test-packages bpf-packages tools
 .NOTPARALLEL:
 
 build: ## Build the static binary bin/udptund
@@ -48,6 +48,9 @@ fuzz: ## Run every fuzzer for FUZZTIME (1m)
 bench: build ## Measure speed and scale, for about 6 minutes; ARGS=-help lists the choices
 	@scripts/install-packages $(BENCH_PACKAGES)
 	go run -exec $(CURDIR)/scripts/as-root ./internal/bench $(ARGS)
+
+soak: build ## Run checked traffic under random faults for 10 minutes; ARGS='-duration 2m' for less
+	go run -exec $(CURDIR)/scripts/as-root ./internal/soak $(ARGS)
 
 package: $(NFPM) ## Build static binaries, .deb and .rpm for ARCHES (amd64 arm64) in dist/
 	mkdir -p $(DIST)/share

@@ -60,7 +60,7 @@ func (o options) takeTurns(t lab.T, results []result) {
 	}
 	for i, r := range results {
 		if daemons := rigs[i].daemons; len(daemons) > 0 {
-			r.figures.add(memory, max(peakMiB(t, daemons[0]), peakMiB(t, daemons[1])))
+			r.figures.add(memory, max(daemons[0].PeakMiB(), daemons[1].PeakMiB()))
 		}
 	}
 }

@@ -56,14 +56,3 @@ func processCPU(t lab.T, p *lab.Process) time.Duration {
 	must(t, "read a process's CPU time", unix.ClockGettime(int32(^p.Pid()<<3|scheduled), &spent))
 	return time.Duration(spent.Nano())
 }
-
-// peakMiB is the most memory that a process has had resident.
-func peakMiB(t lab.T, p *lab.Process) float64 {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Pid()))
-	must(t, "read a process's status", err)
-	_, line, _ := strings.Cut(string(status), "VmHWM:")
-	var kibibytes float64
-	_, err = fmt.Sscan(line, &kibibytes)
-	must(t, "parse a process's memory", err)
-	return kibibytes / 1024
-}

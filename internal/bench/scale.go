@@ -75,7 +75,7 @@ func (o options) measureScale(t lab.T, count int, peerEach bool, into figures) {
 		into.add(oneStream, gigabits)
 	}
 	r.verify()
-	into.add(memory, peakMiB(t, a.Process))
+	into.add(memory, a.PeakMiB())
 }
 
 // moreTunnels adds tunnels between A and B. For a peer each, B gets as many addresses.
