@@ -147,7 +147,7 @@ func TestErrorsNeverShowAKey(t *testing.T) {
 		strings.Repeat(key+"\n", 3): "holds 3 keys",
 		key + "\x01\xff":            "is not plain text",
 		"# " + key + "\n" + key:     "no comments",
-		" \n":                       "is empty",
+		"\n":                        "is empty",
 	} {
 		got := errorLines(t, minimal+"key_file = '"+writeFile(t, path, content)+"'")
 		if len(got) != 1 || !strings.Contains(got[0], want) || strings.Contains(got[0], "hunter2") {

@@ -1,0 +1,122 @@
+package e2e
+
+import (
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/udptund/udptund/internal/lab"
+	"github.com/udptund/udptund/tunnel"
+)
+
+// routingRecipe returns the code block of docs/routing.md that starts with a comment.
+func routingRecipe(t *testing.T, comment string) string {
+	t.Helper()
+	page, err := os.ReadFile("../docs/routing.md")
+	must(t, err)
+	_, rest, found := strings.Cut(string(page), "\n# "+comment+"\n")
+	if !found {
+		t.Fatalf("docs/routing.md has no recipe %q", comment)
+	}
+	recipe, _, _ := strings.Cut(rest, "```")
+	return recipe
+}
+
+func TestDefaultRouteThroughTheTunnelWorksWithFwmark(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
+		net := newNetwork(t)
+		a, b := net.StartZeroPair(on(datapath), lab.Only(net.A, lab.Set("fwmark", 0x6081)))
+		far := netip.MustParseAddr("fd99::1")
+		b.AddAddress("lo", far.String()+"/128")
+		if a.Ping(far) == nil {
+			t.Fatal("the far address is reachable without the tunnel")
+		}
+
+		a.Run("sh", "-ec", routingRecipe(t, "Default route through tun0"))
+
+		must(t, lab.Transfer(a, b, far, 1<<20))
+		a.RequireSending(zero)
+
+		// The rules outlive the daemon, which must find its source address and route despite them.
+		a.Restart()
+		a.Run("ip", "-6", "route", "add", "default", "dev", lab.Device, "table", "6081")
+		a.WaitSending(zero)
+		a.WaitDatapath(datapath)
+		must(t, lab.Transfer(a, b, far, 1<<20))
+		if s := a.Tunnel(); s.Drops["loop"] != 0 || (s.Counters.KernelTxPackets > 0) != (datapath == tunnel.DatapathKernel) {
+			t.Errorf("counters %+v, drops %v", s.Counters, s.Drops)
+		}
+
+		net.Router.Drop()
+		a.WaitState("down")
+		underlay := net.Router.Capture()
+		if a.Ping(far) == nil || slices.ContainsFunc(underlay.Packets(), func(p lab.Packet) bool { return p.Dst == far }) {
+			t.Error("with the path down, traffic left by the underlay")
+		}
+	})
+}
+
+func TestRoutingLoopIsDroppedAndReported(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
+		net := newNetwork(t)
+		a, b := net.StartZeroPair(on(datapath))
+
+		a.Run("ip", "-6", "route", "add", "default", "dev", lab.Device, "metric", "1")
+
+		lab.Wait(t, lab.Patience, "a drop counted as loop", func() bool { return a.Ping(b.Inner6) != nil && a.Drops("loop") > 0 })
+		a.WaitFor(lab.Patience, "a warning of the loop that names fwmark", func(s tunnel.TunnelStatus) bool {
+			return slices.ContainsFunc(s.Warnings, func(w tunnel.Warning) bool { return w.Kind == "loop" && strings.Contains(w.Detail, "fwmark") })
+		})
+		if sent := a.Tunnel().Counters.TxPackets; sent > 200 {
+			t.Errorf("a few pings went round as %d packets", sent)
+		}
+
+		a.Run("ip", "-6", "route", "del", "default", "dev", lab.Device, "metric", "1")
+
+		a.WaitSending(zero)
+		a.WaitReachable(b.Inner6)
+		net.RequireTransfer(a, b)
+	})
+}
+
+func TestOuterPacketsFollowAChangeOfRoute(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
+		net := newNetwork(t)
+		a, b := net.StartZeroPair(on(datapath))
+		lab.Connect(a, "eth1", net.Router, "spare", lab.Veth)
+		a.AddAddress("eth1", "2001:db8:a:1::1/64")
+		net.Router.AddAddress("spare", "2001:db8:a:1::fe/64")
+		spare := net.Router.CaptureOn("spare")
+
+		a.AddRoute("::/0", netip.MustParseAddr("2001:db8:a:1::fe"))
+		net.Router.AddRoute(a.Addr.String()+"/128", netip.MustParseAddr("2001:db8:a:1::1"))
+
+		lab.Wait(t, lab.Patience, "data on the new link", func() bool {
+			return a.Ping(b.Inner6) == nil && len(spare.Packets().From(a).Data()) > 0
+		})
+		old := net.Router.CaptureOn("to-a")
+		a.WaitDatapath(datapath)
+		net.RequireTransfer(a, b)
+		if stray := old.Packets().Data(); len(stray) > 0 {
+			t.Errorf("%d packets still took the old link", len(stray))
+		}
+	})
+}
+
+func TestTunnelWaitsForARoute(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	net.A.Run("ip", "-6", "route", "del", "default")
+	a, b := net.Start(net.A), net.Start(net.B)
+	a.WaitFor(lab.Patience, "waiting for a route", waitingBecause("route"))
+
+	a.AddRoute("::/0", net.Router.Addr)
+
+	a.WaitState("up")
+	a.WaitReachable(b.Inner6)
+}
