@@ -97,7 +97,6 @@ func (d *Datapath) reviewWhenDue() {
 func (d *Datapath) review() time.Duration {
 	start := time.Now()
 	announced := d.announced.Load()
-	// The dumps may wait for the kernel's locks, so Set must not wait for them.
 	host := inspect(d.kernel, d.ipsec)
 
 	d.mu.Lock()

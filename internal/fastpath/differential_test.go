@@ -1,0 +1,127 @@
+package fastpath
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+
+	"github.com/udptund/udptund/internal/packet"
+)
+
+// addEveryKind adds a tunnel for each device and header.
+func (r *rig) addEveryKind() []*rigTunnel {
+	return []*rigTunnel{
+		r.addTunnel("tun", Tunnel{}, everything),
+		r.addTunnel("tap", Tunnel{TAP: true}, everything),
+		r.addTunnel("vxlan", Tunnel{TAP: true, VXLAN: true}, everything),
+	}
+}
+
+// compareSend reports whether the kernel path took inner, and fails unless the model agrees to the byte.
+func (t *rigTunnel) compareSend(inner []byte) bool {
+	t.r.Helper()
+	m := t.model()
+	got, want := t.send(t.r.wire, inner), m.sent(inner)
+	if !bytes.Equal(got, want) {
+		t.r.Fatalf("%+v\nsends %x\n   as %x\n want %x", m, inner, got, want)
+	}
+	return got != nil
+}
+
+func (t *rigTunnel) compareReceive(frame []byte) bool {
+	t.r.Helper()
+	m := t.model()
+	got, want := t.receive(t.r.wire, frame), m.delivered(frame)
+	if !bytes.Equal(got, want) {
+		t.r.Fatalf("%+v\nreceives %x\n      as %x\n    want %x", m, frame, got, want)
+	}
+	return got != nil
+}
+
+// fitsRig reports whether the rig's devices and sockets will carry b.
+func fitsRig(b []byte) bool {
+	return len(b) >= packet.IPv4Len && len(b) <= 2000 && !bytes.Equal(b[6:12], hostMAC)
+}
+
+func isIPv6Frame(b []byte) bool { return fitsRig(b) && be.Uint16(b[12:]) == packet.EtherIPv6 }
+
+func TestKernelAndGoAgreeOnGeneratedPackets(t *testing.T) {
+	r := newRig(t)
+	g := newGenerator(1)
+	const rounds = 6000
+	for _, tunnel := range r.addEveryKind() {
+		var want Counters
+		for i := range rounds {
+			if i%20 == 0 {
+				r.must(tunnel.Set(g.settings(tunnel.tunnel)))
+			}
+			m := tunnel.model()
+			if inner := g.damage(g.inner(m)); fitsRig(inner) && tunnel.compareSend(inner) {
+				want.TxPackets++
+				want.TxBytes += uint64(len(inner))
+			}
+			tag := pick(g, m.ReceiveTags[0], m.ReceiveTags[1], m.ReceiveTags[1], m.SendTag)
+			frame := g.damage(m.arriving(g.damage(g.inner(m)), uint8(g.Uint32()), tag))
+			if isIPv6Frame(frame) && tunnel.compareReceive(frame) {
+				want.RxPackets++
+				want.RxBytes += uint64(len(m.delivered(frame)))
+			}
+		}
+		if got := tunnel.Counters(); got != want {
+			t.Errorf("counted %+v, want %+v", got, want)
+		}
+		if min(want.TxPackets, want.RxPackets) < rounds/4 || max(want.TxPackets, want.RxPackets) > rounds*9/10 {
+			t.Errorf("the packets do not exercise both outcomes: %+v of %d", want, rounds)
+		}
+	}
+}
+
+func TestOnlyHarmlessHeaderBitsMayDiffer(t *testing.T) {
+	r := newRig(t)
+	s := everything
+	s.Keyed, s.ReceiveTags = true, [2]uint64{0x1111111111111111, 0x2222222222222222}
+	tunnel := r.addTunnel("tun", Tunnel{}, s)
+	inner := udpPacket(1)
+	whole := tunnel.model().arriving(inner, 0, s.ReceiveTags[1])
+
+	taken := 0
+	for bit := 8 * packet.EthernetLen; bit < 8*(len(whole)-len(inner)); bit++ {
+		frame := slices.Clone(whole)
+		frame[bit/8] ^= 1 << (bit % 8)
+		if tunnel.compareReceive(frame) {
+			taken++
+		}
+	}
+	const class, label, hopLimit, sourcePort = 8, 20, 8, 16
+	if want := class + label + hopLimit + sourcePort; taken != want {
+		t.Errorf("%d flipped bits went unnoticed, want %d", taken, want)
+	}
+}
+
+func FuzzKernelAndGoAgree(f *testing.F) {
+	r := newRig(f)
+	tunnels := r.addEveryKind()
+	choose := func(seed uint64) (*rigTunnel, Settings) {
+		g := newGenerator(seed)
+		tunnel := pick(g, tunnels...)
+		return tunnel, g.settings(tunnel.tunnel)
+	}
+	for seed := range uint64(32) {
+		tunnel, s := choose(seed)
+		f.Add(seed, newGenerator(seed).inner(model{tunnel.tunnel, s}), uint8(seed), uint8(seed*3), uint8(seed%2))
+	}
+	f.Fuzz(func(t *testing.T, seed uint64, inner []byte, class, offset, flipped uint8) {
+		r.TB = t
+		defer func() { r.TB = f }()
+		tunnel, s := choose(seed)
+		r.must(tunnel.Set(s))
+		if fitsRig(inner) {
+			tunnel.compareSend(inner)
+		}
+		frame := tunnel.model().arriving(inner, class, s.ReceiveTags[0])
+		frame[int(offset)%len(frame)] ^= flipped
+		if isIPv6Frame(frame) {
+			tunnel.compareReceive(frame)
+		}
+	})
+}
