@@ -201,6 +201,9 @@ func (d *Device) addQueue(original int) error {
 	return unix.SetNonblock(fd, true)
 }
 
+// Persistent reports whether the device was there before Open, and so outlasts Close.
+func (d *Device) Persistent() bool { return d.persistent }
+
 // Queues returns a descriptor to poll for each queue. A persistent device may
 // have just one. Stop polling them before Close.
 func (d *Device) Queues() []int { return slices.Clone(d.queues) }

@@ -64,8 +64,9 @@ type Seen struct {
 	// Label and TrafficClass are the request's, as it arrived.
 	Label        uint32
 	TrafficClass uint8
-	// Damaged and Intact count the asker's zero-checksum datagrams that failed and passed a CRC. They wrap.
-	Damaged, Intact uint32
+	// Damaged counts the asker's zero-checksum datagrams that arrived damaged,
+	// and Intact its zero-checksum data that passed a CRC.
+	Damaged, Intact uint64
 }
 
 const (
@@ -76,7 +77,7 @@ const (
 	fieldsAt = encap.BaseLen + 16
 
 	fieldHeaderLen = 3
-	seenLen        = 12
+	seenLen        = 20
 	authLen        = 8 + macLen
 
 	// RequestLen is the least size of a request, Geneve header included, that leaves room for any Answer.
@@ -109,7 +110,7 @@ func (m *Message) Append(b []byte, size int, keys *Keys) []byte {
 	b = be.AppendUint64(be.AppendUint32(b, 0), m.Nonce)
 	if m.Kind == Answer {
 		b = be.AppendUint32(appendFieldHeader(b, fieldSeen, seenLen), uint32(m.Seen.TrafficClass)<<20|m.Seen.Label)
-		b = be.AppendUint32(be.AppendUint32(b, m.Seen.Damaged), m.Seen.Intact)
+		b = be.AppendUint64(be.AppendUint64(b, m.Seen.Damaged), m.Seen.Intact)
 	}
 	if len(m.Body) > 0 {
 		b = append(appendFieldHeader(b, fieldBody, len(m.Body)), m.Body...)
@@ -189,7 +190,7 @@ func (m *Message) parseFields(fields []byte) (signed bool, err error) {
 		switch {
 		case field == fieldSeen && len(value) >= seenLen:
 			word := be.Uint32(value)
-			m.Seen = Seen{word & 0xfffff, uint8(word >> 20), be.Uint32(value[4:]), be.Uint32(value[8:])}
+			m.Seen = Seen{word & 0xfffff, uint8(word >> 20), be.Uint64(value[4:]), be.Uint64(value[12:])}
 		case field == fieldBody:
 			m.Body = value
 		case field == fieldAuth && len(value) == authLen && len(fields) == 0:

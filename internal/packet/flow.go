@@ -43,9 +43,10 @@ func hasPorts(protocol uint8) bool {
 // KeepAddresses reduces t to the 2-tuple of RFC 6438 §3.
 func (t *Tuple) KeepAddresses() { clear(t[32:37]) }
 
-// IsUDP reports whether t is an IPv6 UDP flow to the given address and port.
-func (t *Tuple) IsUDP(to netip.Addr, port uint16) bool {
-	return t[36] == UDP && t[37] == 6 && binary.BigEndian.Uint16(t[34:]) == port && [16]byte(t[16:32]) == to.As16()
+// IsUDP reports whether t is IPv6 UDP from one address to another's port. A fragment has no port to compare.
+func (t *Tuple) IsUDP(from netip.Addr, to netip.AddrPort, fragment bool) bool {
+	return t[36] == UDP && t[37] == 6 && (fragment || binary.BigEndian.Uint16(t[34:]) == to.Port()) &&
+		[16]byte(t[16:32]) == to.Addr().As16() && [16]byte(t[:16]) == from.As16()
 }
 
 // Label returns the flow label of an IPv6 packet, and 0 for anything else.

@@ -114,3 +114,11 @@ func (l *Layout) parseIPv6(ip []byte) {
 	}
 	l.Version, l.Protocol, l.Transport = 6, next, l.Network+offset
 }
+
+// End returns the offset at which b's IP packet ends by its own length field, which may lie.
+func (l Layout) End(b []byte) int {
+	if l.Version == 4 {
+		return l.Network + int(binary.BigEndian.Uint16(b[l.Network+2:]))
+	}
+	return l.Network + IPv6Len + int(binary.BigEndian.Uint16(b[l.Network+4:]))
+}

@@ -32,6 +32,7 @@ type Refusals struct {
 	fd        int
 	listening int // polls left; fd is open while it is positive
 	resting   int
+	blind     bool
 }
 
 // Sighting is a datagram with a zero checksum. Its addresses have no zone.
@@ -63,6 +64,9 @@ func (r *Refusals) Poll(ports []uint16) (rise uint64, seen []Sighting) {
 	return rise, seen
 }
 
+// Blind reports whether the last attempt to listen was denied.
+func (r *Refusals) Blind() bool { return r.blind }
+
 // Close stops listening.
 func (r *Refusals) Close() {
 	if r.listening > 0 {
@@ -86,7 +90,7 @@ const udpHeaderSize = 8
 
 func (r *Refusals) listen(ports []uint16) {
 	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.IPPROTO_UDP)
-	if err != nil {
+	if r.blind = err != nil; r.blind {
 		return
 	}
 	r.fd, r.listening = fd, listenPolls
