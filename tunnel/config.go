@@ -22,6 +22,17 @@ type Config struct {
 	Tunnels          []Spec
 }
 
+// clone frees the caller to change its slices.
+func (c Config) clone() Config {
+	c.SendZeroPorts, c.ReceiveZeroPorts = slices.Clone(c.SendZeroPorts), slices.Clone(c.ReceiveZeroPorts)
+	c.Tunnels = slices.Clone(c.Tunnels)
+	for i := range c.Tunnels {
+		spec := &c.Tunnels[i]
+		spec.Addresses, spec.Keys = slices.Clone(spec.Addresses), slices.Clone(spec.Keys)
+	}
+	return c
+}
+
 // Spec describes one tunnel. Start from NewSpec, which fills in the defaults.
 type Spec struct {
 	// Name is the device's name.

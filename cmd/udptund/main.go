@@ -32,6 +32,7 @@ falls back by itself. It does not encrypt.`,
 	root.SetVersionTemplate(versionLine())
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
+		newRunCommand(),
 		newCheckCommand(),
 		newStatusCommand(),
 		newReloadCommand(),

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/spf13/cobra"
+
+	"github.com/udptund/udptund/internal/config"
+	"github.com/udptund/udptund/internal/daemon"
+	"github.com/udptund/udptund/tunnel"
+)
+
+func newRunCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Run the tunnels in the foreground",
+		Long: `Run the tunnels in the foreground, logging to standard error.
+SIGHUP reloads the file. SIGTERM and SIGINT clean up and exit with status 0.`,
+		Args: cobra.NoArgs,
+	}
+	path := cmd.Flags().StringP("config", "c", config.DefaultPath, "the config `file`")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		hangups := make(chan os.Signal, 1)
+		signal.Notify(hangups, syscall.SIGHUP)
+		// A log reader that goes away must not take the tunnels with it.
+		signal.Ignore(syscall.SIGPIPE)
+
+		return daemon.Run(ctx, daemon.Options{
+			ConfigPath: *path,
+			Version:    version,
+			Log:        cmd.ErrOrStderr(),
+			Hangups:    hangups,
+			Start: func(cfg tunnel.Config, log hclog.Logger) (daemon.Endpoint, error) {
+				return tunnel.Start(cfg, log)
+			},
+		})
+	}
+	return cmd
+}

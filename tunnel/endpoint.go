@@ -1,0 +1,129 @@
+// Package tunnel runs IP and Ethernet tunnels over UDP over IPv6, with zero UDP checksums
+// wherever a path is proven to carry them (RFC 6936).
+//
+// An Endpoint joins three things. A port is a local address and UDP port, and owns the sockets.
+// A path is a port and a peer, and owns the keepalives, the checksum verdict and the path MTU.
+// A tunnel is a path and a VNI, and owns one TUN or TAP device.
+//
+// It needs Linux and CAP_NET_ADMIN, and works in the process's network namespace.
+package tunnel
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/udptund/udptund/internal/fastpath"
+	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/underlay"
+)
+
+var errClosed = errors.New("the endpoint is closed")
+
+// Endpoint runs the tunnels of one Config. Its methods are safe for concurrent use.
+//
+// Workers move packets, and read only values that are replaced whole. Each path has a goroutine
+// that judges it. One supervisor follows the host and the paths, and changes devices to match.
+type Endpoint struct {
+	log     hclog.Logger
+	machine string
+	hashKey flowlabel.Key
+	leases  flowlabel.Leases
+	workers *workers
+
+	watcher io.Closer
+	// wakeup calls the supervisor; hostStale asks it for a new look at the host.
+	wakeup    chan struct{}
+	hostStale atomic.Bool
+	pathList  atomic.Pointer[[]*path]
+	cancel    context.CancelFunc
+	running   sync.WaitGroup
+
+	// reloading is held for the whole of Reload and Close, and mu only while they change state.
+	reloading sync.Mutex
+	mu        sync.Mutex
+	closed    bool
+	cfg       Config
+	tunnels   []*tunnel
+	paths     map[pathKey]*path
+	ports     map[portKey]*port
+	kernel    *fastpath.Datapath
+	// kernelAbsence says why kernel is nil.
+	kernelAbsence string
+	// retry is set while a tunnel waits for something whose arrival is not announced.
+	retry    bool
+	refusals refusals
+}
+
+// Start creates the devices and runs the tunnels until Close. A tunnel that lacks an address,
+// a route or a name waits for it. A nil log discards everything.
+func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
+	if log == nil {
+		log = hclog.NewNullLogger()
+	}
+	e := &Endpoint{
+		log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), wakeup: make(chan struct{}, 1),
+		paths: map[pathKey]*path{}, ports: map[portKey]*port{},
+	}
+	e.pathList.Store(new([]*path))
+	var err error
+	if e.workers, err = newWorkers(log, &e.hashKey); err != nil {
+		return nil, err
+	}
+	if e.watcher, err = underlay.Watch(e.hostChanged); err != nil {
+		e.workers.close()
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	e.cancel = cancel
+	if err := e.load(cfg, true); err != nil {
+		return nil, errors.Join(err, e.Close())
+	}
+	e.running.Go(func() { e.supervise(ctx) })
+	e.running.Go(func() { e.meter(ctx) })
+	return e, nil
+}
+
+// Close stops the tunnels, and deletes the devices that the Endpoint created.
+func (e *Endpoint) Close() error {
+	e.reloading.Lock()
+	defer e.reloading.Unlock()
+	e.cancel()
+	e.running.Wait()
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return nil
+	}
+	e.closed = true
+	for _, p := range e.paths {
+		p.close()
+	}
+	clear(e.paths)
+	// Closing the kernel path whole is quicker than a tunnel at a time.
+	if e.kernel != nil {
+		e.kernel.Close()
+	}
+	var gone leftovers
+	for _, t := range e.tunnels {
+		gone.addDevice(e.releaseDevice(t))
+	}
+	e.tunnels = nil
+	e.regroup()
+	gone.close()
+	e.workers.close()
+	e.refusals.Close()
+	return e.watcher.Close()
+}
+
+func (e *Endpoint) hostChanged() {
+	if !e.hostStale.Swap(true) {
+		signal(e.wakeup)
+	}
+}
+
+func (e *Endpoint) stateChanged() { signal(e.wakeup) }

@@ -1,0 +1,119 @@
+package tunnel
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/udptund/udptund/keepalive"
+)
+
+// This file puts a tunnel's condition into words.
+
+const onlyZeroInKernel = "the kernel path carries only zero checksums"
+
+func (t *tunnel) causeOfChange(was Condition) string {
+	switch now := t.condition; {
+	case now.State == stateWaiting:
+		return t.cause
+	case now.State != was.State || now.Reason != was.Reason:
+		if t.cause != "" {
+			return t.cause
+		}
+		detail, _ := t.explain(time.Time{})
+		return detail
+	case now.PathMTU != was.PathMTU:
+		return fmt.Sprintf("the path MTU went from %d to %d", was.PathMTU, now.PathMTU)
+	case now.MTU != was.MTU:
+		return "the configuration changed the MTU"
+	case now.Datapath == DatapathKernel:
+		return "data moved to the kernel path"
+	}
+	if _, obstacle := t.kernel.sending(); obstacle != nil {
+		return "data left the kernel path: " + obstacle.Error()
+	}
+	return "the configuration moved data to the socket path"
+}
+
+// explain returns the state and reason as a sentence, and what to do about it.
+func (t *tunnel) explain(now time.Time) (detail, advice string) {
+	c, port := t.circuit.Load(), t.spec.Port
+	switch {
+	case t.condition.State == stateWaiting || c == nil:
+		return "Waiting: " + t.cause + ".", "The tunnel starts by itself once that is mended."
+	case t.condition.State == stateDown:
+		return t.explainDown(now, c)
+	}
+	evidence := ""
+	if t.cause != "" {
+		evidence = ": " + t.cause
+	}
+	switch keepalive.Reason(t.condition.Reason) {
+	case keepalive.Validated:
+		return "The path carries zero checksums" + evidence + ".", ""
+	case reasonForced:
+		return "Zero checksums are sent without proof, as force_zero_checksum demands.",
+			"If the path drops them, nothing will notice. Set probe_address instead, if a host behind the peer answers ping."
+	case keepalive.PortNotEnabled:
+		return fmt.Sprintf("Checksums are calculated, because port %d is not in send_ports.", port),
+			"On a managed network, list the port under [zero_checksum] at both ends to use the kernel path."
+	case keepalive.PeerRefuses:
+		return "Checksums are calculated, because the peer does not accept zero.",
+			fmt.Sprintf("Add port %d to receive_ports at the peer.", port)
+	case keepalive.Validating:
+		return "Checksums are calculated while the path is tested with zero.", ""
+	case keepalive.PathDropsZero:
+		advice = fmt.Sprintf("Run `udptund probe %s` to find where. Zero returns by itself once it passes.", t.spec.Name)
+		if c.path.kind == peerEchoes {
+			advice = "Check that the peer accepts zero checksums (udp6zerocsumrx on Linux). " + advice
+		}
+		return "Checksums are calculated, because the path drops zero" + evidence + ".", advice
+	case keepalive.PathCorrupts:
+		return "Checksums are calculated, because the path damages datagrams that have none" + evidence + ".",
+			fmt.Sprintf("Run `udptund probe %s`, and look for a faulty link or middlebox.", t.spec.Name)
+	}
+	return "Checksums are calculated, and the path is assumed to be up, because a standard peer answers no keepalives.",
+		"Set probe_address to an inner address behind the peer."
+}
+
+func (t *tunnel) explainDown(now time.Time, c *circuit) (detail, advice string) {
+	if t.spot.looped {
+		return "The path is down.", loopDetail
+	}
+	if err := c.path.sendError.Load(); err != nil {
+		return fmt.Sprintf("Keepalives cannot leave this host: %v.", *err), "Check this host's firewall, routes and IPsec policy."
+	}
+	detail = "The peer does not answer keepalives"
+	advice = fmt.Sprintf("Check that udptund runs there with remote = %q, and that UDP port %d passes both ways.",
+		c.path.local.Addr(), t.spec.Port)
+	if c.path.kind == peerEchoes {
+		detail = fmt.Sprintf("%s does not answer echo requests through the tunnel", c.setup.echoConfig.Target)
+		advice = fmt.Sprintf("Check the peer's tunnel (VNI %d, port %d, remote %s), and that the address answers ping.",
+			c.setup.probed.vni, t.spec.Port, c.path.local.Addr())
+	}
+	if _, last := c.path.reports.status(); last.icmpType == icmpUnreachable && now.Sub(last.at) < warningLife {
+		detail += "; ICMPv6 says " + last.String()
+	}
+	return detail + ".", advice
+}
+
+// explainDatapath says why data is not on the kernel path.
+func (e *Endpoint) explainDatapath(t *tunnel) string {
+	if t.condition.Datapath == DatapathKernel || t.condition.State != stateUp {
+		return ""
+	}
+	why := e.kernelAbsence
+	_, obstacle := t.kernel.sending()
+	switch {
+	case why != "":
+	case t.condition.SendChecksum != sendsZero:
+		why = onlyZeroInKernel
+	case t.spec.CRCAll:
+		why = `crc = "all" reads every byte`
+	case obstacle != nil:
+		why = obstacle.Error()
+	}
+	return why
+}
+
+const slowZeroAdvice = "Without the kernel path, zero checksums are slower than calculated ones. " +
+	"For speed, get the kernel path working, or take the port out of send_ports."

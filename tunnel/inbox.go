@@ -1,0 +1,74 @@
+package tunnel
+
+import (
+	"sync"
+
+	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/keepalive"
+)
+
+// event is news for a path's goroutine.
+type event struct {
+	kind eventKind
+	// message is set for the control events. For a standard peer's echo reply, only its nonce is.
+	message message.Message
+	// size is that of a survey message, as UDP payload.
+	size int
+	// behind marks an answer whose sequence number is older than the replay window.
+	behind  bool
+	report  report
+	traffic keepalive.Traffic
+}
+
+type eventKind uint8
+
+const (
+	eventAnswer eventKind = iota
+	eventRequest
+	eventSurvey // a SurveyRequest or SurveyAnswer
+	eventReport
+	eventTraffic
+)
+
+// inboxLimit is well above the answers that can be outstanding.
+const inboxLimit = 1024
+
+// inbox is a bounded queue that never blocks. Unlike a channel it costs an idle path no memory.
+type inbox struct {
+	ready  chan struct{}
+	mu     sync.Mutex
+	events []event
+}
+
+// post reports false if the inbox is full.
+func (b *inbox) post(ev event) bool {
+	b.mu.Lock()
+	room := len(b.events) < inboxLimit
+	if room {
+		b.events = append(b.events, ev)
+	}
+	b.mu.Unlock()
+	signal(b.ready)
+	return room
+}
+
+// take returns the waiting events, and reuses those of the last call.
+func (b *inbox) take(spent []event) []event {
+	const keep = 4
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(spent) == 0 && len(b.events) == 0 && cap(spent) > keep {
+		spent = nil
+	}
+	events := b.events
+	b.events = spent[:0]
+	return events
+}
+
+// signal wakes whoever waits on a channel of capacity one.
+func signal(ready chan struct{}) {
+	select {
+	case ready <- struct{}{}:
+	default:
+	}
+}
