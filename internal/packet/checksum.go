@@ -9,7 +9,8 @@ import (
 // Only the last slice of a sum may have an odd length.
 func Sum(b []byte, initial uint64) uint64 {
 	// The sum is the same in either byte order, so add in the CPU's and swap once.
-	sum, carry := bits.ReverseBytes64(initial), uint64(0)
+	bulk, b := sumBulk(b)
+	sum, carry := add(bulk, bits.ReverseBytes64(initial)), uint64(0)
 	le := binary.LittleEndian
 	for len(b) >= 64 {
 		sum, carry = bits.Add64(sum, le.Uint64(b), 0)
@@ -27,9 +28,14 @@ func Sum(b []byte, initial uint64) uint64 {
 	for ; len(b) >= 8; b = b[8:] {
 		sum = add(sum, le.Uint64(b))
 	}
-	var tail [8]byte
-	copy(tail[:], b)
-	return uint64(Fold(bits.ReverseBytes64(add(sum, le.Uint64(tail[:])))))
+	var tail uint64
+	if len(b) >= 4 {
+		tail, b = uint64(le.Uint32(b)), b[4:]
+	}
+	for i, value := range b {
+		tail += uint64(value) << (8 * i & 31)
+	}
+	return uint64(Fold(bits.ReverseBytes64(add(sum, tail))))
 }
 
 func add(a, b uint64) uint64 {
