@@ -101,7 +101,7 @@ func (j *judge) answered(now time.Time, ev *event) {
 		Nonce: m.Nonce, AcceptsZero: j.kind == peerEchoes || m.Flags.Has(message.AcceptsZero),
 		Damaged: m.Seen.Damaged, Intact: m.Seen.Intact,
 	}
-	switch asked := j.monitor.Answered(now, answer) || j.sizer.Answered(now, m.Nonce) || j.surveyAnswered(now, m); {
+	switch asked := j.monitor.Answered(now, answer) || j.sizer.Answered(now, m.Nonce) || j.surveyAnswered(m); {
 	case !asked && ev.behind:
 		j.applied.circuits[0].drop(dropReplayed)
 	case !asked:
@@ -131,7 +131,7 @@ func (j *judge) compareTunnels(now time.Time, answer *message.Message) {
 }
 
 func (j *judge) reported(now time.Time, r report) {
-	j.surveyReported(now, r)
+	j.surveyReported(r)
 	switch r.icmpType {
 	case icmpTooBig:
 		j.sizer.TooBig(now, r.hint(), r.flow)

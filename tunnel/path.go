@@ -125,6 +125,7 @@ func (e *Endpoint) newPath(key pathKey, kind peerKind) *path {
 		pathKey: key, kind: kind, port: e.ports[key.portKey], crcs: make([]crcCounts, e.workers.count()),
 		stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
+	p.surveys.leases = &e.leases
 	p.inbox.ready = make(chan struct{}, 1)
 	p.warnings.log = e.log.With("remote", key.remote.String())
 	// Counting from the clock keeps a restarted daemon ahead of its peer's replay window.

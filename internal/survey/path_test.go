@@ -21,10 +21,11 @@ type path struct {
 	muteRouters  bool
 	damage       func(Probe) bool
 	refuse       bool
+	refusesZero  bool
 	spentReports bool
 
 	random   *rand.Rand
-	damaged  uint32
+	damaged  uint64
 	earnedAt map[int]time.Time
 	sent     []Probe
 	took     time.Duration
@@ -38,7 +39,8 @@ type event struct {
 func router(n int) netip.Addr { return netip.MustParseAddr(fmt.Sprintf("2001:db8::%d", n)) }
 
 func healthy() *path {
-	return &path{Config: Config{Zero: true, LinkMTU: 1500, RTT: time.Millisecond}, routers: 3}
+	same := func(label uint32) uint32 { return label }
+	return &path{Config: Config{Zero: true, LinkMTU: 1500, RTT: time.Millisecond, LabelSent: same}, routers: 3}
 }
 
 func (p *path) run(t *testing.T, seed int) Result {
@@ -104,7 +106,7 @@ func (p *path) carry(probe Probe, now time.Time) func(*Survey) bool {
 	}
 	answer := Answer{Nonce: probe.Nonce}
 	if p.Peer == Observing {
-		answer = Answer{probe.Nonce, probe.Flow & labelMask, probe.TrafficClass, probe.Zero, p.damaged}
+		answer = Answer{probe.Nonce, probe.Flow & labelMask, probe.TrafficClass, probe.Zero, p.damaged, !p.refusesZero}
 	}
 	return func(s *Survey) bool { return s.Answer(answer) }
 }

@@ -20,7 +20,7 @@ type findings struct {
 	// working are the flows on which checksummed probes arrive, and dead the others.
 	working, dead []Probe
 	// damagedBefore is the peer's count of damage when the survey began.
-	damagedBefore uint32
+	damagedBefore uint64
 	// linkFits is false once the path has proved narrower than the first link.
 	linkFits, sawTooBig bool
 }
@@ -48,7 +48,8 @@ func (s *Survey) judgeLabels(trials []*trial) {
 		return
 	}
 	if s.cfg.Peer == Observing {
-		s.result.LabelPreserved = finding(!anyArrived(trials, func(t *trial) bool { return t.answer.Label != t.Flow&labelMask }))
+		changed := func(t *trial) bool { return t.answer.Label != s.cfg.LabelSent(t.Flow&labelMask) }
+		s.result.LabelPreserved = finding(!anyArrived(trials, changed))
 	}
 	s.tryClasses()
 }
@@ -101,7 +102,7 @@ func (s *Survey) tryZero() {
 		s.walk(nil)
 		return
 	}
-	probes := vary(s.working, func(p *Probe) { p.Zero, p.Size = true, min(minMTU, s.result.PathMTU) })
+	probes := vary(s.working, func(p *Probe) { p.Zero, p.Covered, p.Size = true, true, min(minMTU, s.result.PathMTU) })
 	s.round(probes, func(trials []*trial) {
 		passed, lost := split(trials)
 		s.result.ZeroTried, s.result.ZeroPassed = len(trials), len(passed)
@@ -118,7 +119,7 @@ func (s *Survey) tryFullSizeZero(passed, lost []Probe) {
 		return
 	}
 	probe := passed[0]
-	probe.Size = s.result.PathMTU
+	probe.Covered, probe.Size = false, s.result.PathMTU
 	s.round([]Probe{probe}, func(trials []*trial) {
 		s.result.FullSizeZeroPassed = finding(trials[0].arrived)
 		if !trials[0].arrived {
@@ -135,8 +136,7 @@ func (s *Survey) askAboutDamage(lost []Probe) {
 		return
 	}
 	s.round(s.working[:1], func(trials []*trial) {
-		// The count wraps, and falls if the peer restarts.
-		damaged := int32(trials[0].answer.Damaged-s.damagedBefore) > 0
+		damaged := trials[0].answer.Damaged > s.damagedBefore
 		if trials[0].arrived && (damaged || s.result.ZeroPassed > 0) {
 			s.result.ZeroDamaged = finding(damaged)
 		}

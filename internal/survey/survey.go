@@ -42,12 +42,14 @@ const (
 // Config describes the path to survey.
 type Config struct {
 	Peer Peer
-	// Zero allows probes with zero checksums.
+	// Zero allows probes with zero checksums, unless an Observing peer refuses them.
 	Zero bool
 	// LinkMTU is the largest packet that the first link takes.
 	LinkMTU int
 	// RTT is the round-trip time, or zero if unknown.
 	RTT time.Duration
+	// LabelSent gives the label that really leaves when a probe asks for one.
+	LabelSent func(label uint32) uint32
 	// Seed decides labels and nonces, and must be secret.
 	Seed [32]byte
 }
@@ -65,6 +67,8 @@ type Probe struct {
 	HopLimit uint8
 	// Size is that of the outer IPv6 packet, or zero for the least.
 	Size int
+	// Covered asks that an Echoing peer check the padding, though that makes its answer large.
+	Covered bool
 }
 
 // Answer says that a probe arrived. Only an Observing peer fills in more than the Nonce.
@@ -75,7 +79,9 @@ type Answer struct {
 	TrafficClass uint8
 	Zero         bool
 	// Damaged is the peer's running count of our damaged zero-checksum datagrams.
-	Damaged uint32
+	Damaged uint64
+	// AcceptsZero is whether the peer's port list allows zero checksums.
+	AcceptsZero bool
 }
 
 // ReportKind is an ICMPv6 type.
@@ -204,6 +210,7 @@ func (s *Survey) Answer(a Answer) bool {
 	t := s.nonces[a.Nonce]
 	if t != nil && !t.arrived {
 		t.arrived, t.answer = true, a
+		s.cfg.Zero = s.cfg.Zero && (a.AcceptsZero || s.cfg.Peer != Observing)
 	}
 	return t != nil
 }

@@ -52,6 +52,8 @@ var scenarios = []struct {
 	{"no routers", func(p *path) { p.routers = 0 }, func(r *Result) { r.ICMPArrives = Unknown }, "healthy"},
 	{"zero not allowed", func(p *path) { p.Zero = false },
 		func(r *Result) { noZeroArrives(r); r.ZeroTried = 0 }, "not tried outbound"},
+	{"peer refuses zero", func(p *path) { p.refusesZero = true },
+		func(r *Result) { noZeroArrives(r); r.ZeroTried = 0 }, "not tried outbound"},
 	{"first router drops zero", func(p *path) { p.forward = dropAt(1, isZero) },
 		func(r *Result) { noZeroArrives(r); zeroDiesAfter(1, r) }, "last router to see them is 2001:db8::1,"},
 	{"second router drops zero", func(p *path) { p.forward = dropAt(2, isZero) },
@@ -144,7 +146,7 @@ func requireGentle(t *testing.T, p *path) {
 	if float64(len(p.sent)-1) > 301*p.took.Seconds() {
 		t.Errorf("%d probes in %v", len(p.sent), p.took)
 	}
-	if slices.ContainsFunc(p.sent, func(probe Probe) bool { return probe.Zero && !p.Zero || probe.Size > p.LinkMTU }) {
+	if slices.ContainsFunc(p.sent, func(probe Probe) bool { return probe.Zero && (!p.Zero || p.refusesZero) || probe.Size > p.LinkMTU }) {
 		t.Error("sent a forbidden probe")
 	}
 }
