@@ -1,8 +1,8 @@
 package tunnel
 
 import (
-	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/udptund/udptund/keepalive"
@@ -22,9 +22,10 @@ const historyLen = 16
 // settle brings each device into line with its path, and only then records the condition,
 // so that status never runs ahead of the device.
 func (e *Endpoint) settle(now time.Time) {
+	kernelDrops := sync.OnceValue(readQueueDrops)
 	for _, t := range e.tunnels {
 		condition, cause := t.assess()
-		t.driveDevice(condition)
+		t.driveDevice(condition, kernelDrops)
 		if condition == t.condition && (cause == t.cause || condition.State != stateWaiting) {
 			t.cause = cause
 			continue
@@ -48,6 +49,10 @@ func (t *tunnel) assess() (Condition, string) {
 	}
 	state := c.path.state.Load()
 	condition.PathMTU, condition.MTU = state.mtu, deviceMTU(&t.spec, state.mtu)
+	if t.bridged {
+		// A bridge silently drops what a port's MTU refuses. The tunnel can say why, or fragment.
+		condition.MTU = deviceMTU(&t.spec, c.setup.linkMTU)
+	}
 	if t.spot.waiting != "" && !t.spot.looped && (!state.up || c.path.kind == peerSilent) {
 		return condition, t.spot.waiting
 	}
@@ -62,27 +67,6 @@ func (t *tunnel) assess() (Condition, string) {
 		}
 	}
 	return condition, state.cause
-}
-
-func (t *tunnel) driveDevice(want Condition) {
-	if t.device == nil {
-		return
-	}
-	var err error
-	if t.mtu != want.MTU {
-		if err = t.device.SetMTU(want.MTU); err == nil {
-			t.mtu = want.MTU
-		}
-	}
-	if up := want.State == stateUp; t.carrier != up {
-		failed := t.device.SetCarrier(up)
-		if err = errors.Join(err, failed); failed == nil {
-			t.carrier = up
-		}
-	}
-	if err != nil {
-		t.noteDeviceError(err)
-	}
 }
 
 func (t *tunnel) record(now time.Time, condition Condition, cause string) {

@@ -24,7 +24,7 @@ func (t *tunnel) causeOfChange(was Condition) string {
 	case now.PathMTU != was.PathMTU:
 		return fmt.Sprintf("the path MTU went from %d to %d", was.PathMTU, now.PathMTU)
 	case now.MTU != was.MTU:
-		return "the configuration changed the MTU"
+		return fmt.Sprintf("the MTU went from %d to %d, with the settings or the bridge", was.MTU, now.MTU)
 	case now.Datapath == DatapathKernel:
 		return "data moved to the kernel path"
 	}

@@ -44,6 +44,10 @@ func (p *path) readMeter() {
 	for _, c := range p.setup.Load().circuits {
 		t := c.owner
 		counters, _ := t.counters()
+		if counters.KernelRxPackets != t.meteredKernelRx && p.kind == peerSilent {
+			p.notePeerSends(true) // no keepalive says so, and the socket path sees none of it
+		}
+		t.meteredKernelRx = counters.KernelRxPackets
 		total.Packets += counters.TxPackets - t.meteredPackets
 		total.Bytes += counters.TxBytes - t.meteredBytes
 		t.meteredPackets, t.meteredBytes = counters.TxPackets, counters.TxBytes

@@ -20,6 +20,7 @@ import (
 // still wanted keeps its verdict, and no packet is lost to the change.
 func (e *Endpoint) regroup() {
 	groups := e.groupByPath()
+	e.dropStaleCircuits()
 	for key, p := range e.paths {
 		if members := groups[key]; members == nil || peerKindOf(members) != p.kind {
 			p.close()
@@ -79,11 +80,20 @@ func (e *Endpoint) groupByPath() map[pathKey][]*tunnel {
 			t.clash = fmt.Sprintf("tunnel %s has the same addresses and port, but other settings for the path", members[0].spec.Name)
 		default:
 			groups[key], owners[tunnelKey{key, t.spec.VNI}] = append(members, t), t
-			continue
 		}
-		t.circuit.Store(nil)
 	}
 	return groups
+}
+
+// dropStaleCircuits comes before any new circuit, since one tunnel may take the VNI that another gives up.
+func (e *Endpoint) dropStaleCircuits() {
+	for _, t := range e.tunnels {
+		c := t.circuit.Load()
+		if c != nil && (t.clash != "" || c.path.pathKey != t.spot.pathKey(&t.spec) || c.vni != t.spec.VNI) {
+			t.circuit.Store(nil)
+			t.steerKernel()
+		}
+	}
 }
 
 func samePathSettings(a, b *Spec) bool {

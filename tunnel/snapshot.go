@@ -6,19 +6,18 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/device"
 	"github.com/udptund/udptund/internal/underlay"
 )
 
 // Status reports what every tunnel is doing, and why.
 func (e *Endpoint) Status() Status {
-	queueDrops, _ := device.QueueDrops() // without /proc, this one count is missing
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	now := time.Now()
+	now, queueDrops := time.Now(), readQueueDrops()
 	status := Status{Tunnels: make([]TunnelStatus, 0, len(e.tunnels)), Ports: make([]PortStatus, 0, len(e.ports))}
 	for _, t := range e.tunnels {
-		status.Tunnels = append(status.Tunnels, e.tunnelStatus(now, t, queueDrops[t.spec.Name]))
+		t.bookQueueDrops(queueDrops)
+		status.Tunnels = append(status.Tunnels, e.tunnelStatus(now, t))
 	}
 	for _, p := range e.ports {
 		icmp, _ := p.reports.status()
@@ -37,7 +36,7 @@ func zoned(addr netip.Addr, zone string) string { return addr.WithZone(zone).Str
 
 var checksumNames = [...]string{checksumUnknown: "unknown", checksumCalculated: sendsCalculated, checksumZero: sendsZero}
 
-func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel, queueDrops uint64) TunnelStatus {
+func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
 	s := TunnelStatus{
 		Name: t.spec.Name, Condition: t.condition, ReceiveChecksum: checksumNames[checksumUnknown], Since: t.since,
 		Mode: t.spec.Mode, Encap: t.spec.Encap, Peer: t.spec.Peer, VNI: t.spec.VNI, Remote: t.spec.Remote, Port: t.spec.Port,
@@ -55,7 +54,8 @@ func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel, queueDrops uint64) Tun
 		writeFailures += t.device.WriteFailures()
 	}
 	s.Drops = t.drops.named(map[dropCause]uint64{
-		dropSendFailed: kernel.tx, dropDeviceWrite: writeFailures, dropDeviceQueueFull: queueDrops,
+		dropSendFailed: kernel.tx, dropDeviceWrite: writeFailures,
+		dropDeviceQueueFull: t.queueDrops.full, dropPathDown: t.queueDrops.noCarrier,
 	})
 	for _, always := range []dropCause{dropCRCMismatch, dropMalformed} {
 		s.Drops[dropNames[always]] += 0

@@ -31,7 +31,8 @@ func chiSquared(bucket func(n int) uint32) float64 {
 	}
 	var sum float64
 	for _, count := range counts {
-		sum += math.Pow(count-flows/buckets, 2) / (flows / buckets)
+		excess := count - flows/buckets
+		sum += excess * excess / (flows / buckets)
 	}
 	return sum
 }

@@ -75,6 +75,12 @@ func (h *Host) IsBridge(name string) bool {
 	return err == nil && link.Type() == "bridge"
 }
 
+// InBridge reports whether a link is a port of a bridge, or of anything else that is not a VRF.
+func (h *Host) InBridge(link int) bool {
+	attrs := h.linkAt(link)
+	return attrs != nil && attrs.MasterIndex != 0 && (attrs.Slave == nil || attrs.Slave.SlaveType() != "vrf")
+}
+
 func (h *Host) linkAt(index int) *netlink.LinkAttrs {
 	return h.cachedLink(strconv.Itoa(index), func() (netlink.Link, error) { return h.handle.LinkByIndex(index) })
 }
