@@ -4,6 +4,7 @@ import (
 	"maps"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // dropCause names why a packet was dropped. The names are part of status and metrics.
@@ -102,7 +103,7 @@ func (c *reportCounts) status() (status ICMPStatus, last report) {
 		status.Rejected += n
 	}
 	if c.accepted > 0 {
-		status.Last = c.last.String()
+		status.Last = c.last.String() + " at " + c.last.at.Format(time.DateTime)
 	}
 	return status, c.last
 }
