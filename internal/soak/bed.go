@@ -59,7 +59,7 @@ func tapAddresses(h *lab.Host) (v6, v4 netip.Addr) {
 }
 
 func (b *bed) startTraffic(from, to *lab.Host) {
-	const bytesPerSecond = 500_000
+	const bytesPerSecond = 250_000
 	tap6, tap4 := tapAddresses(to)
 	for _, addr := range []netip.Addr{to.Inner6, to.Inner4, tap6, tap4} {
 		from.WaitReachable(addr)

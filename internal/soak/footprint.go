@@ -19,7 +19,8 @@ var gauges = [...]struct {
 }{
 	// Resident memory moves with the garbage collector's cycle.
 	{"Resident MiB", "process_resident_memory_bytes", 1 << 20, 2},
-	{"Goroutines", "go_goroutines", 1, 0},
+	// The scrape counts its own goroutines, one of which comes and goes.
+	{"Goroutines", "go_goroutines", 1, 1},
 	{"Descriptors", "process_open_fds", 1, 0},
 }
 

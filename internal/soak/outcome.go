@@ -28,7 +28,7 @@ func (o outcome) levels(gauge int) (early, late float64) {
 			values = append(values, f[gauge])
 		}
 		slices.Sort(values)
-		return values[len(values)/2]
+		return values[(len(values)-1)/2]
 	}
 	return median(1), median(3)
 }

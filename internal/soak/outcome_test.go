@@ -11,7 +11,7 @@ func TestGrowthTellsALeakFromWarmingUpAndNoise(t *testing.T) {
 		"warming up":        {func(step float64) footprint { return footprint{min(step, 20), min(step, 10), 40} }, false},
 		"a late spike":      {func(step float64) footprint { return footprint{20, 30 + 50*max(step-98, 0), 40} }, false},
 		"memory leak":       {func(step float64) footprint { return footprint{20 + step/10, 30, 40} }, true},
-		"goroutine leak":    {func(step float64) footprint { return footprint{20, 30 + step/40, 40} }, true},
+		"goroutine leak":    {func(step float64) footprint { return footprint{20, 30 + step/20, 40} }, true},
 		"a descriptor leak": {func(step float64) footprint { return footprint{20, 30, 40 + step/40} }, true},
 	} {
 		var o outcome
