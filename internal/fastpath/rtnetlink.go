@@ -64,7 +64,10 @@ func ask(conn *netlink.Conn, kind netlink.HeaderType, flags netlink.HeaderFlags,
 func attributes(b []byte) iter.Seq2[uint16, []byte] {
 	return func(yield func(uint16, []byte) bool) {
 		decoder, err := netlink.NewAttributeDecoder(b)
-		for err == nil && decoder.Next() && yield(decoder.Type(), decoder.Bytes()) {
+		for err == nil && decoder.Next() {
+			if !yield(decoder.Type(), decoder.Bytes()) {
+				return
+			}
 		}
 	}
 }
