@@ -71,7 +71,11 @@ func (p *page) troubles(tunnels []tunnel.TunnelStatus) {
 		if severity(t) == healthy {
 			break
 		}
-		story := fmt.Sprint(t.State, t.Detail, t.Advice, t.Warnings)
+		// Advice and warnings quote names and VNIs, so their wording would set each tunnel apart.
+		story := t.State + t.Detail
+		for _, w := range t.Warnings {
+			story += w.Kind
+		}
 		if alike[story] == nil {
 			stories = append(stories, story)
 		}
@@ -87,9 +91,12 @@ func (p *page) troubles(tunnels []tunnel.TunnelStatus) {
 			untold = append(untold, names...)
 			continue
 		}
-		first := alike[story][0]
+		first, example := alike[story][0], ""
+		if len(names) > 1 {
+			example = ". Taking " + first.Name + ":"
+		}
 		p.gap()
-		p.line(span{someOf(names) + ": ", strong}, span{first.State, stateTone(first.Condition)})
+		p.line(span{someOf(names) + ": ", strong}, span{first.State, stateTone(first.Condition)}, span{example, plain})
 		p.explanation(first)
 	}
 	if len(untold) > 0 {

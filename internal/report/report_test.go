@@ -28,10 +28,10 @@ func healthyTunnel(name string) tunnel.TunnelStatus {
 
 func troubledTunnel(name string) tunnel.TunnelStatus {
 	t := healthyTunnel(name)
-	t.History = []tunnel.Change{{Time: now.Add(-time.Hour), Condition: t.Condition, Cause: "validated"}}
+	t.History = []tunnel.Change{{Time: now.Add(-time.Hour), Condition: t.Condition, Cause: "zeros arrived"}}
 	t.SendChecksum, t.Reason, t.Datapath = "calculated", "path_drops_zero", "socket"
 	t.History = append(t.History, tunnel.Change{Time: t.Since, Condition: t.Condition, Cause: "zeros were lost"})
-	t.Detail, t.Advice, t.DatapathDetail = "The path drops zero checksums.", "Run the probe.", "Checksums need the socket."
+	t.Detail, t.Advice, t.DatapathDetail = "The path drops zero checksums.", "Probe "+name+".", "Checksums need the socket."
 	t.Drops = map[string]uint64{"crc_mismatch": 0, "malformed": 2, "too_big": 7}
 	t.Warnings = []tunnel.Warning{{Kind: "unknown_vni", Detail: "The peer sends VNI 9."}}
 	t.ICMP = tunnel.ICMPStatus{Accepted: 1, Rejected: 2, RejectedBy: map[string]uint64{"vni": 2}, Last: "too big"}
@@ -74,6 +74,22 @@ tun0: up
 `)
 }
 
+func TestWaitingTunnelClaimsNoPath(t *testing.T) {
+	waiting := tunnel.TunnelStatus{
+		Name: "tun0", Mode: "tun", Encap: "geneve", Peer: "udptund", VNI: 1, Remote: "peer.example", Port: 6081,
+		Condition:       tunnel.Condition{State: "waiting", SendChecksum: "calculated", Reason: "path_down", Datapath: "socket", MTU: 1444},
+		ReceiveChecksum: "unknown", Detail: "The name does not resolve.", Since: now,
+	}
+	requireText(t, Screen{}.Status(statusOf(waiting), now), `
+tun0: waiting
+  path       (no address yet) -> peer.example port 6081, geneve tun, VNI 1, udptund peer
+  sending    no data (path_down); 0 packets, 0 B
+  receiving  checksums not known; 0 packets, 0 B
+  why        The name does not resolve.
+  changed    0s ago, at 2030-05-04 12:00:00 UTC
+`)
+}
+
 func TestTroubledTunnelWithHistory(t *testing.T) {
 	status := statusOf(troubledTunnel("tun0"))
 	status.Ports = []tunnel.PortStatus{{Local: "fd00::a", Port: 6081, Drops: map[string]uint64{"unknown_peer": 3}}}
@@ -83,7 +99,7 @@ tun0: up
   sending    calculated checksums (path_drops_zero) on the socket path; 1000 packets, 1.25 MB
   receiving  zero checksums; 1 packet, 84 B
   why        The path drops zero checksums.
-  what to do Run the probe.
+  what to do Probe tun0.
   warning    unknown_vni: The peer sends VNI 9.
   changed    3m12s ago, at 2030-05-04 11:56:48 UTC
   datapath   Checksums need the socket.
@@ -92,9 +108,11 @@ tun0: up
   drops      too_big 7, malformed 2
   ICMPv6     1 report accepted, 2 rejected (vni 2); latest: too big
 
-TIME               STATE  SENDING     REASON           DATAPATH  MTU   CAUSE
-May  4 11:00:00.0  up     zero        validated        kernel    1444  validated
-May  4 11:56:48.0  up     calculated  path_drops_zero  socket    1444  zeros were lost
+Recent changes:
+  2030-05-04 11:00:00.0  up, zero (validated), kernel path, MTU 1444
+             zeros arrived
+  2030-05-04 11:56:48.0  up, calculated (path_drops_zero), socket path, MTU 1444
+             zeros were lost
 
 port 6081 on fd00::a
   drops      unknown_peer 3
@@ -112,9 +130,9 @@ func TestThousandTunnelsEndWithWhatNeedsAttention(t *testing.T) {
 tun999: down
   why        The peer does not answer.
 
-tun50, tun150, tun250, tun350, tun450 and 5 more: up
+tun50, tun150, tun250, tun350, tun450 and 5 more: up. Taking tun50:
   why        The path drops zero checksums.
-  what to do Run the probe.
+  what to do Probe tun50.
   warning    unknown_vni: The peer sends VNI 9.
 
 1000 tunnels: 999 up (989 sending zero checksums), 1 down, 10 with warnings. `+"`udptund status NAME`"+` shows one in full.

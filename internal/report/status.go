@@ -3,7 +3,6 @@ package report
 import (
 	"cmp"
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/udptund/udptund/tunnel"
@@ -51,13 +50,14 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 	p.field("path", plain, fmt.Sprintf("%s -> %s port %d, %s %s, VNI %d, %s peer",
 		cmp.Or(t.Local, "(no address yet)"), t.Remote, t.Port, t.Encap, t.Mode, t.VNI, t.Peer))
 	c := t.Counters
-	p.field("sending", reasonTone(t.Condition), fmt.Sprintf("%s checksums (%s) on the %s path; %s",
-		t.SendChecksum, t.Reason, t.Datapath, traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented")))
-	p.field("receiving", plain, received(t.ReceiveChecksum)+"; "+traffic(c.RxPackets, c.RxBytes, c.RxUnprotected, "unprotected"))
+	p.field("sending", reasonTone(t.Condition), sending(t.Condition)+"; "+traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented"))
+	p.field("receiving", plain, receiving(t.ReceiveChecksum)+"; "+traffic(c.RxPackets, c.RxBytes, c.RxUnprotected, "unprotected"))
 	p.explanation(t)
 	p.field("changed", plain, fmt.Sprintf("%s ago, at %s", age(t.Since, now), t.Since.In(now.Location()).Format(time.DateTime+" MST")))
 	p.field("datapath", plain, t.DatapathDetail)
-	p.field("MTU", plain, fmt.Sprintf("%d on the device, %d on the path", t.MTU, t.PathMTU))
+	if t.PathMTU > 0 {
+		p.field("MTU", plain, fmt.Sprintf("%d on the device, %d on the path", t.MTU, t.PathMTU))
+	}
 	if t.RTTMillis > 0 {
 		p.field("round trip", plain, roundTrip(t.RTTMillis))
 	}
@@ -74,23 +74,14 @@ func (p *page) explanation(t tunnel.TunnelStatus) {
 }
 
 func (p *page) history(changes []tunnel.Change, zone *time.Location) {
-	if len(changes) == 0 {
-		return
-	}
-	rows := [][]span{spans(strong, "TIME", "STATE", "SENDING", "REASON", "DATAPATH", "MTU", "CAUSE")}
-	for _, c := range changes {
-		rows = append(rows, []span{
-			{c.Time.In(zone).Format("Jan _2 15:04:05.0"), plain},
-			{c.State, stateTone(c.Condition)},
-			{c.SendChecksum, plain},
-			{c.Reason, reasonTone(c.Condition)},
-			{string(c.Datapath), plain},
-			{strconv.Itoa(c.MTU), plain},
-			{c.Cause, plain},
-		})
-	}
 	p.gap()
-	p.table(rows)
+	p.line(span{"Recent changes:", strong})
+	for _, c := range changes {
+		p.line(span{c.Time.In(zone).Format("  2006-01-02 15:04:05.0  "), plain},
+			span{c.State, stateTone(c.Condition)},
+			span{fmt.Sprintf(", %s (%s), %s path, MTU %d", c.SendChecksum, c.Reason, c.Datapath, c.MTU), reasonTone(c.Condition)})
+		p.field("", plain, c.Cause)
+	}
 }
 
 func (p *page) ports(ports []tunnel.PortStatus) {
@@ -114,7 +105,14 @@ func traffic(packets, bytes, odd uint64, oddity string) string {
 	return text
 }
 
-func received(checksum string) string {
+func sending(c tunnel.Condition) string {
+	if c.State != "up" {
+		return "no data (" + c.Reason + ")"
+	}
+	return fmt.Sprintf("%s checksums (%s) on the %s path", c.SendChecksum, c.Reason, c.Datapath)
+}
+
+func receiving(checksum string) string {
 	if checksum == "unknown" {
 		return "checksums not known"
 	}
