@@ -10,9 +10,10 @@ import (
 func Sum(b []byte, initial uint64) uint64 {
 	// The sum is the same in either byte order, so add in the CPU's and swap once.
 	bulk, b := sumBulk(b)
-	sum, carry := add(bulk, bits.ReverseBytes64(initial)), uint64(0)
+	sum := add(bulk, bits.ReverseBytes64(initial))
 	le := binary.LittleEndian
 	for len(b) >= 64 {
+		var carry uint64
 		sum, carry = bits.Add64(sum, le.Uint64(b), 0)
 		sum, carry = bits.Add64(sum, le.Uint64(b[8:]), carry)
 		sum, carry = bits.Add64(sum, le.Uint64(b[16:]), carry)
