@@ -43,6 +43,12 @@ func (e *Endpoint) Probe(ctx context.Context, name string) (Diagnosis, error) {
 	if inbound != nil {
 		d.Inbound = new(direction(*inbound))
 	}
+	// A mismatch between the ends may explain a path that seems dead, or a tunnel that fails on a healthy one.
+	for _, t := range e.Status().Tunnels {
+		for i := 0; t.Name == name && i < len(t.Warnings); i++ {
+			d.Summary += " Warning: " + t.Warnings[i].Detail
+		}
+	}
 	return d, nil
 }
 

@@ -134,12 +134,31 @@ func (p *Prober) Quoted(inner []byte) (nonce uint64, ok bool) {
 	return p.echoNonce(m, icmp4EchoRequest, icmp6EchoRequest)
 }
 
-func (p *Prober) echoNonce(m icmpMessage, kind4, kind6 byte) (uint64, bool) {
-	kind := kind6
-	if m.source.Is4() {
-		kind = kind4
+// Answer stands in for the host, which can send nothing while the device has no carrier.
+// The device gets none until the target replies, and first the target may need our MAC
+// address or, if it is udptund too, a reply to its own echo. Answer appends what the host
+// would say to those, and returns nil for anything else.
+func (p *Prober) Answer(b, inner []byte) []byte {
+	m, ok := parseICMP(p.network(inner))
+	switch {
+	case ok && m.whole && m.body[0] == m.kind(icmp4EchoRequest, icmp6EchoRequest) &&
+		m.destination == p.cfg.Source && !m.source.IsMulticast() && m.intact():
+		if p.cfg.TAP {
+			b = appendEthernet(b, [6]byte(inner[6:]), p.cfg.MAC, etherType(inner))
+		}
+		b = appendICMPHeader(b, m.destination, m.source, len(m.body), hopLimit)
+		start := len(b)
+		b = append(append(b, m.kind(icmp4EchoReply, icmp6EchoReply), 0, 0, 0), m.body[identifierOffset:]...)
+		seal(b[start:], m.destination, m.source)
+		return b
+	case p.cfg.TAP:
+		return p.answerSolicitation(b, inner)
 	}
-	if len(m.body) < echoLen || m.body[0] != kind ||
+	return nil
+}
+
+func (p *Prober) echoNonce(m icmpMessage, kind4, kind6 byte) (uint64, bool) {
+	if len(m.body) < echoLen || m.body[0] != m.kind(kind4, kind6) ||
 		binary.BigEndian.Uint16(m.body[identifierOffset:]) != p.cfg.Identifier {
 		return 0, false
 	}

@@ -205,6 +205,20 @@ func TestAnswersOnlyForOurAddress(t *testing.T) {
 	}
 }
 
+func TestAnswersAnEchoAsAHostWould(t *testing.T) {
+	eachConfig(t, func(t *testing.T, cfg Config) {
+		p := New(cfg)
+		reply := New(mirror(cfg)).Answer(nil, p.CoveredRequest(nil, nonce, 1400))
+		decode(t, cfg, reply)
+		if got, ok := p.Reply(reply); !ok || got != nonce {
+			t.Errorf("Reply = %x, %v", got, ok)
+		}
+		if p.Answer(nil, reply) != nil || p.Answer(nil, p.Request(nil, nonce, 0)) != nil {
+			t.Error("answered a reply, or a request to another host")
+		}
+	})
+}
+
 func FuzzInner(f *testing.F) {
 	for _, cfg := range configs() {
 		request := New(cfg).Request(nil, nonce, 0)

@@ -56,6 +56,14 @@ func parseICMP(ip []byte) (m icmpMessage, ok bool) {
 	return m, true
 }
 
+// kind picks the type that belongs to the message's family.
+func (m icmpMessage) kind(kind4, kind6 byte) byte {
+	if m.source.Is4() {
+		return kind4
+	}
+	return kind6
+}
+
 func (m icmpMessage) intact() bool { return icmpChecksum(m.body, m.source, m.destination) == 0 }
 
 // seal fills in the checksum of an ICMP message whose checksum field is zero.

@@ -60,13 +60,8 @@ func (p *Prober) solicitationDue(now time.Time) bool {
 	return true
 }
 
-// Answer appends the answer if inner is the target asking for our MAC address, and otherwise
-// returns nil. The host cannot answer while the device has no carrier, and the device gets
-// none until the target can reply.
-func (p *Prober) Answer(b, inner []byte) []byte {
-	if !p.cfg.TAP || len(inner) < ethernetLen {
-		return nil
-	}
+// answerSolicitation returns nil unless inner is a frame that asks for our MAC address.
+func (p *Prober) answerSolicitation(b, inner []byte) []byte {
 	if etherType(inner) == etherTypeARP {
 		a, ok := parseARP(inner[ethernetLen:])
 		if !ok || a.operation != arpRequest || a.sender != p.cfg.Target || a.target != p.cfg.Source {
