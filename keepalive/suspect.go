@@ -71,7 +71,7 @@ func (m *Monitor) investigate(now time.Time) {
 		s := &m.suspects[i]
 		if probing.Due(s.due, now) {
 			if s.answers >= guiltyAnswers {
-				m.convict(now, s.route, "zero-checksum probes on one flow all vanished while their checksummed twins arrived")
+				m.convict(now, s.route, "zero-checksum probes vanished, time after time, while their checksummed twins arrived")
 				return
 			}
 			s.due = time.Time{}
