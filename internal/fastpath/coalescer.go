@@ -1,10 +1,12 @@
 package fastpath
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math"
 	"math/rand/v2"
+	"os"
 	"runtime"
 	"slices"
 
@@ -24,6 +26,14 @@ type coalescer struct {
 	held []io.Closer
 }
 
+// OnNoCoalescer sets what to call, at most once, if received TCP has to go without GRO.
+// The function must not call the Datapath.
+func (d *Datapath) OnNoCoalescer(f func(cause error)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.onNoCoalescer = f
+}
+
 // coalescerFor returns the index of the coalescer if r's links call for GRO, and otherwise 0.
 func (d *Datapath) coalescerFor(r *route) uint32 {
 	if d.coalescerBarred || !slices.ContainsFunc(r.links, func(l *netLink) bool { return l.gro }) {
@@ -34,6 +44,12 @@ func (d *Datapath) coalescerFor(r *route) uint32 {
 		if err := c.build(&d.objects); err != nil {
 			c.close()
 			d.coalescerBarred = true
+			if errors.Is(err, os.ErrPermission) {
+				err = errors.New("the coalescer needs CAP_SYS_ADMIN and a network namespace of its own")
+			}
+			if d.onNoCoalescer != nil {
+				d.onNoCoalescer(err)
+			}
 			return 0
 		}
 		d.coalescer = c

@@ -46,6 +46,7 @@ type Datapath struct {
 	coalescer *coalescer
 	// coalescerBarred is set once a coalescer could not be made.
 	coalescerBarred bool
+	onNoCoalescer   func(error)
 }
 
 // Load loads the programs, which label flows with hashKey. Its error says why this host cannot run them.
