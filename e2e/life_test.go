@@ -1,0 +1,223 @@
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+
+	"github.com/udptund/udptund/internal/lab"
+	"github.com/udptund/udptund/tunnel"
+)
+
+// requireText fails unless text holds every part.
+func requireText(t *testing.T, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Fatalf("%q is missing from:\n%s", part, text)
+		}
+	}
+}
+
+// requireFailure fails unless a command failed, and said every part on standard error alone.
+func requireFailure(t *testing.T, result lab.Result, parts ...string) {
+	t.Helper()
+	if result.ExitCode == 0 || result.Stdout != "" {
+		t.Fatalf("want a failure, got %+v", result)
+	}
+	requireText(t, result.Stderr, parts...)
+}
+
+// outputOf runs a subcommand that must succeed against a daemon.
+func outputOf(t *testing.T, d *lab.Daemon, args ...string) string {
+	t.Helper()
+	result := d.Command(args...)
+	if result.ExitCode != 0 || result.Stderr != "" {
+		t.Fatalf("udptund %v: %+v", args, result)
+	}
+	return result.Stdout
+}
+
+// uplinkPrograms counts the eBPF programs on the ingress of a host's uplink.
+func uplinkPrograms(t *testing.T, h *lab.Host) (count int) {
+	t.Helper()
+	index := h.Link(lab.Uplink).Attrs().Index
+	must(t, h.Do(func() error {
+		attached, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: ebpf.AttachTCXIngress})
+		if err == nil {
+			count = len(attached.Programs)
+		}
+		return err
+	}))
+	return count
+}
+
+// processorTime returns how long a process has run, in user and kernel mode.
+func processorTime(t *testing.T, pid int) (total time.Duration) {
+	t.Helper()
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	must(t, err)
+	const utime, stime, tick = 13, 14, 10 * time.Millisecond
+	for _, field := range strings.Fields(string(stat))[utime : stime+1] {
+		ticks, err := strconv.Atoi(field)
+		must(t, err)
+		total += time.Duration(ticks) * tick
+	}
+	return total
+}
+
+// This test and the next are not parallel. They time the making and deleting of devices,
+// which queues on a host-wide lock with the same work of every other test.
+func TestIdleDaemonExitsPromptlyAndLeavesNothing(t *testing.T) {
+	net := newNetwork(t)
+	a, b := net.StartZeroPair(lab.Only(net.A, on(tunnel.DatapathKernel)), lab.Only(net.B, on(tunnel.DatapathSocket)))
+
+	for signal, d := range map[os.Signal]*lab.Daemon{syscall.SIGTERM: a, syscall.SIGINT: b} {
+		signalled := time.Now()
+		d.Signal(signal)
+		must(t, d.WaitExit(2*time.Second))
+		t.Logf("%s exited after %v", d.Name, time.Since(signalled))
+
+		if _, err := os.Stat(d.Socket); err == nil || d.HasLink(lab.Device) || uplinkPrograms(t, d.Host) > 0 {
+			t.Errorf("after %v, the socket, the device or a program is left", signal)
+		}
+	}
+}
+
+func TestTrafficFlowsWithinThreeSecondsOfARestartAfterSIGKILL(t *testing.T) {
+	for _, mode := range []tunnel.Mode{tunnel.ModeTUN, tunnel.ModeTAP} {
+		net := newNetwork(t)
+		a, b := net.StartZeroPair(on(tunnel.DatapathKernel), lab.Set("mode", mode))
+		if uplinkPrograms(t, a.Host) == 0 {
+			t.Fatal("no program is attached before the kill")
+		}
+
+		a.Kill()
+		lab.Wait(t, time.Second, "the programs to go", func() bool { return uplinkPrograms(t, a.Host) == 0 })
+		if a.HasLink(lab.Device) {
+			t.Error("the device outlived the daemon")
+		}
+		requireFailure(t, a.Command("status"), "no daemon is running")
+		if _, err := os.Stat(a.Socket); err != nil {
+			t.Fatalf("there is no stale socket to replace: %v", err)
+		}
+
+		restarted := time.Now()
+		a.Start()
+		a.WaitState("up")
+		a.WaitReachable(b.Inner6)
+		b.WaitReachable(a.Inner4)
+		took := time.Since(restarted)
+		t.Logf("%s: traffic flowed again after %v", mode, took)
+		if took > 3*time.Second {
+			t.Error("that is over 3 s")
+		}
+		a.WaitDatapath(tunnel.DatapathKernel)
+		net.RequireTransfer(a, b)
+	}
+}
+
+func TestDeletedDeviceComesBackAndNothingSpins(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
+		net := newNetwork(t)
+		a, b := net.StartZeroPair(on(datapath))
+		deleted := a.Link(lab.Device).Attrs().Index
+		start, used := time.Now(), processorTime(t, a.Pid())
+
+		a.DeleteLink(lab.Device)
+
+		b.WaitReachable(a.Inner6)
+		a.WaitDatapath(datapath)
+		net.RequireTransfer(a, b)
+		net.RequireTransfer(b, a)
+		if a.Link(lab.Device).Attrs().Index == deleted {
+			t.Error("the device was never deleted")
+		}
+		time.Sleep(2 * time.Second) // long enough for a spinning thread to show
+		if used, elapsed := processorTime(t, a.Pid())-used, time.Since(start); used > elapsed/5 {
+			t.Errorf("the daemon computed for %v of %v", used, elapsed)
+		}
+	})
+}
+
+func TestSecondDaemonIsRefused(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	a, b := net.StartZeroPair()
+	index := a.Link(lab.Device).Attrs().Index
+	flows := lab.StartFlows(b, a, a.Inner6, lab.FlowOptions{Count: 4})
+
+	requireFailure(t, a.Exec(udptund, "run", "-c", a.ConfigPath), "already running", a.Socket)
+
+	// With a control socket of its own, it must still take neither the device nor the port.
+	for _, option := range []lab.Option{lab.Set("port", 7000), lab.Set("name", "other0")} {
+		other := net.Prepare(net.A, option, lab.Set("addresses", nil))
+		requireFailure(t, a.Exec(udptund, "run", "-c", other.ConfigPath))
+	}
+
+	flows.WaitWhole(lab.Patience)
+	if report := flows.Stop(); report.Lost > 0 || a.Link(lab.Device).Attrs().Index != index || a.HasLink("other0") {
+		t.Errorf("the first daemon was disturbed: %+v", report)
+	}
+	a.RequireSending(zero)
+}
+
+// serviceManager stands in for systemd's end of sd_notify.
+type serviceManager struct {
+	t    *testing.T
+	conn net.PacketConn
+}
+
+func newServiceManager(t *testing.T) serviceManager {
+	conn, err := net.ListenPacket("unixgram", filepath.Join(t.TempDir(), "n"))
+	must(t, err)
+	t.Cleanup(func() { conn.Close() })
+	return serviceManager{t, conn}
+}
+
+// waitFor discards notifications until one starts with prefix.
+func (m serviceManager) waitFor(prefix string) {
+	m.t.Helper()
+	must(m.t, m.conn.SetReadDeadline(time.Now().Add(lab.Patience)))
+	for message := make([]byte, 1024); ; {
+		n, _, err := m.conn.ReadFrom(message)
+		if err != nil {
+			m.t.Fatalf("waiting for %q: %v", prefix, err)
+		}
+		if strings.HasPrefix(string(message[:n]), prefix) {
+			return
+		}
+	}
+}
+
+func TestServiceManagerIsKeptInformed(t *testing.T) {
+	t.Parallel()
+	net, systemd := newNetwork(t), newServiceManager(t)
+	net.Start(net.B)
+	a := net.Prepare(net.A, lab.Wrap("env", "NOTIFY_SOCKET="+systemd.conn.LocalAddr().String(), "WATCHDOG_USEC=1000000"))
+
+	a.Launch()
+	systemd.waitFor("READY=1")
+	if !a.HasLink(lab.Device) {
+		t.Error("ready before the device exists")
+	}
+	systemd.waitFor("WATCHDOG=1\nSTATUS=1 tunnel: 1 up")
+
+	a.Signal(syscall.SIGHUP)
+	systemd.waitFor("RELOADING=1\nMONOTONIC_USEC=")
+	systemd.waitFor("READY=1")
+
+	a.Signal(syscall.SIGTERM)
+	systemd.waitFor("STOPPING=1")
+	must(t, a.WaitExit(lab.Patience))
+}
