@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -115,7 +116,9 @@ func TestZeroReplayedToAnUnlistedPortIsNotDelivered(t *testing.T) {
 
 		replay.SrcPort, replay.DstPort = unlisted, unlisted
 		net.Router.Inject(replay)
-		b.WaitDrops("zero_refused", 1)
+		lab.Wait(t, lab.Patience, "b's kernel to refuse the replay", func() bool {
+			return regexp.MustCompile(`Udp6InCsumErrors\s+1\n`).MatchString(b.ProcNet("snmp6"))
+		})
 		net.Router.Inject(box.outer("marker"))
 		box.requireNext("marker")
 
@@ -178,7 +181,6 @@ func TestMalformedPacketsAreCountedAndDropped(t *testing.T) {
 			{"unknown critical option", "unknown_option", withHeader("\x01\x40\x86\xdd\x00\x00\x01\x00\x01\x02\x83\x00")},
 			{"a frame for a TUN", "wrong_mode", lab.Geneve(1, lab.TypeEthernet, lab.Frame(lab.TypeIPv6, inner))},
 		} {
-			t.Log(c.name)
 			all, named := b.Drops(""), b.Drops(c.cause)
 			checksummed := lab.Outer(net.A, net.B, c.payload)
 			unchecked := checksummed
@@ -186,7 +188,7 @@ func TestMalformedPacketsAreCountedAndDropped(t *testing.T) {
 
 			net.Router.Inject(checksummed, unchecked)
 
-			b.WaitDrops(c.cause, named+2)
+			lab.Wait(t, lab.Patience, c.name+" to be counted", func() bool { return b.Drops(c.cause) >= named+2 })
 			if got := b.Drops("") - all; got != 2 {
 				t.Errorf("%s: two packets were counted as %d drops", c.name, got)
 			}

@@ -33,51 +33,50 @@ func requireCarriedBy(t *testing.T, d *lab.Daemon, datapath tunnel.Datapath) {
 	}
 }
 
-func TestLargeTransferArrivesIdentical(t *testing.T) {
-	t.Parallel()
-	const kernel, socket = tunnel.DatapathKernel, tunnel.DatapathSocket
-	for _, links := range []lab.LinkKind{lab.Veth, lab.NoOffloads} {
-		for _, ends := range [][2]tunnel.Datapath{{kernel, kernel}, {socket, socket}, {kernel, socket}} {
-			t.Run(fmt.Sprintf("%v/%s-%s", links, ends[0], ends[1]), func(t *testing.T) {
-				t.Parallel()
-				eachMode(t, func(t *testing.T, mode tunnel.Mode) {
-					heavy(t)
-					net := newNetwork(t, lab.Topology{Links: links})
-					a, b := net.StartZeroPair(lab.Set("mode", mode), lab.Only(net.A, on(ends[0])), lab.Only(net.B, on(ends[1])))
-					checksummed := net.Router.Count(lab.Checksummed(), lab.Data(), lab.LongerThan(1000))
-
-					requireLargeTransfers(t, a, b)
-
-					requireCarriedBy(t, a, ends[0])
-					requireCarriedBy(t, b, ends[1])
-					if checksummed.Hits() > 0 {
-						t.Errorf("%d large data packets had a checksum", checksummed.Hits())
-					}
-				})
+// inTurn runs a subtest for each kind of link in each mode. They take turns, to leave the cores to other tests.
+func inTurn(t *testing.T, kinds []lab.LinkKind, test func(*testing.T, *network, lab.Option)) {
+	for _, links := range kinds {
+		for _, mode := range []tunnel.Mode{tunnel.ModeTUN, tunnel.ModeTAP} {
+			t.Run(fmt.Sprintf("%v/%s", links, mode), func(t *testing.T) {
+				test(t, newNetwork(t, lab.Topology{Links: links}), lab.Set("mode", mode))
 			})
 		}
 	}
 }
 
-func TestLargeTransferWithDefaultSettings(t *testing.T) {
+func TestLargeTransferArrivesIdentical(t *testing.T) {
 	t.Parallel()
-	for _, links := range []lab.LinkKind{lab.Veth, lab.NoOffloads, lab.Wire} {
-		t.Run(links.String(), func(t *testing.T) {
-			t.Parallel()
-			eachMode(t, func(t *testing.T, mode tunnel.Mode) {
-				heavy(t)
-				net := newNetwork(t, lab.Topology{Links: links})
-				unchecked := net.Router.Count(lab.ZeroChecksum())
-				a, b := net.StartPair(lab.Set("mode", mode))
+	const kernel, socket = tunnel.DatapathKernel, tunnel.DatapathSocket
+	for _, ends := range [][2]tunnel.Datapath{{kernel, kernel}, {socket, socket}, {kernel, socket}} {
+		t.Run(fmt.Sprintf("%s-%s", ends[0], ends[1]), func(t *testing.T) {
+			inTurn(t, []lab.LinkKind{lab.Veth, lab.NoOffloads}, func(t *testing.T, net *network, mode lab.Option) {
+				a, b := net.StartZeroPair(mode, lab.Only(net.A, on(ends[0])), lab.Only(net.B, on(ends[1])))
+				checksummed := net.Router.Count(lab.Checksummed(), lab.Data(), lab.LongerThan(1000))
 
 				requireLargeTransfers(t, a, b)
 
-				if unchecked.Hits() > 0 {
-					t.Errorf("%d packets had a zero checksum, though no port is listed", unchecked.Hits())
+				requireCarriedBy(t, a, ends[0])
+				requireCarriedBy(t, b, ends[1])
+				if checksummed.Hits() > 0 {
+					t.Errorf("%d large data packets had a checksum", checksummed.Hits())
 				}
 			})
 		})
 	}
+}
+
+func TestLargeTransferWithDefaultSettings(t *testing.T) {
+	t.Parallel()
+	inTurn(t, []lab.LinkKind{lab.Veth, lab.NoOffloads, lab.Wire}, func(t *testing.T, net *network, mode lab.Option) {
+		unchecked := net.Router.Count(lab.ZeroChecksum())
+		a, b := net.StartPair(mode)
+
+		requireLargeTransfers(t, a, b)
+
+		if unchecked.Hits() > 0 {
+			t.Errorf("%d packets had a zero checksum, though no port is listed", unchecked.Hits())
+		}
+	})
 }
 
 func TestTunnelsOfOneDaemonKeepTheirTrafficApart(t *testing.T) {

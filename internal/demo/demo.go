@@ -75,8 +75,8 @@ func (d *demo) introduce() {
 	d.out.line("%s: two daemons and a router, in private network namespaces", "udptund demo")
 	d.out.line("")
 	d.out.line("         %s ──────────── %s ──────────── %s", "a", "router", "b")
-	d.out.note("%v                   %v", d.net.A.Addr, d.net.B.Addr)
-	d.out.note("      └╌╌ Geneve over UDP over IPv6 ╌╌╌┘")
+	d.out.note("%v                      %v", d.net.A.Addr, d.net.B.Addr)
+	d.out.note("      └╌╌╌ Geneve over UDP over IPv6 ╌╌╌╌┘")
 	if inUserNamespace() {
 		d.out.line("")
 		d.out.line("Running without root, in a user namespace. eBPF cannot be loaded there, so the")

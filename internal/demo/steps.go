@@ -93,26 +93,25 @@ func (d *demo) returnToZero() {
 }
 
 func (d *demo) catchCorruption() {
-	// The frame follows the Geneve header and the CRC option.
-	const frameStart, etherTypeOffset, victimOffset = 16, 12, 20
 	sender, receiver := d.a.OpenFrames(tapDevice), d.b.OpenFrames(tapDevice)
 	victim := lab.Frame(lab.TypeExperimental, bytes.Repeat([]byte("victim "), 8))
 	follower := lab.Frame(lab.TypeExperimental, bytes.Repeat([]byte("follower "), 8))
-	isOurs := func(frame []byte) bool {
-		return bytes.Equal(frame[etherTypeOffset:][:2], victim[etherTypeOffset:][:2])
-	}
 
-	fault := d.net.Router.Corrupt(frameStart+victimOffset, 0x01,
-		lab.ZeroChecksum(), lab.PayloadAt(frameStart+etherTypeOffset, victim[etherTypeOffset:][:2]...))
+	// nftables may not edit packets in a user namespace, so the router holds this one back and sends it on by hand.
+	capture, hold := d.net.Router.Capture(), d.net.Router.Drop(lab.From(d.a), lab.Data())
+	defer capture.Stop()
 	sender.Send(victim)
-	fault.WaitHit()
-	fault.Remove()
+	held := capture.WaitFor("the frame", func(p lab.Packet) bool { return p.Zero && bytes.HasSuffix(p.Payload, victim) })
+	hold.WaitHit()
+	hold.Remove()
+	held.Payload[len(held.Payload)-1] ^= 1
+	d.net.Router.Inject(held)
+
 	d.b.WaitDrops("crc_mismatch", 1)
 	sender.Send(follower)
 	receiver.WaitFor(follower)
-
-	delivered := slices.DeleteFunc(receiver.Received(), func(frame []byte) bool { return !isOurs(frame) })
-	d.require(len(delivered) == 1, "the corrupted frame was delivered")
+	delivered := slices.ContainsFunc(receiver.Received(), func(frame []byte) bool { return bytes.Contains(frame, []byte("victim")) })
+	d.require(!delivered, "the corrupted frame was delivered")
 	d.out.result("one bit was flipped; b's CRC-32C caught it (crc_mismatch = %d)", d.b.Drops("crc_mismatch"))
 	d.out.result("the frame was not delivered, and the next one arrived intact")
 }

@@ -13,6 +13,7 @@ import (
 
 // Router is a host that forwards, and can be told to do it badly. Faults act on forwarded IPv6
 // packets that meet every Match given, in the order in which the faults were added.
+// Those that edit packets need real root: the kernel refuses them in a user namespace.
 type Router struct{ *Host }
 
 // Match selects packets for a fault.
