@@ -24,6 +24,12 @@ func routingRecipe(t *testing.T, comment string) string {
 	return recipe
 }
 
+func warnsAbout(kind, word string) func(tunnel.TunnelStatus) bool {
+	return func(s tunnel.TunnelStatus) bool {
+		return slices.ContainsFunc(s.Warnings, func(w tunnel.Warning) bool { return w.Kind == kind && strings.Contains(w.Detail, word) })
+	}
+}
+
 func TestDefaultRouteThroughTheTunnelWorksWithFwmark(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
@@ -68,9 +74,7 @@ func TestRoutingLoopIsDroppedAndReported(t *testing.T) {
 		a.Run("ip", "-6", "route", "add", "default", "dev", lab.Device, "metric", "1")
 
 		lab.Wait(t, lab.Patience, "a drop counted as loop", func() bool { return a.Ping(b.Inner6) != nil && a.Drops("loop") > 0 })
-		a.WaitFor(lab.Patience, "a warning of the loop that names fwmark", func(s tunnel.TunnelStatus) bool {
-			return slices.ContainsFunc(s.Warnings, func(w tunnel.Warning) bool { return w.Kind == "loop" && strings.Contains(w.Detail, "fwmark") })
-		})
+		a.WaitFor(lab.Patience, "a warning of the loop that names fwmark", warnsAbout("loop", "fwmark"))
 		if sent := a.Tunnel().Counters.TxPackets; sent > 200 {
 			t.Errorf("a few pings went round as %d packets", sent)
 		}
@@ -80,6 +84,47 @@ func TestRoutingLoopIsDroppedAndReported(t *testing.T) {
 		a.WaitSending(zero)
 		a.WaitReachable(b.Inner6)
 		net.RequireTransfer(a, b)
+	})
+}
+
+func TestTwoTunnelsRoutedThroughEachOtherDoNotSpin(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
+		// A standard peer is never found to be down, so nothing but the loop's detection can end it.
+		const otherPeer = "2001:db8:b::2"
+		net := newNetwork(t)
+		a := net.Start(net.A, zeroEnabled, on(datapath), lab.AddTunnel(lab.Table{"name": "tun1", "remote": otherPeer}),
+			lab.Set("peer", "standard"), lab.Set("force_zero_checksum", true))
+		a.WaitDatapath(datapath)
+
+		a.AddLinkRoute(net.B.Addr.String()+"/128", "tun1")
+		a.AddLinkRoute(otherPeer+"/128", lab.Device)
+
+		lab.Wait(t, lab.Patience, "a drop counted as loop", func() bool { return a.Ping(net.B.Inner6) != nil && a.Drops("loop") > 0 })
+		if sent := a.Tunnel().Counters.TxPackets; sent > 200 {
+			t.Errorf("a few pings went round as %d packets", sent)
+		}
+	})
+}
+
+func TestTunnelRunsInsideAnother(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
+		net := newNetwork(t)
+		inside := func(end *lab.Host, remote netip.Addr, address string) lab.Option {
+			return lab.Only(end, lab.AddTunnel(lab.Table{"name": "tun1", "remote": remote.String(), "addresses": address}))
+		}
+		a, b := net.StartZeroPair(on(datapath), inside(net.A, net.B.Inner6, "fd88::1/64"), inside(net.B, net.A.Inner6, "fd88::2/64"))
+		far := netip.MustParseAddr("fd88::2")
+		lab.Wait(t, lab.Patience, "the inner tunnel to send zero checksums", func() bool {
+			return a.TunnelNamed("tun1").SendChecksum == zero && a.Ping(far) == nil
+		})
+
+		must(t, lab.Transfer(a, b, far, 1<<20))
+
+		if inner := a.TunnelNamed("tun1"); inner.PathMTU != a.Tunnel().MTU || a.Drops("loop") > 0 {
+			t.Errorf("the inner tunnel has a path MTU of %d, and %d packets were taken for a loop", inner.PathMTU, a.Drops("loop"))
+		}
 	})
 }
 

@@ -42,8 +42,39 @@ func TestFullSizeFramesCrossABridgeUnchanged(t *testing.T) {
 		if a.Tunnel().Counters.TxFragmented == 0 {
 			t.Error("no frame was too large for one outer packet")
 		}
+
+		left.SetMTU(lab.Uplink, 1500)
+		right.SetMTU(lab.Uplink, 1500)
 		must(t, lab.Transfer(left, right, right.Inner6, 1<<20))
 		must(t, lab.Transfer(right, left, left.Inner4, 1<<20))
+	})
+}
+
+func TestHostsBehindAHandMadeBridgeAdaptToASmallerPath(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
+		net := newNetwork(t, noOffloads)
+		left, right := net.AddBridgedHost(net.A, "br0"), net.AddBridgedHost(net.B, "br0")
+		a, b := net.StartPair(zeroEnabled, tapMode, lab.Set("addresses", nil), on(datapath))
+		// With no bridge key, it is for the operator to fit the LAN to the device.
+		mtu := a.Tunnel().MTU
+		for end, host := range map[*lab.Daemon]*lab.Host{a: left, b: right} {
+			end.WaitSending(zero)
+			end.Run("ip", "link", "set", lab.Device, "master", "br0")
+			host.SetMTU(lab.Uplink, mtu)
+		}
+		left.WaitReachable(right.Inner6)
+		must(t, left.PingSize(right.Inner6, mtu))
+
+		net.SetPathMTU(1400)
+
+		must(t, lab.Transfer(left, right, right.Inner6, 1<<20))
+		must(t, lab.Transfer(right, left, left.Inner4, 1<<20))
+		for _, end := range []*lab.Daemon{a, b} {
+			if s := end.Tunnel(); s.PathMTU != 1400 || s.Drops["too_big"] == 0 || end.Link(lab.Device).Attrs().MTU != mtu {
+				t.Errorf("%s: want ICMP errors from a device that stays at %d, got MTU %d on a path of %d, drops %v", end.Name, mtu, s.MTU, s.PathMTU, s.Drops)
+			}
+		}
 	})
 }
 
@@ -52,7 +83,7 @@ func TestTapJoinsABridgeThatIsMadeLaterOrMadeAgain(t *testing.T) {
 	net := newNetwork(t)
 	b := net.Start(net.B, tapMode)
 	a := net.Start(net.A, joinBridge)
-	a.WaitFor(lab.Patience, "a word about the missing bridge", func(s tunnel.TunnelStatus) bool { return strings.Contains(s.Detail, "br0") })
+	a.WaitFor(lab.Patience, "a warning of the missing bridge", warnsAbout("device", "br0"))
 
 	for range 2 {
 		a.Run("ip", "link", "add", "br0", "up", "type", "bridge")
