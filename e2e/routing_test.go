@@ -65,6 +65,17 @@ func TestDefaultRouteThroughTheTunnelWorksWithFwmark(t *testing.T) {
 	})
 }
 
+// RequireLoopStopped wants A to warn of a loop, and to drop what is sent instead of passing it round.
+func (n *network) RequireLoopStopped(a *lab.Daemon) {
+	n.t.Helper()
+	a.WaitFor(lab.Patience, "a warning of the loop that names fwmark", warnsAbout("loop", "fwmark"))
+	before := a.Tunnel().Counters.TxPackets
+	lab.Wait(n.t, lab.Patience, "a drop counted as loop", func() bool { return a.Ping(n.B.Inner6) != nil && a.Drops("loop") > 0 })
+	if sent := a.Tunnel().Counters.TxPackets - before; sent > 200 {
+		n.t.Errorf("a few pings went round as %d packets", sent)
+	}
+}
+
 func TestRoutingLoopIsDroppedAndReported(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
@@ -73,11 +84,7 @@ func TestRoutingLoopIsDroppedAndReported(t *testing.T) {
 
 		a.Run("ip", "-6", "route", "add", "default", "dev", lab.Device, "metric", "1")
 
-		lab.Wait(t, lab.Patience, "a drop counted as loop", func() bool { return a.Ping(b.Inner6) != nil && a.Drops("loop") > 0 })
-		a.WaitFor(lab.Patience, "a warning of the loop that names fwmark", warnsAbout("loop", "fwmark"))
-		if sent := a.Tunnel().Counters.TxPackets; sent > 200 {
-			t.Errorf("a few pings went round as %d packets", sent)
-		}
+		net.RequireLoopStopped(a)
 
 		a.Run("ip", "-6", "route", "del", "default", "dev", lab.Device, "metric", "1")
 
@@ -100,10 +107,7 @@ func TestTwoTunnelsRoutedThroughEachOtherDoNotSpin(t *testing.T) {
 		a.AddLinkRoute(net.B.Addr.String()+"/128", "tun1")
 		a.AddLinkRoute(otherPeer+"/128", lab.Device)
 
-		lab.Wait(t, lab.Patience, "a drop counted as loop", func() bool { return a.Ping(net.B.Inner6) != nil && a.Drops("loop") > 0 })
-		if sent := a.Tunnel().Counters.TxPackets; sent > 200 {
-			t.Errorf("a few pings went round as %d packets", sent)
-		}
+		net.RequireLoopStopped(a)
 	})
 }
 
