@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/udptund/udptund/internal/lab"
@@ -11,11 +12,12 @@ import (
 )
 
 const (
-	startUp = "All up, s"
-	idleCPU = "Idle CPU, % of a core"
+	startUp  = "All up, s"
+	shutDown = "Exit, s"
+	idleCPU  = "Idle CPU, % of a core"
 )
 
-var scaleColumns = []string{startUp, memory, idleCPU, oneStream}
+var scaleColumns = []string{startUp, shutDown, memory, idleCPU, oneStream}
 
 // scale measures one daemon as its tunnels multiply, first to one peer and then to a peer each.
 func (o options) scale() error {
@@ -48,7 +50,7 @@ func (o options) scale() error {
 }
 
 func (o options) measureScale(t lab.T, count int, peerEach bool, into figures) {
-	const settling, idling, tcpRuns = time.Second, 2 * time.Second, 3
+	const settling, idling, patience, tcpRuns = time.Second, 2 * time.Second, 2 * time.Minute, 3
 	n := lab.New(t, o.binary, lab.Topology{})
 	c := claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}
 	tunnels := lab.Options(moreTunnels(n, count-1, peerEach), c.options())
@@ -57,7 +59,7 @@ func (o options) measureScale(t lab.T, count int, peerEach bool, into figures) {
 	start := time.Now()
 	a.Start()
 	for slices.ContainsFunc(a.Status().Tunnels, func(s tunnel.TunnelStatus) bool { return !c.holds(s) }) {
-		if time.Since(start) > 2*time.Minute {
+		if time.Since(start) > patience {
 			t.Fatalf("%d tunnels are not all %v after %v", count, c, time.Since(start))
 		}
 		time.Sleep(time.Since(start) / 20) // A large status is costly, so ask no more often than precision needs.
@@ -76,6 +78,14 @@ func (o options) measureScale(t lab.T, count int, peerEach bool, into figures) {
 	}
 	r.verify()
 	into.add(memory, a.PeakMiB())
+
+	// A killed daemon's devices would go one by one, which takes far longer.
+	stop := time.Now()
+	a.Signal(syscall.SIGTERM)
+	must(t, "stop the daemon", a.WaitExit(patience))
+	into.add(shutDown, time.Since(stop).Seconds())
+	b.Signal(syscall.SIGTERM)
+	must(t, "stop the peer", b.WaitExit(patience))
 }
 
 // moreTunnels adds tunnels between A and B. For a peer each, B gets as many addresses.
