@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/udptund/udptund/internal/device"
 	"github.com/udptund/udptund/internal/echo"
 	"github.com/udptund/udptund/internal/encap"
 	"github.com/udptund/udptund/internal/flowlabel"
@@ -52,6 +53,7 @@ type path struct {
 
 	crcs     []crcCounts
 	damaged  atomic.Uint64
+	habit    device.Habit
 	reports  reportCounts
 	warnings warnings
 

@@ -63,8 +63,6 @@ func (w *worker) admit(now time.Time, p *path, d *udpport.Datagram) {
 	case h.HasTag != (s.keys != nil) || h.HasTag && h.Tag != c.receiveTags[0] && h.Tag != c.receiveTags[1]:
 		c.drop(dropAuthFailed)
 		p.warnAuthFailed(now, s)
-	case !d.Zero && s.checksummedLimit.PerSecond > 0 && !p.checksummedBucket.Allow(now, s.checksummedLimit):
-		c.drop(dropRateLimited)
 	default:
 		w.deliver(now, c, &h, inner, d)
 	}
@@ -102,10 +100,19 @@ func (w *worker) deliver(now time.Time, c *circuit, h *encap.Header, inner []byt
 			return
 		}
 	}
+	// This comes after takeEcho, or a flood would take the path down.
+	if rate := c.setup.checksummedLimit; !d.Zero && rate.PerSecond > 0 && !p.checksummedBucket.Allow(now, rate) {
+		c.drop(dropRateLimited)
+		return
+	}
 	if unprotected {
 		lane.unprotected.Add(1)
 	}
-	segments := w.writer.Add(c.device, inner, layout, device.Origin{Virtual: !h.HasCRC, Segment: d.InnerSegment})
+	origin := device.Origin{Segment: d.InnerSegment}
+	if d.Zero && !h.HasCRC {
+		origin.Unchecked = &p.habit
+	}
+	segments := w.writer.Add(c.device, inner, layout, origin)
 	lane.rxPackets.Add(uint64(segments))
 	lane.rxBytes.Add(uint64(len(inner)))
 }

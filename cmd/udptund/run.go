@@ -10,6 +10,7 @@ import (
 
 	"github.com/udptund/udptund/internal/config"
 	"github.com/udptund/udptund/internal/daemon"
+	"github.com/udptund/udptund/internal/poll"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -30,6 +31,7 @@ SIGHUP reloads the file. SIGTERM and SIGINT clean up and exit with status 0.`,
 		// A log reader that goes away must not take the tunnels with it.
 		signal.Ignore(syscall.SIGPIPE)
 
+		poll.SpareProcessors()
 		return daemon.Run(ctx, daemon.Options{
 			ConfigPath: *path,
 			Version:    version,

@@ -46,11 +46,6 @@ func (h *headers) consistent(b []byte) bool {
 	return h.end(b) == len(b) && (h.Protocol == packet.TCP || int(get16(b, h.Transport+udpLength)) == len(b)-h.Transport)
 }
 
-// unfinished reports whether b's checksum field holds just the pseudo-header's sum.
-func (h *headers) unfinished(b []byte) bool {
-	return get16(b, h.Transport+h.checksumOffset()) == packet.Fold(h.pseudoSum(b, len(b)))
-}
-
 // joinable reports whether b is of a kind that the kernel can split again exactly.
 func (h *headers) joinable(b []byte, d *Device) bool {
 	plain := packet.IPv6Len
@@ -124,19 +119,6 @@ func (w *write) continuedBy(b []byte) bool {
 		same(transport+tcpSequence+4, transport+tcpFlags) &&
 		same(transport+tcpFlags+1, transport+tcpChecksum) &&
 		same(transport+tcpChecksum+2, w.payload)
-}
-
-// handOver passes on the work that a kernel sender left undone. A UDP train
-// cannot be told from one large datagram, so segmentSize must say.
-func (w *write) handOver(segmentSize int) {
-	w.leaveChecksum()
-	if w.Protocol == packet.TCP {
-		segmentSize = int(w.device.mtu.Load()) - (w.payload - w.Network)
-	}
-	if payload := w.size - w.payload; 0 < segmentSize && segmentSize < payload {
-		w.leaveSegmentation(segmentSize)
-		w.segments = (payload + segmentSize - 1) / segmentSize
-	}
 }
 
 func (w *write) leaveChecksum() {

@@ -1,4 +1,4 @@
-package device
+package device_test
 
 import (
 	"bytes"
@@ -13,11 +13,19 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/device"
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/internal/packet"
 )
 
 const name = "dev0"
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
 
 func prefixes(texts ...string) (all []netip.Prefix) {
 	for _, text := range texts {
@@ -26,9 +34,9 @@ func prefixes(texts ...string) (all []netip.Prefix) {
 	return all
 }
 
-func openIn(t *testing.T, h *lab.Host, tap bool) (d *Device, err error) {
+func openIn(t *testing.T, h *lab.Host, tap bool) (d *device.Device, err error) {
 	err = h.Do(func() error {
-		d, err = Open(Options{Name: name, TAP: tap, Queues: 4, Offloads: true, MTU: 1400, MAC: testMAC})
+		d, err = device.Open(device.Options{Name: name, TAP: tap, Queues: 4, Offloads: true, MTU: 1400, MAC: device.ExampleMAC})
 		return err
 	})
 	if err == nil {
@@ -38,7 +46,7 @@ func openIn(t *testing.T, h *lab.Host, tap bool) (d *Device, err error) {
 }
 
 // start opens a device with a carrier, as the near end of the test flows.
-func start(t *testing.T, h *lab.Host, tap bool) *Device {
+func start(t *testing.T, h *lab.Host, tap bool) *device.Device {
 	t.Helper()
 	d, err := openIn(t, h, tap)
 	must(t, err)
@@ -62,9 +70,9 @@ func addressesOf(t *testing.T, h *lab.Host) (all []string) {
 }
 
 // readUDP waits for the next UDP packet on any queue.
-func readUDP(t *testing.T, d *Device) (found *Packet) {
+func readUDP(t *testing.T, d *device.Device) (found *device.Packet) {
 	t.Helper()
-	r := NewReader()
+	r := device.NewReader()
 	lab.Wait(t, lab.Patience, "a UDP packet", func() bool {
 		for queue := range d.Queues() {
 			r.Reset()
@@ -85,7 +93,7 @@ func TestNewDeviceIsUpWithoutCarrierOrQdiscAndGoesAtClose(t *testing.T) {
 
 	link := h.Link(name).Attrs()
 	if link.RawFlags&(unix.IFF_UP|unix.IFF_LOWER_UP) != unix.IFF_UP || link.MTU != 1400 || link.Index != d.Index() ||
-		!bytes.Equal(link.HardwareAddr, testMAC) || !bytes.Equal(d.MAC(), testMAC) {
+		!bytes.Equal(link.HardwareAddr, device.ExampleMAC) || !bytes.Equal(d.MAC(), device.ExampleMAC) {
 		t.Errorf("the new device is %+v", link)
 	}
 	if qdiscs, _ := h.Netlink.QdiscList(h.Link(name)); len(qdiscs) != 1 || qdiscs[0].Type() != "noqueue" {
@@ -99,10 +107,7 @@ func TestNewDeviceIsUpWithoutCarrierOrQdiscAndGoesAtClose(t *testing.T) {
 }
 
 func TestKernelTakesOurTrainsAndGivesUsItsOwn(t *testing.T) {
-	eachFlow(t, func(t *testing.T, f flow) {
-		if !f.udp || f.tags > 0 {
-			return
-		}
+	for _, f := range []struct{ tap, ipv6 bool }{{false, false}, {false, true}, {true, false}, {true, true}} {
 		h := lab.NewHost(t, "host")
 		d := start(t, h, f.tap)
 		near, far := netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2")
@@ -115,30 +120,32 @@ func TestKernelTakesOurTrainsAndGivesUsItsOwn(t *testing.T) {
 		conn, buffer := h.ListenUDP(near, 2000), make([]byte, 2000)
 		must(t, conn.SetDeadline(time.Now().Add(lab.Patience)))
 
-		var w Writer
-		for _, b := range f.segments(stream(4500), 1000) {
-			w.Add(d, b, packet.Parse(b, f.tap), Origin{})
+		var w device.Writer
+		for _, b := range device.UDPSegments(f.tap, f.ipv6, device.Stream(4500), 1000) {
+			w.Add(d, b, packet.Parse(b, f.tap), device.Origin{})
 		}
 		w.Flush()
-		for want := range slices.Chunk(stream(4500), 1000) {
+		for want := range slices.Chunk(device.Stream(4500), 1000) {
 			n, err := conn.Read(buffer)
 			must(t, err)
-			requireSame(t, [][]byte{buffer[:n]}, [][]byte{want})
+			if !bytes.Equal(buffer[:n], want) {
+				t.Fatalf("%+v: a datagram of %d bytes arrived changed, with %d", f, len(want), n)
+			}
 		}
 
 		segmentOn(t, conn, 1000)
-		_, err := conn.WriteToUDPAddrPort(stream(4500), netip.AddrPortFrom(far, 1000))
+		_, err := conn.WriteToUDPAddrPort(device.Stream(4500), netip.AddrPortFrom(far, 1000))
 		must(t, err)
 		p := readUDP(t, d)
-		if d.canUSO && p.Segments != 5 {
+		if p.Segments != 5 {
 			t.Errorf("read %d segments, want 5", p.Segments)
 		}
-		for i, b := range split(p) {
-			if h, _ := locate(b, p.Layout); !h.consistent(b) || !h.intact(b) || !bytes.HasPrefix(stream(4500)[i*1000:], b[h.payload:]) {
+		for i, b := range device.Split(p) {
+			if !bytes.Equal(device.SoundPayload(b, p.Layout), device.Stream(4500)[i*1000:min(4500, (i+1)*1000)]) {
 				t.Errorf("segment %d is wrong: %.100x", i, b)
 			}
 		}
-	})
+	}
 }
 
 func segmentOn(t *testing.T, conn *net.UDPConn, size int) {
@@ -155,7 +162,7 @@ func TestFullQueueIsCounted(t *testing.T) {
 		_, _ = conn.WriteToUDPAddrPort([]byte{1}, netip.MustParseAddrPort("10.0.0.2:1000"))
 	}
 	must(t, h.Do(func() error {
-		drops, err := QueueDrops()
+		drops, err := device.QueueDrops()
 		if drops[name] < 100 || drops[name] > 110 {
 			t.Errorf("100 packets too many gave %v", drops)
 		}
@@ -242,12 +249,12 @@ func TestDeletedDeviceIsGone(t *testing.T) {
 	d := start(t, h, false)
 	requireGone := func(failures uint64) {
 		t.Helper()
-		var w Writer
-		for _, b := range (flow{}).segments(stream(30), 10) {
-			w.Add(d, b, packet.Parse(b, false), Origin{})
+		var w device.Writer
+		for _, b := range device.UDPSegments(false, false, device.Stream(30), 10) {
+			w.Add(d, b, packet.Parse(b, false), device.Origin{})
 		}
 		w.Flush()
-		if _, err := NewReader().Read(d, 0); !errors.Is(err, ErrGone) || d.WriteFailures() != failures {
+		if _, err := device.NewReader().Read(d, 0); !errors.Is(err, device.ErrGone) || d.WriteFailures() != failures {
 			t.Errorf("reading gives %v; %d writes failed, want %d", err, d.WriteFailures(), failures)
 		}
 	}

@@ -110,6 +110,18 @@ func (f flow) train(payload []byte, size int) (virtio, []byte) {
 	return v, b
 }
 
+func locate(b []byte, l packet.Layout) (h headers, ok bool) {
+	ok = h.locate(b, &l)
+	return h, ok
+}
+
+// finisher is a peer that has always finished its checksums.
+func finisher() Origin {
+	habit := new(Habit)
+	habit.finished.Store(finishedEnough)
+	return Origin{Unchecked: habit}
+}
+
 func split(p *Packet) (packets [][]byte) {
 	for i := range p.Segments {
 		packets = append(packets, slices.Concat(p.Segment(i)))

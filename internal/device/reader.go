@@ -1,7 +1,6 @@
 package device
 
 import (
-	"encoding/binary"
 	"errors"
 	"unsafe"
 
@@ -52,9 +51,11 @@ type Packet struct {
 	Segments, Largest int
 
 	headers     headers
-	segmentSize int    // of the payload; 0 if Data is a finished packet
-	pseudoSum   uint64 // without the length
-	scratch     []byte
+	segmentSize int // of the payload; 0 if Data is a finished packet
+	// template holds the headers of the latest segment. The sums cover the
+	// fields that all segments share.
+	template            []byte
+	ipSum, transportSum uint64
 }
 
 // NewReader returns a Reader.
@@ -117,23 +118,46 @@ func (p *Packet) load(v virtio, b []byte, ethernet bool) bool {
 
 func (p *Packet) loadTrain(v virtio) bool {
 	b := p.Data
-	h, ok := locate(b, p.Layout)
-	if !ok || v.kind != h.gsoKind() || v.segmentSize == 0 || len(b)-h.Transport > maxIPLen {
+	var h headers
+	if !h.locate(b, &p.Layout) || v.kind != h.gsoKind() || v.segmentSize == 0 || len(b)-h.Transport > maxIPLen {
 		return false
 	}
-	if v.flags&needsChecksum == 0 {
-		p.pseudoSum = h.pseudoSum(b, h.Transport)
-	} else {
-		if int(v.checksumStart) != h.Transport || int(v.checksumOffset) != h.checksumOffset() {
-			return false
-		}
+	var pseudoSum uint64 // without the length
+	switch {
+	case v.flags&needsChecksum == 0:
+		pseudoSum = h.pseudoSum(b, h.Transport)
+	case int(v.checksumStart) != h.Transport || int(v.checksumOffset) != h.checksumOffset():
+		return false
+	default:
 		// The kernel's sum is right even behind a routing header. Take its length out.
-		p.pseudoSum = uint64(get16(b, h.Transport+h.checksumOffset())) + uint64(^uint16(len(b)-h.Transport))
+		pseudoSum = uint64(get16(b, h.Transport+h.checksumOffset())) + uint64(^uint16(len(b)-h.Transport))
 	}
 	p.headers, p.segmentSize = h, int(v.segmentSize)
 	p.Segments = max(1, (len(b)-h.payload+p.segmentSize-1)/p.segmentSize)
 	p.Largest = min(len(b), h.payload+p.segmentSize)
+	p.makeTemplate(pseudoSum)
 	return p.Largest-h.Network <= maxIPLen
+}
+
+// makeTemplate copies the headers, and sums them without the fields that Segment fills in.
+func (p *Packet) makeTemplate(pseudoSum uint64) {
+	h := &p.headers
+	p.template = append(p.template[:0], p.Data[:h.payload]...)
+	ip, transport := p.template[h.Network:h.Transport], p.template[h.Transport:]
+	if h.Version == 4 {
+		put16(ip, ipv4Length, 0)
+		put16(ip, ipv4ID, 0)
+		put16(ip, ipv4Checksum, 0)
+		p.ipSum = packet.Sum(ip, 0)
+	}
+	if h.Protocol == packet.TCP {
+		put32(transport, tcpSequence, 0)
+		transport[tcpFlags] = 0
+	} else {
+		put16(transport, udpLength, 0)
+	}
+	put16(transport, h.checksumOffset(), 0)
+	p.transportSum = packet.Sum(transport, pseudoSum)
 }
 
 // Bytes is the size of all segments together.
@@ -148,25 +172,34 @@ func (p *Packet) Segment(i int) (headers, payload []byte) {
 	h := &p.headers
 	payload = p.Data[h.payload+i*p.segmentSize:]
 	payload = payload[:min(len(payload), p.segmentSize)]
-	p.scratch = append(p.scratch[:0], p.Data[:h.payload]...)
-	headers = p.scratch
+	ip, transport := p.template[h.Network:], p.template[h.Transport:]
 
-	if h.Version == 4 {
-		put16(headers, h.Network+ipv4ID, get16(headers, h.Network+ipv4ID)+uint16(i))
+	if length := uint16(len(ip) + len(payload)); h.Version == 4 {
+		id := get16(p.Data, h.Network+ipv4ID) + uint16(i)
+		put16(ip, ipv4Length, length)
+		put16(ip, ipv4ID, id)
+		put16(ip, ipv4Checksum, ^packet.Fold(p.ipSum+uint64(length)+uint64(id)))
+	} else {
+		put16(ip, ipv6Length, length-packet.IPv6Len)
 	}
-	h.setEnd(headers, h.payload+len(payload))
-	transport := headers[h.Transport:]
+
+	length := uint64(len(transport) + len(payload))
+	sum := p.transportSum + length
 	if h.Protocol == packet.TCP {
-		binary.BigEndian.PutUint32(transport[tcpSequence:], get32(transport, tcpSequence)+uint32(i*p.segmentSize))
+		sequence, flags := get32(p.Data, h.Transport+tcpSequence)+uint32(i*p.segmentSize), p.Data[h.Transport+tcpFlags]
 		if i > 0 {
-			transport[tcpFlags] &^= flagCWR
+			flags &^= flagCWR
 		}
 		if i < p.Segments-1 {
-			transport[tcpFlags] &^= flagFIN | flagPSH
+			flags &^= flagFIN | flagPSH
 		}
+		put32(transport, tcpSequence, sequence)
+		transport[tcpFlags] = flags
+		sum += uint64(sequence) + uint64(flags)
+	} else {
+		put16(transport, udpLength, uint16(length))
+		sum += length
 	}
-	put16(transport, h.checksumOffset(), 0)
-	sum := packet.Sum(transport, p.pseudoSum+uint64(len(transport)+len(payload)))
 	finishChecksum(transport, h.checksumOffset(), packet.Sum(payload, sum))
-	return headers, payload
+	return p.template, payload
 }

@@ -56,27 +56,30 @@ const (
 func get16(b []byte, at int) uint16    { return binary.BigEndian.Uint16(b[at:]) }
 func get32(b []byte, at int) uint32    { return binary.BigEndian.Uint32(b[at:]) }
 func put16(b []byte, at int, v uint16) { binary.BigEndian.PutUint16(b[at:], v) }
+func put32(b []byte, at int, v uint32) { binary.BigEndian.PutUint32(b[at:], v) }
 
 // headers locates the parts of a whole TCP or UDP packet.
 type headers struct {
-	packet.Layout
-	payload int // offset
+	Version, Protocol uint8
+	// These are offsets.
+	Network, Transport, payload int
 }
 
 // locate fails unless b is unfragmented TCP or UDP, with a whole transport header.
-func locate(b []byte, l packet.Layout) (headers, bool) {
-	h, transport := headers{Layout: l}, b[l.Transport:]
-	switch {
+func (h *headers) locate(b []byte, l *packet.Layout) bool {
+	// Field by field: a wide copy of narrow fields that were just stored stalls the CPU.
+	h.Version, h.Protocol, h.Network, h.Transport = l.Version, l.Protocol, l.Network, l.Transport
+	switch transport := b[l.Transport:]; {
 	case l.Version == 0 || l.Fragment:
-		return h, false
+		return false
 	case l.Protocol == packet.UDP:
 		h.payload = l.Transport + udpLen
 	case l.Protocol == packet.TCP && len(transport) >= tcpLen && transport[tcpDataOffset]>>4*4 >= tcpLen:
 		h.payload = l.Transport + int(transport[tcpDataOffset]>>4)*4
 	default:
-		return h, false
+		return false
 	}
-	return h, h.payload <= len(b)
+	return h.payload <= len(b)
 }
 
 // checksumOffset is counted from the transport header.

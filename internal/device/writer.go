@@ -22,12 +22,11 @@ type Writer struct {
 	count  int
 }
 
-// Origin is what the caller knows about where a packet has been.
+// Origin is what the caller knows about how a packet arrived.
 type Origin struct {
-	// Virtual says that it may have come from a kernel over virtual links only.
-	// Such a sender leaves checksums and segmentation to hardware that the
-	// packet never met, so they are left to this host's kernel in turn.
-	Virtual bool
+	// Unchecked is the peer's Habit if nothing has vouched for the packet's
+	// bytes, and nil if an outer checksum or a CRC has.
+	Unchecked *Habit
 	// Segment is the payload size of each datagram of an unsplit UDP train, if known.
 	Segment int
 }
@@ -35,10 +34,10 @@ type Origin struct {
 // Add queues packet b, whose layout is l, and returns how many segments it
 // stands for. The Writer owns b, and may change it, until Flush.
 func (w *Writer) Add(d *Device, b []byte, l packet.Layout, from Origin) (segments int) {
-	h, located := locate(b, l)
+	var h headers
+	located := h.locate(b, &l)
 	sound := located && h.consistent(b)
-	unfinished := sound && from.Virtual && h.unfinished(b)
-	joinable := sound && !unfinished && h.joinable(b, d)
+	joinable := sound && h.joinable(b, d)
 	if joinable {
 		if last := w.latest(d, b, &h); last != nil && last.join(b) {
 			return 1
@@ -52,8 +51,9 @@ func (w *Writer) Add(d *Device, b []byte, l packet.Layout, from Origin) (segment
 	w.count++
 	next.start(d, b, h)
 	next.located, next.open = located, joinable
-	if unfinished {
+	if sound && next.trustUnfinished(from) {
 		next.handOver(from.Segment)
+		next.open = false
 	}
 	return next.segments
 }
@@ -66,7 +66,7 @@ func (w *Writer) latest(d *Device, b []byte, h *headers) *write {
 		case !other.located:
 			return nil // it may be a fragment of this flow
 		case other.sameFlow(b, h):
-			if other.headers != *h {
+			if other.Network != h.Network || other.Transport != h.Transport || other.payload != h.payload {
 				return nil
 			}
 			return other

@@ -45,7 +45,7 @@ func TestJoiningHidesNoDamage(t *testing.T) {
 				packets[victim] = bytes.Clone(clean[victim])
 				packets[victim][at] ^= 1 << (at % 8)
 
-				writes := m.deliver(Origin{Virtual: true}, packets...)
+				writes := m.deliver(finisher(), packets...)
 
 				requireSame(t, sorted(m.resplit(writes)), sorted(packets))
 				if !slices.ContainsFunc(writes, func(w written) bool { return w.flags == 0 && bytes.Equal(w.data, packets[victim]) }) {
@@ -97,20 +97,44 @@ func TestWithoutOffloadsNothingIsJoined(t *testing.T) {
 	}
 }
 
-func TestUnfinishedWorkIsHandedOverOnlyFromVirtualLinks(t *testing.T) {
+func TestUnfinishedWorkIsHandedOver(t *testing.T) {
 	eachFlow(t, func(t *testing.T, f flow) {
 		m, empty := newMock(t, f.tap), f.packet(0, 0, nil, false)
 		size := 1400 - len(empty) + packet.Parse(empty, f.tap).Network
 		for _, total := range []int{10, size, 20000} {
-			_, b := f.train(stream(total), size)
-
-			requireSame(t, m.resplit(m.deliver(Origin{Virtual: true, Segment: size}, b)), f.segments(stream(total), size))
-
-			if w := m.deliver(Origin{}, b)[0]; w.virtio != (virtio{}) {
-				t.Errorf("a bad checksum from a real link was written with %+v", w.virtio)
+			for _, from := range []Origin{{}, {Unchecked: new(Habit)}} {
+				if f.udp && total > size {
+					from.Segment = size
+				}
+				_, b := f.train(stream(total), size)
+				requireSame(t, m.resplit(m.deliver(from, b)), f.segments(stream(total), size))
 			}
 		}
 	})
+}
+
+func TestDamageThatLooksUnfinishedIsNotTrusted(t *testing.T) {
+	m, from := newMock(t, false), Origin{Unchecked: new(Habit)}
+	_, small := flow{}.train(stream(10), 10)
+	_, large := flow{}.train(stream(5000), 1000)
+	trusted := func(b []byte) bool { return m.deliver(from, b)[0].flags == needsChecksum }
+	forget := func() { from.Unchecked.lastUnfinished.Add(-int64(habitMemory.Seconds())) }
+	for range finishedEnough {
+		m.deliver(from, flow{}.packet(0, 0, stream(10), true))
+	}
+
+	if trusted(small) {
+		t.Error("a lone packet was trusted, from a peer that finishes its checksums")
+	}
+	if !trusted(small) {
+		t.Error("a second one was not: the peer has changed its ways")
+	}
+	if forget(); trusted(small) {
+		t.Error("the habit was never forgotten")
+	}
+	if forget(); !trusted(large) || !trusted(small) {
+		t.Error("a packet over the MTU did not count as proof")
+	}
 }
 
 func TestSplittingAndJoiningAllocateNothing(t *testing.T) {
@@ -124,7 +148,7 @@ func TestSplittingAndJoiningAllocateNothing(t *testing.T) {
 		p, _ := r.Read(m.Device, 0)
 		for i := range p.Segments {
 			headers, payload := p.Segment(i)
-			m.writer.Add(m.Device, append(append(arena[i*2000:i*2000], headers...), payload...), p.Layout, Origin{Virtual: true})
+			m.writer.Add(m.Device, append(append(arena[i*2000:i*2000], headers...), payload...), p.Layout, Origin{})
 		}
 		m.writer.Flush()
 		n, _ = unix.Read(m.kernel, output)
@@ -144,11 +168,14 @@ func FuzzWriter(f *testing.F) {
 			return // more than the mock holds
 		}
 		m, packets := newMock(t, tap), [][]byte{a, b, c}
-		got := m.resplit(m.deliver(Origin{}, packets...))
-		requireSame(t, sorted(oneZero(got, tap)), sorted(oneZero(packets, tap)))
-
-		if writes := m.deliver(Origin{Virtual: true, Segment: len(c)}, packets...); len(m.resplit(writes)) < len(packets) {
+		if writes := m.deliver(Origin{Segment: len(c)}, packets...); len(m.resplit(writes)) < len(packets) {
 			t.Fatal("a packet was lost")
+		}
+
+		from := finisher()
+		got := m.resplit(m.deliver(from, packets...))
+		if from.Unchecked.lastUnfinished.Load() == 0 {
+			requireSame(t, sorted(oneZero(got, tap)), sorted(oneZero(packets, tap)))
 		}
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -14,7 +15,18 @@ import (
 const maxWorkers = 8
 
 // Workers is the number of loops that should move packets on this host.
-func Workers() int { return min(runtime.GOMAXPROCS(0), maxWorkers) }
+func Workers() int { return min(cpus, maxWorkers) }
+
+var cpus = runtime.GOMAXPROCS(0)
+
+// SpareProcessors raises GOMAXPROCS above the number of loops, and suits a
+// program that mostly moves packets. A waiting loop keeps its processor; with
+// none to spare, the runtime wakes every 20 µs to take it away.
+func SpareProcessors() { runtime.GOMAXPROCS(max(cpus, Workers()+2)) }
+
+// yieldEvery is less than the 10 ms after which the runtime preempts a
+// goroutine, which is followed by a millisecond of such wakeups.
+const yieldEvery = 5 * time.Millisecond
 
 // A Handler does a bounded amount of work on a ready descriptor, and is called
 // again while more is waiting. It may find nothing to do. failed says that the
@@ -113,7 +125,7 @@ func (l *Loop) forget(fd int32) {
 func (l *Loop) run() {
 	defer close(l.done)
 	events := make([]unix.EpollEvent, 64)
-	for {
+	for yielded := time.Now(); ; {
 		n, err := unix.EpollWait(l.epoll, events, -1)
 		if err != nil {
 			continue // EINTR: nothing else can go wrong with our own descriptor and buffer
@@ -123,6 +135,10 @@ func (l *Loop) run() {
 				return
 			}
 			l.dispatch(event)
+		}
+		if time.Since(yielded) > yieldEvery {
+			runtime.Gosched()
+			yielded = time.Now()
 		}
 	}
 }

@@ -1,0 +1,23 @@
+package device
+
+import "github.com/udptund/udptund/internal/packet"
+
+// The tests on real devices need the lab, which imports this package, so they live outside it.
+
+var (
+	Stream     = stream
+	Split      = split
+	ExampleMAC = testMAC
+)
+
+func UDPSegments(tap, ipv6 bool, payload []byte, size int) [][]byte {
+	return flow{tap: tap, ipv6: ipv6, udp: true}.segments(payload, size)
+}
+
+// SoundPayload returns b's payload, or nil if a length or checksum is wrong.
+func SoundPayload(b []byte, l packet.Layout) []byte {
+	if h, ok := locate(b, l); ok && h.consistent(b) && h.intact(b) {
+		return b[h.payload:]
+	}
+	return nil
+}
