@@ -189,6 +189,15 @@ func TestProbeSeesThroughRandomLoss(t *testing.T) {
 	fault.WaitHit()
 }
 
+func TestProbeDoesNotBlameThePathForLeasedLabels(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	a, _ := net.StartZeroPair()
+	takeExclusiveLease(t, net.A)
+
+	diagnoseBothWays(t, a, "healthy in both directions")
+}
+
 func TestProbeSendsNoZeroThatAListForbids(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)

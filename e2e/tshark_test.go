@@ -17,13 +17,15 @@ func sendEveryKind(t *testing.T, net *network, a *lab.Daemon) {
 	a.WaitReachable(net.B.Inner4)
 	must(t, lab.Transfer(a, net.B, net.B.Inner6, 16<<10))
 	must(t, lab.Transfer(a, net.B, net.B.Inner4, 16<<10))
-	diagnose(t, a)
+	if d := diagnose(t, a); a.Tunnel().Peer == tunnel.PeerUdptund && d.Inbound == nil {
+		t.Error("the peer's survey is missing")
+	}
 }
 
 func TestTsharkDecodesEverythingThatWeSend(t *testing.T) {
 	t.Parallel()
 	const outerZero, outerGood = "udp.checksum#1 == 0", "udp.checksum.status#1 == 1"
-	keyed := func(t *testing.T, net *network, options ...lab.Option) *lab.Daemon {
+	keyed := func(net *network, options ...lab.Option) *lab.Daemon {
 		a, b := net.Prepare(net.A, options...), net.Prepare(net.B, options...)
 		for _, d := range []*lab.Daemon{a, b} {
 			d.Configure(lab.Set("key_file", d.WriteFile("key", strings.Repeat("0123456789abcdef", 4)+"\n")))
@@ -33,38 +35,38 @@ func TestTsharkDecodesEverythingThatWeSend(t *testing.T) {
 	}
 	for name, c := range map[string]struct {
 		topology lab.Topology
-		start    func(*testing.T, *network) *lab.Daemon
+		start    func(*network) *lab.Daemon
 		// kinds are display filters that must each match some packet.
 		kinds []string
 	}{
-		"TUN on the kernel path": {noOffloads, func(_ *testing.T, net *network) *lab.Daemon {
+		"TUN on the kernel path": {noOffloads, func(net *network) *lab.Daemon {
 			a, _ := net.StartZeroPair(on(tunnel.DatapathKernel))
 			a.WaitDatapath(tunnel.DatapathKernel)
 			return a
 		}, []string{"ip && tcp && " + outerZero, "geneve.flags.oam == 1 && " + outerZero, "geneve.flags.oam == 1 && " + outerGood}},
-		"TUN, checksummed and fragmented": {lab.Topology{Links: lab.NoOffloads, MTU: 1280}, func(_ *testing.T, net *network) *lab.Daemon {
+		"TUN, checksummed and fragmented": {lab.Topology{Links: lab.NoOffloads, MTU: 1280}, func(net *network) *lab.Daemon {
 			a, _ := net.StartPair(lab.Set("crc", "all"))
 			return a
 		}, []string{"geneve.option.class == 0xff36 && tcp && ipv6.fragment && " + outerGood}},
-		"TAP with a key": {noOffloads, func(t *testing.T, net *network) *lab.Daemon {
-			a := keyed(t, net, zeroEnabled, tapMode, on(tunnel.DatapathSocket))
+		"TAP with a key": {noOffloads, func(net *network) *lab.Daemon {
+			a := keyed(net, zeroEnabled, tapMode, on(tunnel.DatapathSocket))
 			a.WaitSending(zero)
 			return a
 		}, []string{"arp && count(geneve.option.class) == 2 && " + outerZero, "tcp && count(geneve.option.class) == 1"}},
-		"VXLAN with IPv4 echoes": {noOffloads, func(_ *testing.T, net *network) *lab.Daemon {
+		"VXLAN with IPv4 echoes": {noOffloads, func(net *network) *lab.Daemon {
 			net.StartVXLAN(acceptsZero)
 			a := net.Start(net.A, vxlanEncap, lab.Set("probe_address", net.B.Inner4.String()))
 			a.WaitSending(zero)
 			return a
 		}, []string{"vxlan && arp && " + outerGood, "icmp.type == 8 && frame.len == 1500", "vxlan && tcp && " + outerZero}},
-		"VXLAN with IPv6 echoes": {noOffloads, func(_ *testing.T, net *network) *lab.Daemon {
+		"VXLAN with IPv6 echoes": {noOffloads, func(net *network) *lab.Daemon {
 			net.StartVXLAN()
 			defer net.Router.Drop(lab.From(net.A), solicitationInVXLAN).Remove() // so that the peer has to ask
 			a := net.Start(net.A, vxlanEncap, lab.Set("probe_address", net.B.Inner6.String()))
 			a.WaitState("up")
 			return a
 		}, []string{"vxlan && icmpv6.type == 135", "vxlan && icmpv6.type == 136", "icmpv6.type == 128 && " + outerZero}},
-		"VXLAN with nothing to answer": {noOffloads, func(_ *testing.T, net *network) *lab.Daemon {
+		"VXLAN with nothing to answer": {noOffloads, func(net *network) *lab.Daemon {
 			net.StartVXLAN()
 			return net.Start(net.A, vxlanEncap)
 		}, []string{"vxlan && ipv6.nxt == 59"}},
@@ -73,7 +75,7 @@ func TestTsharkDecodesEverythingThatWeSend(t *testing.T) {
 			t.Parallel()
 			net := newNetwork(t, c.topology)
 			capture := net.Router.Capture()
-			a := c.start(t, net)
+			a := c.start(net)
 			a.WaitState("up")
 
 			sendEveryKind(t, net, a)
