@@ -53,7 +53,7 @@ func (t *tunnel) assess() (Condition, string) {
 		// A bridge silently drops what a port's MTU refuses. The tunnel can say why, or fragment.
 		condition.MTU = deviceMTU(&t.spec, c.setup.linkMTU)
 	}
-	if t.spot.waiting != "" && !t.spot.looped && (!state.up || c.path.kind == peerSilent) {
+	if t.spot.waiting != "" && !t.looping.Load() && (!state.up || c.path.kind == peerSilent) {
 		return condition, t.spot.waiting
 	}
 	condition.State, condition.Reason = stateDown, string(state.reason)

@@ -39,7 +39,6 @@ type Endpoint struct {
 	// wakeup calls the supervisor; hostStale asks it for a new look at the host.
 	wakeup    chan struct{}
 	hostStale atomic.Bool
-	pathList  atomic.Pointer[[]*path]
 	cancel    context.CancelFunc
 	running   sync.WaitGroup
 
@@ -69,7 +68,6 @@ func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
 		log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), wakeup: make(chan struct{}, 1),
 		paths: map[pathKey]*path{}, ports: map[portKey]*port{},
 	}
-	e.pathList.Store(new([]*path))
 	var err error
 	if e.workers, err = newWorkers(log, &e.hashKey); err != nil {
 		return nil, err
@@ -84,7 +82,6 @@ func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
 		return nil, errors.Join(err, e.Close())
 	}
 	e.running.Go(func() { e.supervise(ctx) })
-	e.running.Go(func() { e.meter(ctx) })
 	return e, nil
 }
 

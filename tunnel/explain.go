@@ -13,14 +13,8 @@ const onlyZeroInKernel = "the kernel path carries only zero checksums"
 
 func (t *tunnel) causeOfChange(was Condition) string {
 	switch now := t.condition; {
-	case now.State == stateWaiting:
+	case now.State == stateWaiting || now.State != was.State || now.Reason != was.Reason:
 		return t.cause
-	case now.State != was.State || now.Reason != was.Reason:
-		if t.cause != "" {
-			return t.cause
-		}
-		detail, _ := t.explain(time.Time{})
-		return detail
 	case now.PathMTU != was.PathMTU:
 		return fmt.Sprintf("the path MTU went from %d to %d", was.PathMTU, now.PathMTU)
 	case now.MTU != was.MTU:
@@ -43,13 +37,9 @@ func (t *tunnel) explain(now time.Time) (detail, advice string) {
 	case t.condition.State == stateDown:
 		return t.explainDown(now, c)
 	}
-	evidence := ""
-	if t.cause != "" {
-		evidence = ": " + t.cause
-	}
 	switch keepalive.Reason(t.condition.Reason) {
 	case keepalive.Validated:
-		return "The path carries zero checksums" + evidence + ".", ""
+		return "The path carries zero checksums: " + t.cause + ".", ""
 	case reasonForced:
 		return "Zero checksums are sent without proof, as force_zero_checksum demands.",
 			"If the path drops them, nothing will notice. Set probe_address instead, if a host behind the peer answers ping."
@@ -66,9 +56,9 @@ func (t *tunnel) explain(now time.Time) (detail, advice string) {
 		if c.path.kind == peerEchoes {
 			advice = "Check that the peer accepts zero checksums (udp6zerocsumrx on Linux). " + advice
 		}
-		return "Checksums are calculated, because the path drops zero" + evidence + ".", advice
+		return "Checksums are calculated, because the path drops zero: " + t.cause + ".", advice
 	case keepalive.PathCorrupts:
-		return "Checksums are calculated, because the path damages datagrams that have none" + evidence + ".",
+		return "Checksums are calculated, because the path damages datagrams that have none: " + t.cause + ".",
 			fmt.Sprintf("Run `udptund probe %s`, and look for a faulty link or middlebox.", t.spec.Name)
 	}
 	return "Checksums are calculated, and the path is assumed to be up, because a standard peer answers no keepalives.",
@@ -76,7 +66,7 @@ func (t *tunnel) explain(now time.Time) (detail, advice string) {
 }
 
 func (t *tunnel) explainDown(now time.Time, c *circuit) (detail, advice string) {
-	if t.spot.looped {
+	if t.looping.Load() {
 		return "The path is down.", loopDetail
 	}
 	if err := c.path.sendError.Load(); err != nil {

@@ -4,7 +4,6 @@ import (
 	"sync"
 
 	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/keepalive"
 )
 
 // event is news for a path's goroutine.
@@ -15,9 +14,8 @@ type event struct {
 	// size is that of a survey message, as UDP payload.
 	size int
 	// behind marks an answer whose sequence number is older than the replay window.
-	behind  bool
-	report  report
-	traffic keepalive.Traffic
+	behind bool
+	report report
 }
 
 type eventKind uint8
@@ -27,7 +25,6 @@ const (
 	eventRequest
 	eventSurvey // a SurveyRequest or SurveyAnswer
 	eventReport
-	eventTraffic
 )
 
 // inboxLimit is well above the answers that can be outstanding.

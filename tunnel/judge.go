@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/probing"
 	"github.com/udptund/udptund/keepalive"
 	"github.com/udptund/udptund/pathprobe"
 )
@@ -18,6 +19,7 @@ type judge struct {
 	applied *pathSetup
 	monitor *keepalive.Monitor
 	sizer   *pathprobe.Discoverer
+	meter   meter
 	events  []event
 }
 
@@ -63,7 +65,8 @@ func (j *judge) run() {
 		for i := range j.events {
 			j.handle(now, &j.events[i])
 		}
-		next := j.sendDue(now)
+		nextReading := j.readMeter(now)
+		next := probing.Earliest(j.sendDue(now), nextReading)
 		j.publish()
 		timer.Reset(time.Until(next))
 	}
@@ -89,9 +92,6 @@ func (j *judge) handle(now time.Time, ev *event) {
 		j.surveyMessage(now, &ev.message, ev.size)
 	case eventReport:
 		j.reported(now, ev.report)
-	case eventTraffic:
-		j.monitor.Sent(now, ev.traffic)
-		j.sizer.Sent(now, ev.traffic.Packets, ev.traffic.Bytes)
 	}
 }
 
@@ -157,9 +157,7 @@ func (j *judge) sendDue(now time.Time) time.Time {
 		for due, ok := j.sizer.Poll(now); ok; due, ok = j.sizer.Poll(now) {
 			j.noteSendError(j.sendProbe(now, s, probe{nonce: due.Nonce, flow: s.label.Confine(due.Flow), size: due.Size}))
 		}
-		if at := j.sizer.Next(); at.Before(next) {
-			next = at
-		}
+		next = probing.Earliest(next, j.sizer.Next())
 	}
 	return next
 }
@@ -172,11 +170,11 @@ func (j *judge) conclude() pathState {
 		state.up, state.zero, state.reason, state.cause = v.Up, v.SendZero, v.Reason, v.Cause
 		j.rtt.Store(int64(v.RTT))
 	case !j.applied.sendZero:
-		state.reason = keepalive.PortNotEnabled
+		state.reason, state.cause = keepalive.PortNotEnabled, "zero checksums are not enabled here"
 	case j.applied.forceZero:
-		state.zero, state.reason = true, reasonForced
+		state.zero, state.reason, state.cause = true, reasonForced, "force_zero_checksum is set"
 	default:
-		state.reason = reasonUnverifiable
+		state.reason, state.cause = reasonUnverifiable, "a standard peer answers no keepalives"
 	}
 	return state
 }

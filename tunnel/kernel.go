@@ -33,6 +33,9 @@ func (e *Endpoint) loadKernel(cfg *Config) (datapath *fastpath.Datapath, absence
 	datapath, err = fastpath.Load(e.hashKey)
 	switch {
 	case err == nil:
+		datapath.OnNoCoalescer(func(cause error) {
+			e.log.Info("the kernel path will not merge received TCP, so bulk transfers are slower", "cause", cause)
+		})
 		return datapath, "", nil
 	case cfg.Datapath == DatapathKernel:
 		return nil, "", fmt.Errorf(`datapath = "kernel" cannot be had: %w; mend that, or set datapath = "auto"`, err)

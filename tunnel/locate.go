@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/udptund/udptund/internal/echo"
 	"github.com/udptund/udptund/internal/underlay"
@@ -18,7 +17,8 @@ type spot struct {
 	// waiting says what is missing. A tunnel that lacks only its route keeps its path,
 	// so that replacing a route does not interrupt it.
 	waiting string
-	looped  bool
+	// via is the link that the route to the peer takes now, or 0.
+	via int
 	// echo is set for a tunnel with a ProbeAddress, apart from its identifier.
 	echo echo.Config
 }
@@ -51,8 +51,10 @@ func (t *tunnel) locate(host *underlay.Host, spec *Spec, name *underlay.Name) sp
 	}
 	route, err := host.Resolve(query)
 	found := spot{route: route}
-	found.looped = err == nil && t.device != nil && route.Link == t.device.Index()
-	if found.looped {
+	if err == nil {
+		found.via = route.Link
+	}
+	if t.device != nil && found.via == t.device.Index() {
 		err = errors.New("the route to the peer leads into the tunnel itself")
 		query.Failing = false
 		found.route, _ = host.Resolve(query)
@@ -62,9 +64,9 @@ func (t *tunnel) locate(host *underlay.Host, spec *Spec, name *underlay.Name) sp
 	}
 	// Neither a missing route nor a loop says anything about the link.
 	if was := t.spot.route; found.route.Local == was.Local && found.route.Remote == was.Remote && found.route.Scope == was.Scope {
-		return spot{route: was, waiting: err.Error(), looped: found.looped}
+		return spot{route: was, waiting: err.Error(), via: found.via}
 	}
-	return spot{waiting: err.Error(), looped: found.looped}
+	return spot{waiting: err.Error(), via: found.via}
 }
 
 // echoSource picks the inner address and MAC that echo requests come from: the device's, or its bridge's.
@@ -122,11 +124,9 @@ func (e *Endpoint) relocate(host *underlay.Host) (moved bool) {
 				found, e.retry = waitingFor(err), true
 			}
 		}
-		if found.looped && !t.spot.looped {
-			t.warnLoop(time.Now())
-		}
 		moved = moved || found != t.spot || had != t.device
 		t.spot = found
 	}
+	e.markLoops()
 	return moved
 }

@@ -1,64 +1,51 @@
 package tunnel
 
 import (
-	"context"
 	"time"
 
 	"github.com/udptund/udptund/keepalive"
 )
 
+// A busy path reads its counters four times a second. An idle one does so when it wakes for a
+// keepalive, and has a timer of its own only if the interval is longer than the default.
 const (
-	meterInterval = 250 * time.Millisecond
-	// quietReadings is how many unchanged readings a path is told of, so that it sees its traffic end.
-	quietReadings = 8
+	busyReading = 250 * time.Millisecond
+	idleReading = 1100 * time.Millisecond
 )
 
-type meterReading struct {
+// meter follows how much data a path carries, since the kernel path sends without the daemon's knowledge.
+type meter struct {
 	total keepalive.Traffic
-	quiet int
+	read  time.Time
+	busy  bool
 }
 
-// meter tells each path how much data it carries, since the kernel path sends without the daemon's
-// knowledge. One goroutine reads for all, and leaves idle paths asleep.
-func (e *Endpoint) meter(ctx context.Context) {
-	ticker := time.NewTicker(meterInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		for _, p := range *e.pathList.Load() {
-			p.readMeter()
-		}
+// readMeter passes the path's traffic on if a reading is due, and returns when the next must be.
+func (j *judge) readMeter(now time.Time) time.Time {
+	m := &j.meter
+	if now.Sub(m.read) >= busyReading {
+		total := j.addTraffic(m.total)
+		*m = meter{total: total, read: now, busy: total != m.total}
+		j.monitor.Sent(now, total)
+		j.sizer.Sent(now, total.Packets, total.Bytes)
 	}
+	if m.busy {
+		return m.read.Add(busyReading)
+	}
+	return m.read.Add(idleReading)
 }
 
-func (p *path) readMeter() {
-	if !p.state.Load().up {
-		return
-	}
-	total := p.metered.total
-	// Adding each tunnel's rise keeps the total from falling when a tunnel leaves the path.
-	for _, c := range p.setup.Load().circuits {
+// addTraffic adds each tunnel's rise, so that the total does not fall when a tunnel leaves the path.
+func (j *judge) addTraffic(total keepalive.Traffic) keepalive.Traffic {
+	for _, c := range j.applied.circuits {
 		t := c.owner
 		counters, _ := t.counters()
-		if counters.KernelRxPackets != t.meteredKernelRx && p.kind == peerSilent {
-			p.notePeerSends(true) // no keepalive says so, and the socket path sees none of it
+		total.Packets += counters.TxPackets - min(t.meteredPackets.Swap(counters.TxPackets), counters.TxPackets)
+		total.Bytes += counters.TxBytes - min(t.meteredBytes.Swap(counters.TxBytes), counters.TxBytes)
+		if t.meteredKernelRx.Swap(counters.KernelRxPackets) != counters.KernelRxPackets && j.kind == peerSilent {
+			j.notePeerSends(true) // no keepalive says so, and the socket path sees none of it
 		}
-		t.meteredKernelRx = counters.KernelRxPackets
-		total.Packets += counters.TxPackets - t.meteredPackets
-		total.Bytes += counters.TxBytes - t.meteredBytes
-		t.meteredPackets, t.meteredBytes = counters.TxPackets, counters.TxBytes
 	}
-	total.Protected, _ = p.crcTotals()
-	if total == p.metered.total {
-		p.metered.quiet++
-	} else {
-		p.metered = meterReading{total: total}
-	}
-	if p.metered.quiet <= quietReadings {
-		p.inbox.post(event{kind: eventTraffic, traffic: total})
-	}
+	total.Protected, _ = j.crcTotals()
+	return total
 }

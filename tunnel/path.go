@@ -61,9 +61,6 @@ type path struct {
 
 	replayMu sync.Mutex
 	replays  message.Window
-
-	// metered belongs to the traffic meter.
-	metered meterReading
 }
 
 // pathSetup is what the configuration and the host decide about a path. It is replaced, never changed.

@@ -2,7 +2,6 @@ package tunnel
 
 import (
 	"fmt"
-	"maps"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -58,7 +57,6 @@ func (e *Endpoint) regroup() {
 		t.steerKernel()
 	}
 	e.closeIdlePorts()
-	e.pathList.Store(new(slices.Collect(maps.Values(e.paths))))
 }
 
 // groupByPath leaves out a tunnel that clashes with an earlier one. Validate cannot see

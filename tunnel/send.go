@@ -55,7 +55,7 @@ func (w *worker) encapsulate(c *circuit, state *pathState, p *device.Packet, tal
 	s, layout := c.setup, p.Layout
 	flow := layout.Flow(p.Data)
 	switch {
-	case flow.IsUDP(c.path.local.Addr(), c.path.remote, layout.Fragment):
+	case c.looping.Load(), flow.IsUDP(c.path.local.Addr(), c.path.remote, layout.Fragment):
 		c.warnLoop(time.Now())
 		return dropLoop, false
 	case !state.up:

@@ -76,7 +76,7 @@ func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
 }
 
 func (t *tunnel) standingWarnings(now time.Time) []Warning {
-	if t.spot.looped {
+	if t.looping.Load() {
 		t.warnLoop(now)
 	}
 	list := t.warnings.appendTo([]Warning{}, now)

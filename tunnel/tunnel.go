@@ -21,8 +21,8 @@ type tunnel struct {
 	// deviceGone is set by a worker that finds the device deleted.
 	deviceGone atomic.Bool
 
-	// The traffic meter's last readings.
-	meteredPackets, meteredBytes, meteredKernelRx uint64
+	// The meter's last readings. Two paths may read a tunnel while it moves between them.
+	meteredPackets, meteredBytes, meteredKernelRx atomic.Uint64
 
 	// The rest is guarded by Endpoint.mu.
 	spec Spec
@@ -52,6 +52,8 @@ type tunnelTotals struct {
 	drops        dropCounts
 	warnings     warnings
 	tooBigBucket limit.Bucket
+	// looping is set while the route to the peer leads round through our own devices.
+	looping atomic.Bool
 }
 
 func (e *Endpoint) newTunnel(name string) *tunnel {

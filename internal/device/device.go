@@ -248,6 +248,11 @@ func (d *Device) SetCarrier(on bool) error {
 	if err := unix.IoctlSetPointerInt(d.keeper, unix.TUNSETCARRIER, value); err != nil {
 		return fmt.Errorf("set the carrier: %w", err)
 	}
+	if on {
+		// The kernel drops what is sent until deferred work restarts the device's queue.
+		// Asking for the link does that work now (rtnl_getlink).
+		_, _ = netlink.LinkByIndex(d.link.Attrs().Index)
+	}
 	return nil
 }
 
