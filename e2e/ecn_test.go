@@ -53,19 +53,20 @@ func TestECNCrossesAndDSCPIsCopiedOutwardOnly(t *testing.T) {
 }
 
 func checkECNTable(net *network, a, b *lab.Daemon) {
-	const innerDSCP, routersDSCP = 46, 10
+	const innerDSCP, routersDSCP, size = 46, 10, 500
 	t := net.t
 	sent, delivered := net.Router.Capture(), b.CaptureOn(lab.Device)
 	net.Router.SetDSCP(routersDSCP, lab.From(a))
 	port := uint16(1000)
 	for outer := range congested + 1 {
-		net.Router.SetECN(outer, lab.From(a), lab.Data()) // The latest rule has the last word.
+		// The latest rule has the last word. The size spares neighbour discovery.
+		net.Router.SetECN(outer, lab.From(a), lab.Data(), lab.LongerThan(size))
 		for inner := range congested + 1 {
 			for _, ends := range [][2]netip.Addr{{a.Inner6, b.Inner6}, {a.Inner4, b.Inner4}} {
 				port++
 				class, drops := innerDSCP<<2|inner, b.Drops("ecn")
 				isOurs := func(p lab.Packet) bool { return p.DstPort == port }
-				a.Inject(lab.Packet{Src: ends[0], Dst: ends[1], TrafficClass: class, DstPort: port})
+				a.Inject(lab.Packet{Src: ends[0], Dst: ends[1], TrafficClass: class, DstPort: port, Payload: make([]byte, size)})
 
 				left := sent.WaitFor("the outer packet", func(p lab.Packet) bool { carried, _ := p.Inner(); return isOurs(carried) })
 				if left.TrafficClass != class {

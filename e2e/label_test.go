@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -190,15 +191,15 @@ func TestLabelsSurviveAnotherProgramsExclusiveLease(t *testing.T) {
 		a, b := net.StartZeroPair(on(datapath))
 		capture := net.Router.Capture()
 		older := lab.StartFlows(a, b, b.Inner6, manyFlows(64))
-		older.WaitWhole(lab.Patience)
+		wholeSince := older.WaitWhole(lab.Patience)
 
 		takeExclusiveLease(t, net.A)
 
 		newer := lab.StartFlows(a, b, b.Inner6, manyFlows(64))
 		newer.WaitWhole(lab.Patience)
 		a.RequireSending(zero)
-		if lost := older.Report().Lost; lost > 64 { // One round may be in flight.
-			t.Errorf("%d datagrams were lost", lost)
+		if older.WaitWhole(lab.Patience).After(wholeSince) {
+			t.Errorf("datagrams were lost: %+v", older.Report())
 		}
 
 		// A fallback takes keepalives, and puts the data of either datapath on the sockets.
@@ -208,7 +209,23 @@ func TestLabelsSurviveAnotherProgramsExclusiveLease(t *testing.T) {
 			flows.WaitWhole(lab.Patience)
 			requireOwnStableLabels(t, flows, capture.Packets(), 64, 60)
 		}
+
+		held := leasesInUse(net.A)
+		a.Stop()
+		if left := leasesInUse(net.A); held < 64 || left != 1 {
+			t.Errorf("%d leases were in use, and %d still are; want only the other program's", held, left)
+		}
 	})
+}
+
+func leasesInUse(h *lab.Host) (count int) {
+	const usersColumn = 3
+	for _, line := range strings.Split(strings.TrimSpace(h.ProcNet("ip6_flowlabel")), "\n")[1:] {
+		if strings.Fields(line)[usersColumn] != "0" {
+			count++
+		}
+	}
+	return count
 }
 
 func TestTrafficIgnoresRewrittenLabels(t *testing.T) {

@@ -59,8 +59,8 @@ func (p *printer) note(format string, values ...any) {
 	fmt.Fprintln(p.w, "   "+p.paint(faint, fmt.Sprintf(format, values...)))
 }
 
-// quote prints a daemon's own words, wrapped to fit 80 columns.
-func (p *printer) quote(text string) {
+// remark prints an aside, wrapped to fit 80 columns.
+func (p *printer) remark(text string) {
 	const width = 74
 	line := ""
 	for word := range strings.FieldsSeq(text) {

@@ -58,7 +58,11 @@ func runInUserNamespace(binary string, out io.Writer) error {
 	runtime.LockOSThread() // Pdeathsig fires when the thread that forked ends.
 	defer runtime.UnlockOSThread()
 	if err := cmd.Start(); err != nil {
-		return fmt.Errorf("without root the demo needs a user namespace, and this system refuses one (%w); %s", errors.Unwrap(err), needRoot)
+		cause := errors.Unwrap(err)
+		if errors.Is(err, unix.ENOSPC) {
+			cause = errors.New("sysctl user.max_user_namespaces")
+		}
+		return fmt.Errorf("without root the demo needs a user namespace, and this system refuses one (%w); %s", cause, needRoot)
 	}
 	if err := cmd.Wait(); err != nil {
 		if complaint.Len() == 0 {

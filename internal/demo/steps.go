@@ -35,7 +35,7 @@ func (d *demo) measureThroughput() {
 	d.out.result("one TCP stream through the tunnel: %.1f Gbit/s, on the %s path", tunnelled, status.Datapath)
 	d.out.result("the same with no tunnel:           %.1f Gbit/s", d.gigabits(d.b.Addr))
 	if status.Datapath != tunnel.DatapathKernel && !inUserNamespace() {
-		d.out.quote("not on the kernel path: " + status.DatapathDetail)
+		d.out.remark("not on the kernel path: " + status.DatapathDetail)
 	}
 }
 
@@ -78,12 +78,13 @@ func (d *demo) fallBack() {
 	d.out.result("a fell back to calculated checksums; traffic was whole again after %s", duration(max(whole.Sub(broken), 0)))
 	d.b.RequireSending(lab.Zero)
 	d.out.result("b still sends zero, because each direction is judged alone")
-	d.out.quote("a's status says: " + d.a.Tunnel().Detail)
+	d.out.remark("a's status says: " + d.a.Tunnel().Detail)
 }
 
 func (d *demo) returnToZero() {
 	flows := lab.StartFlows(d.a, d.b, d.b.Inner6, lab.FlowOptions{Interval: 2 * time.Millisecond})
 	d.dropZero.Remove()
+	d.out.remark("returning is slow on purpose, so that a flapping path does little harm")
 	took := d.a.WaitSending(lab.Zero)
 	flows.WaitWhole(lab.Patience)
 	report := flows.Stop()

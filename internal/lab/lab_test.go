@@ -2,10 +2,10 @@ package lab_test
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/udptund/udptund/internal/lab"
@@ -16,10 +16,10 @@ func TestRunCleansUpAndReturnsTheFirstFailure(t *testing.T) {
 	err := lab.Run(io.Discard, func(t lab.T) {
 		t.Cleanup(func() { steps = append(steps, "outer") })
 		t.Cleanup(func() { steps = append(steps, "inner"); t.Fatalf("second") })
-		t.Fatalf("%w", io.EOF)
-		steps = append(steps, "unreachable")
+		lab.Wait(t, 0, "nothing", func() bool { return false })
+		steps = append(steps, "carried on")
 	})
-	if !errors.Is(err, io.EOF) || !slices.Equal(steps, []string{"inner", "outer"}) {
+	if err == nil || !strings.Contains(err.Error(), "in vain") || !slices.Equal(steps, []string{"inner", "outer"}) {
 		t.Errorf("got %v after %v", err, steps)
 	}
 }
