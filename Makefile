@@ -11,9 +11,9 @@ NFPM_VERSION := v2.48.0
 LINT := bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 NFPM := bin/nfpm-$(NFPM_VERSION)/nfpm
 
-TEST_PACKAGES := bird2 conntrack ethtool iproute2 iputils-ping nftables openvswitch-switch prometheus systemd tshark
+TEST_PACKAGES := bird2 ethtool iproute2 nftables openvswitch-switch prometheus systemd tshark
 BENCH_PACKAGES := fastd iperf3
-BPF_PACKAGES := clang libbpf-dev llvm
+BPF_PACKAGES := clang-14 libbpf-dev llvm-14
 
 STATIC_BUILD := CGO_ENABLED=0 go build -trimpath -ldflags=-s
 GO_TEST := go test -exec $(CURDIR)/scripts/as-root
