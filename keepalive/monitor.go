@@ -25,7 +25,8 @@ type Monitor struct {
 	rtt      probing.RoundTrip
 
 	outbox []Probe
-	pairs  []pair
+	// pairs have a deadline. The unanswered have none, and are kept for a late answer.
+	pairs, unanswered []pair
 	// serial numbers the pairs; newest is the highest that has been answered.
 	serial, newest uint64
 	// peerChanged is what serial was when peerAccepts last changed.

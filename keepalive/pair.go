@@ -1,7 +1,6 @@
 package keepalive
 
 import (
-	"slices"
 	"time"
 
 	"github.com/udptund/udptund/internal/probing"
@@ -51,14 +50,12 @@ func (p *pair) due() time.Time { return probing.Earliest(p.overdue, p.timeout) }
 
 func (p *pair) open() bool { return !p.timeout.IsZero() }
 
-func (p *pair) close() { p.timeout, p.overdue = time.Time{}, time.Time{} }
-
 func (m *Monitor) sendPair(now time.Time, why role, r route) {
 	m.serial++
 	p := pair{route: r, role: why, serial: m.serial, sent: now, protected: m.damage.settled(now, m.rtt.Grace())}
 	if why == single {
 		p.checksummed = m.queue(r, false)
-		m.pairs = append(m.pairs, p)
+		m.unanswered = append(m.unanswered, p)
 		return
 	}
 	// A full queue drops the later of two packets, so neither kind may always be later.
@@ -80,9 +77,11 @@ func (m *Monitor) queue(r route, zero bool) half {
 
 func (m *Monitor) findPair(nonce uint64) (p *pair, zero bool) {
 	wanted := half{nonce: nonce, waiting: true}
-	for i := range m.pairs {
-		if p := &m.pairs[i]; p.checksummed == wanted || p.zero == wanted {
-			return p, p.zero == wanted
+	for _, pairs := range [][]pair{m.pairs, m.unanswered} {
+		for i := range pairs {
+			if p := &pairs[i]; p.checksummed == wanted || p.zero == wanted {
+				return p, p.zero == wanted
+			}
 		}
 	}
 	return nil, false
@@ -102,6 +101,8 @@ func (m *Monitor) recordAnswer(now time.Time, p *pair, zero bool) {
 		m.testify(now, p.route)
 	case p.role == sample && zero:
 		m.sweep.passed++
+	case p.role == sample && p.zero.waiting && !p.open():
+		m.suspect(p.route)
 	case p.role == sample && p.zero.waiting:
 		p.overdue = now.Add(m.rtt.Spread())
 	}
@@ -122,12 +123,29 @@ func (m *Monitor) reviewPairs(now time.Time) {
 			m.judge(now, p)
 		}
 	}
-	memory := max(minMemory, downIntervals*m.interval, 2*m.rtt.Timeout())
-	m.pairs = slices.DeleteFunc(m.pairs, func(p pair) bool {
-		return p.due().IsZero() && (!p.zero.waiting && !p.checksummed.waiting || now.Sub(p.sent) > memory)
-	})
-	if len(m.pairs) == 0 && cap(m.pairs) > 4 {
+
+	kept := 0
+	for i := range m.pairs {
+		switch p := &m.pairs[i]; {
+		case p.open() || !p.overdue.IsZero():
+			if kept < i {
+				m.pairs[kept] = *p
+			}
+			kept++
+		case p.zero.waiting || p.checksummed.waiting:
+			m.unanswered = append(m.unanswered, *p)
+		}
+	}
+	if m.pairs = m.pairs[:kept]; kept == 0 && cap(m.pairs) > 4 {
 		m.pairs = nil
+	}
+
+	memory := max(minMemory, downIntervals*m.interval, 2*m.rtt.Timeout())
+	for len(m.unanswered) > 0 && now.Sub(m.unanswered[0].sent) > memory {
+		m.unanswered = m.unanswered[1:]
+	}
+	if len(m.unanswered) == 0 {
+		m.unanswered = nil
 	}
 }
 

@@ -55,9 +55,11 @@ func (m *Monitor) beat() time.Duration { return min(m.interval, time.Second) }
 // enter starts a phase with no evidence from the one before.
 func (m *Monitor) enter(next phase) {
 	m.phase, m.suspects = next, nil
-	for i := range m.pairs {
-		m.pairs[i].close()
-		m.pairs[i].role = single
+	for _, pairs := range [][]pair{m.pairs, m.unanswered} {
+		for i := range pairs {
+			p := &pairs[i]
+			p.role, p.timeout, p.overdue = single, time.Time{}, time.Time{}
+		}
 	}
 }
 

@@ -143,7 +143,9 @@ func (d *Discoverer) Answered(now time.Time, nonce uint64) bool {
 
 // advance acts on every deadline that has come, and fills the outbox.
 func (d *Discoverer) advance(now time.Time) {
-	d.flights = slices.DeleteFunc(d.flights, func(f flight) bool { return now.Sub(f.sent) > memory })
+	for len(d.flights) > 0 && now.Sub(d.flights[0].sent) > memory {
+		d.flights = d.flights[1:]
+	}
 	if len(d.flights) == 0 {
 		d.flights = nil
 	}

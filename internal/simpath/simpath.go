@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"runtime/debug"
 	"slices"
 	"testing"
 	"time"
@@ -68,6 +69,10 @@ var epoch = time.Date(2030, time.January, 1, 0, 0, 0, 0, time.UTC)
 // Each runs a story on many paths, and logs the spread of the times that it returns.
 func Each(t *testing.T, paths int, climate Climate, story func(*World) time.Duration) {
 	t.Helper()
+	if raceDetectorIsOn() {
+		// It slows a simulation tenfold, and has nothing to find in one goroutine.
+		paths = (paths + 4) / 5
+	}
 	times := make([]time.Duration, paths**scale)
 	for seed := range times {
 		r := rand.New(rand.NewPCG(uint64(seed), 6936))
@@ -77,6 +82,11 @@ func Each(t *testing.T, paths int, climate Climate, story func(*World) time.Dura
 	if n := len(times); times[0] < times[n-1] {
 		t.Logf("%d paths: median %v, 99th percentile %v, worst %v", n, times[n/2], times[n*99/100], times[n-1])
 	}
+}
+
+func raceDetectorIsOn() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 // Now is the virtual time.
