@@ -76,8 +76,9 @@ func (g generator) ipv6(pathMTU int) []byte {
 	be.PutUint32(header, 6<<28|g.Uint32N(256)<<20|pick(g, 0, g.Uint32N(flowlabel.Mask)))
 	be.PutUint16(header[4:], uint16(len(payload)))
 	header[6] = next
-	if g.oneIn(4) {
-		copy(header[24:], remote.AsSlice())
+	if g.oneIn(3) {
+		copy(header[8:], pick(g, local, local, remote).AsSlice())
+		copy(header[24:], pick(g, remote, remote, local).AsSlice())
 	}
 	return append(header, payload...)
 }

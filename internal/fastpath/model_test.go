@@ -59,7 +59,8 @@ func outerFrame(from, to netip.Addr, flowInfo uint32, sourcePort, port uint16, p
 func (m model) sent(inner []byte) []byte {
 	l := packet.Parse(inner, m.TAP)
 	flow, header := l.Flow(inner), m.header(inner, m.SendTag)
-	if !m.Send || !plain(l) || encap.OuterLen+len(header)+len(inner) > m.PathMTU || flow.IsUDP(m.Remote, m.Port) {
+	looped := flow.IsUDP(m.Local, netip.AddrPortFrom(m.Remote, m.Port), l.Fragment)
+	if !m.Send || !plain(l) || looped || encap.OuterLen+len(header)+len(inner) > m.PathMTU {
 		return nil
 	}
 	entropy := flowlabel.Policy{Mode: m.Label, Label: m.FixedLabel}.Entropy(&hashKey, flow, l.Label(inner))
@@ -85,7 +86,7 @@ func (m model) admitted(frame []byte) []byte {
 	}
 	l := packet.Parse(frame, true)
 	flow, ip, udp := l.Flow(frame), frame[packet.EthernetLen:], frame[packet.EthernetLen+packet.IPv6Len:]
-	if ip[6] != packet.UDP || !flow.IsUDP(m.Local, m.Port) || [16]byte(flow[:16]) != m.Remote.As16() ||
+	if ip[6] != packet.UDP || !flow.IsUDP(m.Remote, netip.AddrPortFrom(m.Local, m.Port), false) ||
 		int(be.Uint16(ip[4:])) != len(udp) || int(be.Uint16(udp[4:])) != len(udp) || be.Uint16(udp[6:]) != 0 {
 		return nil
 	}

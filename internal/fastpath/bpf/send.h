@@ -9,10 +9,11 @@
 #define LOOPBACK_IFINDEX 1
 
 // is_looped spots the tunnel's own outer packets, routed back into it.
-static __always_inline bool is_looped(const struct tunnel *t, const union tuple *flow)
+static __always_inline bool is_looped(const struct tunnel *t, const union tuple *flow, bool fragment)
 {
-	return flow->version == 6 && flow->protocol == IPPROTO_UDP && flow->ports[1] == bpf_htons(t->id.port) &&
-	       same_words(flow->destination, t->id.remote, 4);
+	return flow->version == 6 && flow->protocol == IPPROTO_UDP &&
+	       (fragment || flow->ports[1] == bpf_htons(t->id.port)) &&
+	       same_words(flow->destination, t->id.remote, 4) && same_words(flow->source, t->id.local, 4);
 }
 
 // entropy mirrors flowlabel.Policy.Entropy.
@@ -101,7 +102,7 @@ int encapsulate(struct __sk_buff *skb)
 
 	union tuple flow = {.words = {}};
 	read_flow(skb, &in, &flow);
-	if (is_looped(t, &flow))
+	if (is_looped(t, &flow, in.fragment))
 		return TCX_NEXT;
 
 	struct outer out;
