@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,10 +23,6 @@ var cpus = runtime.GOMAXPROCS(0)
 // none to spare, the runtime wakes every 20 µs to take it away.
 func SpareProcessors() { runtime.GOMAXPROCS(max(cpus, Workers()+2)) }
 
-// yieldEvery is less than the 10 ms after which the runtime preempts a
-// goroutine, which is followed by a millisecond of such wakeups.
-const yieldEvery = 5 * time.Millisecond
-
 // A Handler does a bounded amount of work on a ready descriptor, and is called
 // again while more is waiting. It may find nothing to do. failed says that the
 // descriptor has an error pending. Returning false takes a dead descriptor out
@@ -37,8 +32,9 @@ type Handler func(failed bool) (keep bool)
 // Loop calls handlers one at a time. Its methods wait for a running handler,
 // so their caller must hold no lock that a handler takes.
 type Loop struct {
-	epoll, wake int
-	done        chan struct{}
+	waiter *waiter
+	wake   int
+	done   chan struct{}
 
 	mu       sync.Mutex // held while a handler runs
 	handlers map[int32]Handler
@@ -47,16 +43,16 @@ type Loop struct {
 
 // New starts a loop.
 func New() (*Loop, error) {
-	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	waiter, err := newWaiter()
 	if err != nil {
-		return nil, fmt.Errorf("create epoll: %w", err)
+		return nil, err
 	}
 	wake, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
-		_ = unix.Close(epoll)
+		waiter.close()
 		return nil, fmt.Errorf("create eventfd: %w", err)
 	}
-	l := &Loop{epoll: epoll, wake: wake, done: make(chan struct{}), handlers: map[int32]Handler{}}
+	l := &Loop{waiter: waiter, wake: wake, done: make(chan struct{}), handlers: map[int32]Handler{}}
 	if err := l.watch(wake); err != nil {
 		l.release()
 		return nil, err
@@ -104,12 +100,12 @@ func (l *Loop) Close() {
 
 func (l *Loop) release() {
 	_ = unix.Close(l.wake)
-	_ = unix.Close(l.epoll)
+	l.waiter.close()
 }
 
 func (l *Loop) watch(fd int) error {
 	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
-	if err := unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
+	if err := unix.EpollCtl(l.waiter.epoll, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
 		return fmt.Errorf("watch descriptor: %w", err)
 	}
 	return nil
@@ -118,27 +114,18 @@ func (l *Loop) watch(fd int) error {
 func (l *Loop) forget(fd int32) {
 	if _, ok := l.handlers[fd]; ok {
 		delete(l.handlers, fd)
-		_ = unix.EpollCtl(l.epoll, unix.EPOLL_CTL_DEL, int(fd), nil) // fails only if fd is gone already
+		_ = unix.EpollCtl(l.waiter.epoll, unix.EPOLL_CTL_DEL, int(fd), nil) // fails only if fd is gone already
 	}
 }
 
 func (l *Loop) run() {
 	defer close(l.done)
-	events := make([]unix.EpollEvent, 64)
-	for yielded := time.Now(); ; {
-		n, err := unix.EpollWait(l.epoll, events, -1)
-		if err != nil {
-			continue // EINTR: nothing else can go wrong with our own descriptor and buffer
-		}
-		for _, event := range events[:n] {
+	for {
+		for _, event := range l.waiter.wait() {
 			if int(event.Fd) == l.wake {
 				return
 			}
 			l.dispatch(event)
-		}
-		if time.Since(yielded) > yieldEvery {
-			runtime.Gosched()
-			yielded = time.Now()
 		}
 	}
 }

@@ -113,6 +113,35 @@ func TestDeadDescriptorIsReportedOnce(t *testing.T) {
 	loop.Remove(write)
 }
 
+// Pauses of every length take the loop from busy to quiet and back.
+func TestNoEventIsMissedAtAnyPace(t *testing.T) {
+	loop := newLoop(t)
+	read, write := pipe(t)
+	defer unix.Close(read)
+	defer unix.Close(write)
+	handled := make(chan struct{})
+	err := loop.Add(read, func(bool) bool {
+		_, _ = unix.Read(read, make([]byte, 1))
+		handled <- struct{}{}
+		return true
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer loop.Remove(read)
+	for round := range 60 {
+		time.Sleep(time.Duration(round) * 100 * time.Microsecond)
+		for range 1 + round%3*20 {
+			_, _ = unix.Write(write, []byte{1})
+			select {
+			case <-handled:
+			case <-time.After(10 * time.Second):
+				t.Fatalf("an event of round %d was missed", round)
+			}
+		}
+	}
+}
+
 func TestClosedLoopRefusesDescriptors(t *testing.T) {
 	loop := newLoop(t)
 	fd := addBusy(t, loop, func(bool) bool { return true })
