@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -122,9 +123,11 @@ func TestMillionHostilePacketsAreAllCountedAndChangeNothing(t *testing.T) {
 
 		var warm float64
 		for sent := uint64(batch); sent <= total; sent += batch {
+			b.Signal(syscall.SIGSTOP) // Waking the daemon for each packet would double the test's time.
 			for range batch {
 				net.Router.InjectRaw(b.Addr, next())
 			}
+			b.Signal(syscall.SIGCONT)
 			lab.Wait(t, lab.Patience, fmt.Sprint("all of ", sent, " packets to be counted"), func() bool { return counted() >= before+sent })
 			if sent == warmUp {
 				warm = b.ResidentMiB()
