@@ -37,20 +37,22 @@ func TestFloodsDoNotStarveAnotherPathsKeepalives(t *testing.T) {
 			p.Src, p.Zero = second, random.IntN(2) == 0
 			return p
 		}
-		flood := func(next func() lab.Packet) (sent uint64) {
+		// flood returns how many control messages B sent each second meanwhile, allowing a second for a first burst.
+		control := net.Router.Count(lab.From(b), lab.Control())
+		flood := func(next func() lab.Packet) float64 {
 			packets := make([][]byte, 1024)
 			for i := range packets {
 				packets[i] = next().Bytes()
 			}
-			for start := time.Now(); time.Since(start) < 4*interval; sent++ {
+			start, before := time.Now(), control.Hits()
+			for sent := 0; sent < 20_000 || time.Since(start) < 4*interval; sent++ {
 				net.Router.InjectRaw(b.Addr, packets[sent%1024])
 			}
-			return sent
+			return float64(control.Hits()-before) / (1 + time.Since(start).Seconds())
 		}
 
-		answers := net.Router.Count(lab.From(b), lab.Control())
-		if sent := flood(request); answers.Hits() > sent/10 || b.Drops("rate_limited") == 0 {
-			t.Errorf("%d requests drew %d control messages, with %d limited", sent, answers.Hits(), b.Drops("rate_limited"))
+		if rate := flood(request); rate > 1500 || b.Drops("rate_limited") == 0 {
+			t.Errorf("requests drew %.0f control messages a second, and %d were limited", rate, b.Drops("rate_limited"))
 		}
 
 		flood(func() lab.Packet {
@@ -60,17 +62,16 @@ func TestFloodsDoNotStarveAnotherPathsKeepalives(t *testing.T) {
 		})
 		b.WaitDrops("unknown_peer", 1000)
 
-		answered := answers.Hits()
 		quoted := lab.Outer(b, a, lab.Geneve(1, lab.TypeIPv6, make([]byte, 1400)))
 		quoted.Dst = second
 		quote := quoted.Bytes()[:200]
 		tooBig, unreachable := []byte{2, 0, 0, 0, 0, 0, 1300 >> 8, 1300 & 0xFF}, []byte{1, 4, 0, 0, 0, 0, 0, 0}
-		sent := flood(func() lab.Packet {
+		rate := flood(func() lab.Packet {
 			report := slices.Concat([][]byte{tooBig, unreachable}[random.IntN(2)], quote)
 			return lab.Packet{Src: net.Router.Addr, Dst: b.Addr, Protocol: unix.IPPROTO_ICMPV6, Payload: report}
 		})
-		if reports, probes := b.TunnelNamed("flooded").ICMP, answers.Hits()-answered; reports.Rejected < 1000 || probes > sent/100 {
-			t.Errorf("%d reports drew %d control messages, and were counted as %+v", sent, probes, reports)
+		if reports := b.TunnelNamed("flooded").ICMP; reports.Rejected < 1000 || rate > 500 {
+			t.Errorf("reports drew %.0f control messages a second, and were counted as %+v", rate, reports)
 		}
 
 		requireUnchangedSince(t, settled, a, b)
