@@ -28,6 +28,13 @@ func requireWholeWithin(t *testing.T, flows *lab.Flows, start time.Time, limit t
 	}
 }
 
+// waitSweeping waits until the daemon has noticed its traffic, and probes at the rate of a busy path.
+func waitSweeping(net *network, d *lab.Daemon) {
+	net.t.Helper()
+	probes := net.Router.Count(lab.From(d), lab.Control(), lab.ZeroChecksum())
+	lab.Wait(net.t, 5*time.Second, "the sweep of labels", func() bool { return probes.Hits() >= 10 })
+}
+
 // requireHistory fails unless every change since a time meets a condition. Unlike polling, it misses none.
 func requireHistory(t *testing.T, d *lab.Daemon, since time.Time, what string, holds func(tunnel.Change) bool) {
 	t.Helper()
@@ -79,6 +86,7 @@ func TestOneDirectionFallsBackAndReturns(t *testing.T) {
 		there := lab.StartFlows(a, b, b.Inner6, lab.FlowOptions{Count: 4})
 		back := lab.StartFlows(b, a, a.Inner4, lab.FlowOptions{Count: 4})
 		there.WaitWhole(lab.Patience)
+		waitSweeping(net, a)
 
 		start := time.Now()
 		fault := net.Router.DropZeroFrom(a)
@@ -251,6 +259,7 @@ func TestDamagingMiddleboxLeadsToFallback(t *testing.T) {
 				a, b := net.StartZeroPair(on(datapath))
 				flows := lab.StartFlows(a, b, b.Inner6, lab.FlowOptions{Count: 4, Size: 1300})
 				flows.WaitWhole(lab.Patience)
+				waitSweeping(net, a)
 
 				start := time.Now()
 				net.Router.Corrupt(c.offset, c.bits, lab.From(a), lab.ZeroChecksum(), lab.Percent(c.share))
