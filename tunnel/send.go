@@ -11,8 +11,11 @@ import (
 	"github.com/udptund/udptund/internal/packet"
 )
 
-// readsPerTurn keeps one busy device from starving the worker's others.
-const readsPerTurn = 64
+// A turn is short, so that one busy device does not starve the worker's others.
+const (
+	readsPerTurn = 64
+	bytesPerTurn = 144 << 10
+)
 
 // tooBigRate bounds one tunnel's ICMP errors (RFC 4443 §2.4).
 var tooBigRate = limit.Rate{PerSecond: 100, Burst: 50}
@@ -29,8 +32,7 @@ func (w *worker) send(t *tunnel, dev *device.Device, queue int) (exists bool) {
 	}
 	var tally sent
 	var err error
-	w.reader.Reset()
-	for reads := 0; reads < readsPerTurn && w.reader.HasRoom(); reads++ {
+	for reads := 0; reads < readsPerTurn && tally.bytes < bytesPerTurn; reads++ {
 		var p *device.Packet
 		if p, err = w.reader.Read(dev, queue); errors.Is(err, device.ErrMalformed) {
 			t.drops[dropMalformed].Add(1)

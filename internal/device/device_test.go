@@ -53,7 +53,11 @@ func start(t *testing.T, h *lab.Host, tap bool) *device.Device {
 	must(t, h.Do(func() error {
 		return errors.Join(d.SetAddresses(prefixes("10.0.0.1/24", "fd00::1/64")), d.SetCarrier(true))
 	}))
-	lab.Wait(t, lab.Patience, "the carrier", func() bool { return h.Link(name).Attrs().OperState != netlink.OperDown })
+	// Even without duplicate detection, the kernel adds an IPv6 address's own route a moment later.
+	lab.Wait(t, lab.Patience, "the address to be local", func() bool {
+		routes, err := h.Netlink.RouteGet(net.ParseIP("fd00::1"))
+		return err == nil && routes[0].Type == unix.RTN_LOCAL
+	})
 	return d
 }
 
@@ -75,7 +79,6 @@ func readUDP(t *testing.T, d *device.Device) (found *device.Packet) {
 	r := device.NewReader()
 	lab.Wait(t, lab.Patience, "a UDP packet", func() bool {
 		for queue := range d.Queues() {
-			r.Reset()
 			if p, err := r.Read(d, queue); err == nil && p.Layout.Protocol == packet.UDP {
 				found = p
 				return true

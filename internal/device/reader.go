@@ -19,32 +19,20 @@ const (
 	// readSize holds the largest packet with its link header, and bytes to spare,
 	// so that a read that fills it must have been cut short.
 	readSize = maxIPLen + 257
-	// arenaSize is small enough to stay in the cache.
-	arenaSize = 3 * readSize
 	// The virtio header is read to just before a cache line, where the packet starts.
 	cacheLine = 64
 )
 
-// Reader holds one worker's buffers for reading. A batch goes:
-//
-//	for r.Reset(); r.HasRoom(); {
-//		p, err := r.Read(d, queue)
-//		...
-//		for i := range p.Segments {
-//			headers, payload := p.Segment(i)
-//			...
-//		}
-//	}
+// Reader holds one worker's buffer for reading.
 type Reader struct {
-	arena  []byte
-	used   int
+	buffer []byte
 	packet Packet
 }
 
 // Packet is what the kernel sent to a device: one packet, or a train of TCP or
 // UDP segments behind one set of headers. It is valid until the next Read.
 type Packet struct {
-	// Data is the whole. It stays valid until Reset.
+	// Data is the whole.
 	Data   []byte
 	Layout packet.Layout
 	// Segments is how many packets it makes, and Largest the size of the first.
@@ -59,18 +47,14 @@ type Packet struct {
 }
 
 // NewReader returns a Reader.
-func NewReader() *Reader { return &Reader{arena: make([]byte, arenaSize)} }
-
-// Reset starts a batch, and takes back the buffers of the last one.
-func (r *Reader) Reset() { r.used = 0 }
-
-// HasRoom reports whether Read may be called again before Reset.
-func (r *Reader) HasRoom() bool { return r.used+cacheLine+readSize <= len(r.arena) }
+func NewReader() *Reader {
+	return &Reader{buffer: make([]byte, cacheLine+readSize)[cacheLine-virtioLen:]}
+}
 
 // Read takes a packet from one of d's queues. The error is ErrEmpty,
 // ErrMalformed for a packet that was dropped, or ErrGone.
 func (r *Reader) Read(d *Device, queue int) (*Packet, error) {
-	buffer := r.arena[r.used+cacheLine-virtioLen:][:virtioLen+readSize]
+	buffer := r.buffer
 	n, errno := d.read(queue, buffer)
 	switch {
 	case errno == unix.EAGAIN || errno == unix.EINTR:
@@ -81,7 +65,6 @@ func (r *Reader) Read(d *Device, queue int) (*Packet, error) {
 	case errno != 0 || n <= virtioLen || n >= len(buffer):
 		return nil, ErrMalformed
 	}
-	r.used += (n + 2*cacheLine) &^ (cacheLine - 1)
 	if !r.packet.load(*(*virtio)(unsafe.Pointer(&buffer[0])), buffer[virtioLen:n:n], d.tap) {
 		return nil, ErrMalformed
 	}

@@ -24,7 +24,6 @@ func TestReaderSplitsAsTheReferenceDoes(t *testing.T) {
 		for _, c := range []struct{ total, size int }{{1, 100}, {100, 100}, {101, 100}, {999, 333}, {20, 1}, {65400, 1371}} {
 			want := f.segments(stream(c.total), c.size)
 			v, b := f.train(stream(c.total), c.size)
-			r.Reset()
 			p, err := m.read(r, v, b)
 			must(t, err)
 
@@ -88,21 +87,6 @@ func TestReaderRefusesHeadersThatLie(t *testing.T) {
 		if _, err := newMock(t, false).read(NewReader(), v, b); !errors.Is(err, ErrMalformed) {
 			t.Errorf("%s: %v", name, err)
 		}
-	}
-}
-
-func TestPacketsOfABatchKeepTheirBuffers(t *testing.T) {
-	m, r := newMock(t, false), NewReader()
-	var got, want [][]byte
-	for r.HasRoom() {
-		want = append(want, bytes.Repeat([]byte{byte(len(want))}, 1+len(want)*7))
-		p, err := m.read(r, virtio{}, want[len(want)-1])
-		must(t, err)
-		got = append(got, p.Data)
-	}
-	requireSame(t, got, want)
-	if len(got) < 64 {
-		t.Errorf("a batch held only %d small packets", len(got))
 	}
 }
 

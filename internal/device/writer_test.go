@@ -144,7 +144,6 @@ func TestSplittingAndJoiningAllocateNothing(t *testing.T) {
 	var n int
 	allocations := testing.AllocsPerRun(20, func() {
 		_, _ = unix.Write(m.kernel, input)
-		r.Reset()
 		p, _ := r.Read(m.Device, 0)
 		for i := range p.Segments {
 			headers, payload := p.Segment(i)

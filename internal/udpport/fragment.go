@@ -69,28 +69,31 @@ func (f *fragmenter) usable() bool {
 }
 
 // fragment sends a datagram in fragments at once, or reports that it did not.
-// Nothing may be queued, for it borrows the first message.
+// Nothing may be queued, for it borrows the buffer and the first message.
 func (s *Sender) fragment(p *Port, to Destination, header, inner, payload []byte) bool {
-	s.datagram = append(s.datagram[:0], make([]byte, udpHeaderSize)...)
-	s.datagram = append(append(append(s.datagram, header...), inner...), payload...)
-	if len(s.datagram) > maxUDPSize {
+	// The buffer holds the fragment header, and then the datagram.
+	whole := s.buffer[:fragmentHeaderSize+udpHeaderSize]
+	clear(whole)
+	whole = append(append(append(whole, header...), inner...), payload...)
+	own, datagram := whole[:fragmentHeaderSize], whole[fragmentHeaderSize:]
+	if len(datagram) > maxUDPSize {
 		return false
 	}
-	p.fillUDPHeader(s.datagram, &to)
+	p.fillUDPHeader(datagram, &to)
 
-	h, parts, own := &s.messages[0], s.iovecs[:2], s.headers[:fragmentHeaderSize]
+	h, parts := &s.messages[0], s.iovecs[:2]
 	h.Iov = &parts[0]
 	h.SetIovlen(len(parts))
 	to.Port = 0 // a raw socket has none
 	s.envelopes[0].address(h, &to, p.leases.ForFlow(to.Label))
-	own[0], own[1] = unix.IPPROTO_UDP, 0
+	own[0] = unix.IPPROTO_UDP
 	binary.BigEndian.PutUint32(own[4:], rand.Uint32()) // unpredictable, as RFC 7739 asks
 
 	return p.use(func() error {
-		for offset := 0; offset < len(s.datagram); offset += fragmentPayload {
-			end := min(offset+fragmentPayload, len(s.datagram))
-			binary.BigEndian.PutUint16(own[2:], uint16(offset|flag(end < len(s.datagram))))
-			parts[0], parts[1] = iovec(own), iovec(s.datagram[offset:end])
+		for offset := 0; offset < len(datagram); offset += fragmentPayload {
+			end := min(offset+fragmentPayload, len(datagram))
+			binary.BigEndian.PutUint16(own[2:], uint16(offset|flag(end < len(datagram))))
+			parts[0], parts[1] = iovec(own), iovec(datagram[offset:end])
 			if _, errno := p.fragmenter.socket.send(s.messages[:1], true); errno != 0 {
 				return errno
 			}

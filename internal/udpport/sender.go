@@ -9,7 +9,9 @@ import (
 )
 
 const (
-	maxDatagrams = 256
+	maxRuns = 128
+	// sendBytes holds three of a device's largest packets, and stays in the cache.
+	sendBytes = 224 << 10
 	// A run is sent as one message with UDP GSO. With its outer and link
 	// headers it must stay under 64 KiB, or the kernel splits it in software.
 	maxRunBytes    = 65400
@@ -19,17 +21,18 @@ const (
 )
 
 // Sender batches one worker's datagrams, and sends them in order.
+//
+// It copies them end to end. That costs less than it saves: the kernel takes
+// twice as long to gather a run from a header and a payload for each datagram.
 type Sender struct {
 	lane int
 
 	socket    *Socket // of everything queued
+	buffer    []byte
 	runs      []run
-	headers   []byte
-	iovecs    []unix.Iovec // two for each datagram
-	messages  [maxDatagrams]mmsghdr
-	envelopes [maxDatagrams]envelope
-
-	datagram []byte // being fragmented
+	messages  [maxRuns]mmsghdr
+	envelopes [maxRuns]envelope
+	iovecs    [maxRuns]unix.Iovec
 
 	waited bool
 	result Result
@@ -38,7 +41,7 @@ type Sender struct {
 // run is consecutive datagrams to one destination, of one size but for the last.
 type run struct {
 	to          Destination
-	first       int // in iovecs
+	start       int // in buffer
 	count, size int
 	bytes       int
 }
@@ -54,19 +57,12 @@ type Result struct {
 
 // NewSender returns a Sender for the worker of a lane.
 func NewSender(lane int) *Sender {
-	return &Sender{
-		lane:    lane,
-		runs:    make([]run, 0, maxDatagrams),
-		headers: make([]byte, 0, maxDatagrams*128),
-		iovecs:  make([]unix.Iovec, 0, 2*maxDatagrams),
-	}
+	return &Sender{lane: lane, buffer: make([]byte, 0, sendBytes), runs: make([]run, 0, maxRuns)}
 }
 
-// Add queues the datagram header+inner+payload. It copies header and inner;
-// payload must stay untouched until Flush.
+// Add queues a copy of the datagram header+inner+payload.
 func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
-	copied := len(header) + len(inner)
-	size := copied + len(payload)
+	size := len(header) + len(inner) + len(payload)
 	if to.Fragment && packet.IPv6Len+udpHeaderSize+size > minimumMTU && p.fragmenter.usable() {
 		s.drain()
 		if s.fragment(p, *to, header, inner, payload) {
@@ -74,12 +70,11 @@ func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
 		}
 	}
 	socket := p.socketFor(s.lane, to)
-	if socket != s.socket || len(s.iovecs) == cap(s.iovecs) || len(s.headers)+copied > cap(s.headers) {
+	if socket != s.socket || len(s.runs) == maxRuns || len(s.buffer)+size > sendBytes {
 		s.drain()
 		s.socket = socket
 	}
-	s.headers = append(append(s.headers, header...), inner...)
-	s.iovecs = append(s.iovecs, iovec(s.headers[len(s.headers)-copied:]), iovec(payload))
+	s.buffer = append(append(append(s.buffer, header...), inner...), payload...)
 
 	if n := len(s.runs); n > 0 && !to.Zero && !to.Fragment && p.segment.Load() {
 		if r := &s.runs[n-1]; r.accepts(size) && r.to == *to {
@@ -88,7 +83,7 @@ func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
 			return
 		}
 	}
-	s.runs = append(s.runs, run{to: *to, first: len(s.iovecs) - 2, count: 1, size: size, bytes: size})
+	s.runs = append(s.runs, run{to: *to, start: len(s.buffer) - size, count: 1, size: size, bytes: size})
 }
 
 func (r *run) accepts(size int) bool {
@@ -109,9 +104,11 @@ func (s *Sender) drain() {
 		return
 	}
 	if err := s.socket.port.use(s.sendRuns); err != nil {
-		s.fail(len(s.iovecs)/2, err)
+		for _, r := range s.runs {
+			s.fail(r.count, err)
+		}
 	}
-	s.runs, s.headers, s.iovecs = s.runs[:0], s.headers[:0], s.iovecs[:0]
+	s.runs, s.buffer = s.runs[:0], s.buffer[:0]
 }
 
 func (s *Sender) sendRuns() error {
@@ -132,8 +129,9 @@ func (s *Sender) sendRuns() error {
 // prepare makes message i carry r.
 func (s *Sender) prepare(i int, r *run) {
 	h, e := &s.messages[i], &s.envelopes[i]
-	h.Iov = &s.iovecs[r.first]
-	h.SetIovlen(2 * r.count)
+	s.iovecs[i] = iovec(s.buffer[r.start:][:r.bytes])
+	h.Iov = &s.iovecs[i]
+	h.SetIovlen(1)
 	e.address(h, &r.to, s.socket.port.leases.ForFlow(r.to.Label))
 	if r.count > 1 {
 		binary.NativeEndian.PutUint16(e.extend(h, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 2), uint16(r.size))
@@ -160,7 +158,7 @@ func (s *Sender) salvage(i int, cause unix.Errno) {
 		return
 	}
 	for k := range r.count {
-		s.prepare(i, &run{to: r.to, first: r.first + 2*k, count: 1})
+		s.prepare(i, &run{to: r.to, start: r.start + k*r.size, count: 1, bytes: min(r.size, r.bytes-k*r.size)})
 		_, errno := s.send(s.messages[i : i+1])
 		switch {
 		case errno != 0:
