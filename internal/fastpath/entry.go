@@ -3,6 +3,7 @@ package fastpath
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"github.com/udptund/udptund/internal/encap"
 )
@@ -13,6 +14,14 @@ func identity(t Tunnel) bpfIdentity {
 		id.Scope = uint32(t.Scope)
 	}
 	return id
+}
+
+// digest mirrors its namesake in bpf/state.h.
+func digest(id bpfIdentity) (sum uint64) {
+	for _, w := range slices.Concat(id.Remote[:], id.Local[:], []uint32{id.Vni, id.Scope, id.Port}) {
+		sum = (sum ^ uint64(w)) * 0x9e3779b97f4a7c15
+	}
+	return sum
 }
 
 // newEntry returns the part of a map entry that does not depend on the host.

@@ -187,7 +187,7 @@ func (h *Handle) plan() (sender, receiver bpfTunnel, obstacle error) {
 func (h *Handle) store(sender, receiver bpfTunnel) error {
 	return errors.Join(
 		storeEntry(h.d.objects.Senders, uint32(h.tunnel.Device), &h.sender, sender),
-		storeEntry(h.d.objects.Receivers, identity(h.tunnel), &h.receiver, receiver),
+		storeEntry(h.d.objects.Receivers, digest(identity(h.tunnel)), &h.receiver, receiver),
 	)
 }
 

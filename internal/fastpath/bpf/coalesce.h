@@ -18,6 +18,18 @@ static __always_inline int deliver(struct __sk_buff *skb, __u32 device)
 	return bpf_redirect(device, BPF_F_INGRESS);
 }
 
+// is_bare_ack spots a TCP segment that takes no sequence space, so that it may overtake its flow's data.
+static __always_inline bool is_bare_ack(struct __sk_buff *skb, __u32 transport)
+{
+	enum { MAX_HEADER = 60, FIN_SYN_RST = 7 };
+	struct {
+		__u8 data_offset, flags;
+	} tcp;
+	__u32 length = skb->len - transport;
+	return length <= MAX_HEADER && !bpf_skb_load_bytes(skb, transport + 12, &tcp, sizeof(tcp)) &&
+	       length == (tcp.data_offset >> 4) * 4 && !(tcp.flags & FIN_SYN_RST);
+}
+
 // A link that delivers large packets leaves nothing to merge. The small ones among them
 // must go the same way, or they would be overtaken.
 static __always_inline bool worth_coalescing(struct __sk_buff *skb, struct counters *counters)

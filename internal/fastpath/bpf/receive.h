@@ -79,7 +79,8 @@ int decapsulate(struct __sk_buff *skb)
 	if (!read_outer(skb, &out) || suspended())
 		return TCX_NEXT;
 	identify(skb, &out, &id);
-	const struct tunnel *t = bpf_map_lookup_elem(&receivers, &id);
+	__u64 key = digest(&id);
+	const struct tunnel *t = bpf_map_lookup_elem(&receivers, &key);
 	if (!t)
 		return TCX_NEXT;
 
@@ -124,7 +125,8 @@ int decapsulate(struct __sk_buff *skb)
 	}
 	counters->rx_packets += size.packets;
 	counters->rx_bytes += size.bytes;
-	if (coalescer && in.protocol == IPPROTO_TCP && worth_coalescing(skb, counters))
+	if (coalescer && in.protocol == IPPROTO_TCP && worth_coalescing(skb, counters) &&
+	    !is_bare_ack(skb, in.transport - network + ETH_HLEN))
 		return coalesce(skb, coalescer, device, bpf_ntohl(out.first_word) ^ bpf_ntohs(out.udp.source));
 	return deliver(skb, device);
 }

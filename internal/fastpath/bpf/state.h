@@ -24,8 +24,19 @@ struct identity {
 	__u32 port;
 };
 
+// digest is an identity's key in receivers. The kernel is slow to hash and compare long keys.
+static __always_inline __u64 digest(const struct identity *id)
+{
+	__u64 sum = 0;
+#pragma clang loop unroll(full)
+	for (int i = 0; i < sizeof(*id) / 4; i++)
+		sum = (sum ^ ((const __u32 *)id)[i]) * 0x9e3779b97f4a7c15;
+	return sum;
+}
+
 // An updated entry's memory is reused at once, perhaps for another tunnel, while a program
 // may still be reading it. So the programs check whose entry it is after their last read.
+// That check also refuses a packet whose identity merely has the same digest.
 struct tunnel {
 	__u32 device;
 	struct identity id;
@@ -66,7 +77,7 @@ struct counters {
 
 // A tunnel is in senders and receivers only while the kernel path may act for it.
 TUNNEL_MAP(BPF_MAP_TYPE_HASH, __u32, struct tunnel) senders SEC(".maps");
-TUNNEL_MAP(BPF_MAP_TYPE_HASH, struct identity, struct tunnel) receivers SEC(".maps");
+TUNNEL_MAP(BPF_MAP_TYPE_HASH, __u64, struct tunnel) receivers SEC(".maps");
 TUNNEL_MAP(BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters) traffic SEC(".maps");
 
 volatile const __u64 hash_key[2];
