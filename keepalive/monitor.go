@@ -44,6 +44,7 @@ type Monitor struct {
 
 	phase    phase
 	sweep    sweep
+	deferred bool
 	suspects []suspect
 	bias     int
 	damage   damage
@@ -139,6 +140,10 @@ func (m *Monitor) Sent(now time.Time, total Traffic) {
 	m.sweep.earn(now, probing.Rise(before.Packets, total.Packets), probing.Rise(before.Bytes, total.Bytes))
 	m.damage.recordSent(now, total)
 }
+
+// DeferValidation holds back the sweep that validates zero checksums, or lets it go on.
+// Keepalives are not affected. A caller with many paths can so let them take turns.
+func (m *Monitor) DeferValidation(deferred bool) { m.deferred = deferred }
 
 // Verdict returns the present conclusion. Any other method but Next may change it.
 func (m *Monitor) Verdict() Verdict {

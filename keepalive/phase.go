@@ -135,7 +135,7 @@ func (m *Monitor) phaseDue() time.Time {
 }
 
 func (m *Monitor) advancePhase(now time.Time) {
-	if m.phase == validating {
+	if m.phase == validating && !m.deferred {
 		m.validate(now)
 	}
 	if !probing.Due(m.phaseDue(), now) {

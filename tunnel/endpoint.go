@@ -34,6 +34,8 @@ type Endpoint struct {
 	hashKey flowlabel.Key
 	leases  flowlabel.Leases
 	workers *workers
+	// turns holds a token for each path whose turn it is to validate.
+	turns chan struct{}
 
 	watcher io.Closer
 	// wakeup calls the supervisor; hostStale asks it for a new look at the host.
@@ -66,7 +68,7 @@ func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
 	}
 	e := &Endpoint{
 		log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), wakeup: make(chan struct{}, 1),
-		paths: map[pathKey]*path{}, ports: map[portKey]*port{},
+		paths: map[pathKey]*path{}, ports: map[portKey]*port{}, turns: make(chan struct{}, turnSlots),
 	}
 	var err error
 	if e.workers, err = newWorkers(log, &e.hashKey); err != nil {

@@ -20,6 +20,7 @@ type judge struct {
 	monitor *keepalive.Monitor
 	sizer   *pathprobe.Discoverer
 	meter   meter
+	turn    turn
 	events  []event
 }
 
@@ -27,7 +28,7 @@ type judge struct {
 func newJudge(p *path) *judge {
 	now, s := time.Now(), p.setup.Load()
 	j := &judge{
-		path: p, applied: s,
+		path: p, applied: s, turn: turn{slots: p.turns},
 		monitor: keepalive.New(s.keepaliveConfig(), now),
 		sizer:   pathprobe.New(pathprobe.Config{LinkMTU: s.linkMTU, Unanswered: p.kind == peerSilent}, now),
 	}
@@ -52,12 +53,15 @@ func (j *judge) run() {
 	defer close(j.stopped)
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	defer j.turn.leave()
 	for {
 		select {
 		case <-j.stop:
 			return
 		case <-timer.C:
 		case <-j.inbox.ready:
+		case j.turn.queue() <- struct{}{}:
+			j.turn.begin(time.Now())
 		}
 		now := time.Now()
 		j.follow(now, j.setup.Load())
@@ -66,11 +70,18 @@ func (j *judge) run() {
 			j.handle(now, &j.events[i])
 		}
 		nextReading := j.readMeter(now)
+		j.monitor.DeferValidation(j.turn.follow(now, j.validating()))
 		next := probing.Earliest(j.sendDue(now), nextReading)
+		if !j.validating() {
+			j.turn.follow(now, false)
+		}
+		next = probing.Earliest(next, j.turn.ends)
 		j.publish()
 		timer.Reset(time.Until(next))
 	}
 }
+
+func (j *judge) validating() bool { return j.monitor.Verdict().Reason == keepalive.Validating }
 
 func (j *judge) follow(now time.Time, s *pathSetup) {
 	if s.keepaliveConfig() != j.applied.keepaliveConfig() {

@@ -40,6 +40,7 @@ type path struct {
 	state atomic.Pointer[pathState]
 
 	judge   *judge
+	turns   chan struct{}
 	inbox   inbox
 	stop    chan struct{}
 	stopped chan struct{}
@@ -122,7 +123,7 @@ func kindOf(zero bool) checksumKind {
 func (e *Endpoint) newPath(key pathKey, kind peerKind) *path {
 	p := &path{
 		pathKey: key, kind: kind, port: e.ports[key.portKey], crcs: make([]crcCounts, e.workers.count()),
-		stop: make(chan struct{}), stopped: make(chan struct{}),
+		stop: make(chan struct{}), stopped: make(chan struct{}), turns: e.turns,
 	}
 	p.surveys.leases = &e.leases
 	p.inbox.ready = make(chan struct{}, 1)
