@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -116,9 +115,7 @@ func TestZeroReplayedToAnUnlistedPortIsNotDelivered(t *testing.T) {
 
 		replay.SrcPort, replay.DstPort = unlisted, unlisted
 		net.Router.Inject(replay)
-		lab.Wait(t, lab.Patience, "b's kernel to refuse the replay", func() bool {
-			return regexp.MustCompile(`Udp6InCsumErrors\s+1\n`).MatchString(b.ProcNet("snmp6"))
-		})
+		lab.Wait(t, lab.Patience, "b to count the replay", func() bool { return b.Status().UDPChecksumErrors == 1 })
 		net.Router.Inject(box.outer("marker"))
 		box.requireNext("marker")
 

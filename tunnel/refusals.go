@@ -19,6 +19,7 @@ type refusals struct {
 	sampledAt time.Time
 	// unplaced were counted before the sample that shows their port.
 	unplaced uint64
+	total    uint64
 }
 
 func (e *Endpoint) watchForRefusedZeros(now time.Time) {
@@ -32,6 +33,7 @@ func (e *Endpoint) watchForRefusedZeros(now time.Time) {
 	slices.Sort(numbers)
 	r := &e.refusals
 	rise, sample := r.Poll(slices.Compact(numbers))
+	r.total += rise
 	if len(sample) > 0 {
 		r.sample, r.sampledAt = sample, now
 	}

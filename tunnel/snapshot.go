@@ -15,6 +15,7 @@ func (e *Endpoint) Status() Status {
 	defer e.mu.Unlock()
 	now, queueDrops := time.Now(), readQueueDrops()
 	status := Status{Tunnels: make([]TunnelStatus, 0, len(e.tunnels)), Ports: make([]PortStatus, 0, len(e.ports))}
+	status.UDPChecksumErrors = e.refusals.total
 	for _, t := range e.tunnels {
 		t.bookQueueDrops(queueDrops)
 		status.Tunnels = append(status.Tunnels, e.tunnelStatus(now, t))

@@ -7,6 +7,9 @@ type Status struct {
 	// Tunnels come in the order of the Config.
 	Tunnels []TunnelStatus `json:"tunnels"`
 	Ports   []PortStatus   `json:"ports"`
+	// UDPChecksumErrors counts the IPv6 datagrams, for any port of the network namespace, that the
+	// kernel has discarded for a wrong or refused zero checksum since Start.
+	UDPChecksumErrors uint64 `json:"udp_checksum_errors"`
 }
 
 // TunnelStatus says what one tunnel is doing, and why.

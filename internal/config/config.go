@@ -7,6 +7,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -31,6 +32,8 @@ const (
 type File struct {
 	Daemon   Daemon
 	Endpoint tunnel.Config
+	// Blank says that the file holds nothing, not even a comment.
+	Blank bool
 
 	// Paths as they were written, for String: keyFiles has one for each tunnel.
 	socket   string
@@ -68,6 +71,7 @@ func parse(path string, data []byte) (File, error) {
 	f := File{
 		Daemon:   Daemon{LogLevel: "info", LogFormat: "text"},
 		Endpoint: tunnel.Config{Datapath: tunnel.DatapathAuto},
+		Blank:    len(bytes.TrimSpace(data)) == 0,
 		socket:   DefaultSocket,
 	}
 	readKeys(doc.daemon, daemonKeys, &f)

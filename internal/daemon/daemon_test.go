@@ -204,6 +204,16 @@ func TestFailedReloadChangesNothing(t *testing.T) {
 	}
 }
 
+func TestReloadRefusesATruncatedFile(t *testing.T) {
+	f := start(t, "", "tun0 1")
+	if err := os.Truncate(filepath.Join(f.dir, "config.toml"), 0); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := f.Reload(t.Context()); err == nil || !strings.Contains(err.Error(), "is empty") || f.running() != "tun0" {
+		t.Errorf("got %v, and %q runs", err, f.running())
+	}
+}
+
 func TestMetricsMoveAndStopOnReload(t *testing.T) {
 	first, firstPort := occupy(t)
 	second, secondPort := occupy(t)

@@ -52,6 +52,10 @@ func (d *daemon) reload() error {
 	if err != nil {
 		return err
 	}
+	// A failed write leaves a file like this, and must not take every tunnel with it.
+	if file.Blank && len(d.file.Endpoint.Tunnels) > 0 {
+		return fmt.Errorf("%s: the file is empty; to remove every tunnel, leave at least a comment in it", d.ConfigPath)
+	}
 	err = errors.Join(
 		d.requireSame("control_socket", d.file.Daemon.ControlSocket, file.Daemon.ControlSocket),
 		d.requireSame("log_format", d.file.Daemon.LogFormat, file.Daemon.LogFormat))

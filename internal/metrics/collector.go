@@ -28,6 +28,8 @@ var (
 	buildInfo = gauge("build_info", "The daemon's version.", "version")
 	reloadOK  = gauge("last_reload_successful", "Whether the configuration file was applied when it was last read.")
 
+	checksumErrors = counter("udp_checksum_errors", "IPv6 datagrams, on any port, that the kernel discarded for their checksum.")
+
 	tunnelInfo = gauge("tunnel_info", "How the tunnel is set up.",
 		"tunnel", "mode", "encap", "peer", "vni", "local", "remote", "port")
 	tunnelStatus = gauge("tunnel_status", "What the tunnel is doing, and why.",
@@ -82,6 +84,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	snapshot, out := c(), sink(ch)
 	out.put(buildInfo, 1, snapshot.Version)
 	out.put(reloadOK, flag(!snapshot.ReloadFailed))
+	out.put(checksumErrors, float64(snapshot.UDPChecksumErrors))
 	for _, t := range snapshot.Tunnels {
 		out.condition(t)
 		out.traffic(t.Name, t.Counters)
