@@ -21,9 +21,8 @@ func waitEveryTunnel(t *testing.T, d *lab.Daemon, limit time.Duration, what stri
 	})
 }
 
+// This runs alone: every device takes the kernel's host-wide lock, which other tests need too.
 func TestThousandTunnelsToOnePeer(t *testing.T) {
-	t.Parallel()
-	heavy(t)
 	const tunnels, deadline, mostMiB = 1000, 30 * time.Second, 150
 	addr := func(vni int, h *lab.Host) netip.Addr {
 		return netip.MustParseAddr(fmt.Sprintf("fd80:%d::%d", vni, h.Inner4.As4()[3]))

@@ -19,11 +19,20 @@ const (
 
 const historyLen = 16
 
+// settleSlice bounds how long status waits for settle. Each change of a device takes a host-wide
+// kernel lock, so a thousand can take many seconds. Only new tunnels cannot be left for later.
+const settleSlice = 250 * time.Millisecond
+
 // settle brings each device into line with its path, and only then records the condition,
 // so that status never runs ahead of the device.
-func (e *Endpoint) settle(now time.Time) {
-	kernelDrops := sync.OnceValue(readQueueDrops)
+func (e *Endpoint) settle() {
+	start, kernelDrops := time.Now(), sync.OnceValue(readQueueDrops)
 	for _, t := range e.tunnels {
+		now := time.Now()
+		if now.Sub(start) > settleSlice && t.condition.State != "" {
+			signal(e.wakeup)
+			continue
+		}
 		condition, cause := t.assess()
 		t.driveDevice(condition, kernelDrops)
 		if condition == t.condition && (cause == t.cause || condition.State != stateWaiting) {

@@ -58,7 +58,7 @@ func stableMAC(machine string, spec *Spec) net.HardwareAddr {
 }
 
 func (e *Endpoint) adoptDevice(t *tunnel, dev *device.Device) {
-	t.device, t.carrier, t.mtu = dev, false, 0
+	t.device, t.carrier, t.mtu = dev, false, deviceMTU(&t.spec, ethernetMTU)
 	t.deviceGone.Store(false)
 	if t.queueDrops.seen = 0; dev.Persistent() {
 		t.queueDrops.seen = readQueueDrops()[t.spec.Name]

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -128,7 +127,7 @@ func (e *Endpoint) commit(p *plan, starting bool, gone *leftovers) error {
 	for _, path := range e.paths {
 		path.warnings.mend(dropUnknownVNI)
 	}
-	e.settle(time.Now())
+	e.settle()
 	signal(e.wakeup)
 	return nil
 }

@@ -32,7 +32,7 @@ func (e *Endpoint) supervise(ctx context.Context) {
 			e.lookAtHost()
 			nextLook = time.Now().Add(min(max(10*time.Since(now), minRest), maxRest))
 		}
-		e.settle(time.Now())
+		e.settle()
 		e.tendNames(ctx, now)
 		var kernelChanged <-chan struct{}
 		if e.kernel != nil {

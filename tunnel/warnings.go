@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -53,7 +54,7 @@ func (w *warnings) raise(now time.Time, kind dropCause, detail string) {
 	w.raised.Store(true)
 	w.mu.Unlock()
 	if at < 0 {
-		w.log.Warn(detail, "warning", dropNames[kind])
+		w.log.Warn(strings.TrimSuffix(detail, "."), "warning", dropNames[kind])
 	}
 }
 

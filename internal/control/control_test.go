@@ -83,7 +83,7 @@ func TestStatusIsNarrowedByTheQuery(t *testing.T) {
 func TestEmptyStatusHasVersionFirstAndNoNulls(t *testing.T) {
 	status, _ := narrow(Status{Version: "1.2.3"}, Query{})
 	got, _ := json.Marshal(status)
-	if want := `{"version":"1.2.3","tunnels":[],"ports":[]}`; string(got) != want {
+	if want := `{"version":"1.2.3","tunnels":[],"ports":[],"udp_checksum_errors":0}`; string(got) != want {
 		t.Fatalf("got %s, want %s", got, want)
 	}
 }
