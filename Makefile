@@ -30,7 +30,7 @@ help: ## List the targets
 test: unit e2e ## Install the Debian packages that the tests lack, and run every test
 
 unit: test-packages ## Run the unit tests, with the race detector
-	$(GO_TEST) -race $$(go list ./... | grep -v /e2e)
+	CGO_ENABLED=1 $(GO_TEST) -race $$(go list ./... | grep -v /e2e)
 
 e2e: test-packages $(NFPM) ## Run the end-to-end tests, in network namespaces
 	$(GO_TEST) -count=1 -timeout 20m ./e2e/...
@@ -77,7 +77,7 @@ bpf-packages:
 tools: $(LINT) $(NFPM)
 
 $(LINT):
-	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN=$(abspath $(@D)) go install -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 $(NFPM):
-	GOBIN=$(abspath $(@D)) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	GOBIN=$(abspath $(@D)) go install -ldflags=-s github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)

@@ -259,15 +259,25 @@ func TestKernelPathCoalescesTCPForTheHostsBehindIt(t *testing.T) {
 	})
 }
 
-func TestKernelPathWorksWithoutItsCoalescer(t *testing.T) {
+func TestKernelPathCoalescesWithoutSysAdminAndTidiesUpAfterAKill(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t, wireLinks)
 	a, b := net.StartZeroPair(onKernel, lab.Wrap("setpriv", "--bounding-set", "-sys_admin,-perfmon"))
+	pairs := func() int { return strings.Count(b.Run("ip", "link"), ": udptund-far") }
+	delivered := b.CaptureOn(lab.Device)
 
 	net.requireKernelCarries(a, b)
+	delivered.WaitFor("merged segments", func(p lab.Packet) bool { return len(p.Raw) > 1500 })
 
-	if links := b.Run("ip", "link"); strings.Contains(links, "udptund-gro") {
-		t.Errorf("a coalescer was made all the same:\n%s", links)
+	b.Kill()
+	b.Start()
+	b.WaitDatapath(tunnel.DatapathKernel)
+	if n := pairs(); n != 1 {
+		t.Errorf("%d coalescers after a restart", n)
+	}
+	b.Stop()
+	if n := pairs(); n != 0 {
+		t.Errorf("%d coalescers after a clean exit", n)
 	}
 }
 

@@ -1,25 +1,31 @@
 package fastpath
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"math"
 	"math/rand/v2"
+	"net"
 	"os"
 	"runtime"
 	"slices"
+	"strings"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 )
 
+const nearPrefix, farPrefix = "udptund-gro", "udptund-far"
+
 // coalescer gives received TCP the GRO that a kernel tunnel's device would (see bpf/coalesce.h).
 // It is a veth pair whose far end is in a namespace that only this process holds, so that the
-// pair dies with the process. Making that namespace takes CAP_SYS_ADMIN.
+// pair dies with the process. Without CAP_SYS_ADMIN to make one, both ends stay in the host's.
 type coalescer struct {
 	near netlink.Link
 	// held are the namespace and the programs' links.
@@ -44,9 +50,6 @@ func (d *Datapath) coalescerFor(r *route) uint32 {
 		if err := c.build(&d.objects); err != nil {
 			c.close()
 			d.coalescerBarred = true
-			if errors.Is(err, os.ErrPermission) {
-				err = errors.New("the coalescer needs CAP_SYS_ADMIN and a network namespace of its own")
-			}
 			if d.onNoCoalescer != nil {
 				d.onNoCoalescer(err)
 			}
@@ -74,31 +77,36 @@ func (c *coalescer) build(objects *bpfObjects) error {
 		return err
 	}
 	defer func() { _ = home.Close() }()
-	name := fmt.Sprintf("udptund-gro%04x", rand.N(1<<16))
-	if err := onSpareThread(func() error { return c.buildFarEnd(objects.TurnBack, name, home) }); err != nil {
-		return err
+	suffix := fmt.Sprintf("%04x", rand.N(1<<16))
+	err = onSpareThread(func() error {
+		namespace, err := netns.New()
+		if err != nil {
+			return c.buildFarEnd(objects.Resume, suffix, home)
+		}
+		c.held = append(c.held, &namespace)
+		return c.buildFarEnd(objects.TurnBack, suffix, home)
+	})
+	// The near end is looked up even after a failure, so that close deletes the pair.
+	near, missing := netlink.LinkByName(nearPrefix + suffix)
+	if missing == nil && !errors.Is(err, os.ErrExist) {
+		c.near = near
 	}
-	if c.near, err = netlink.LinkByName(name); err != nil {
+	if err := cmp.Or(err, missing); err != nil {
 		return err
 	}
 	// A veth hands packets to its peer's GRO only if it cannot send large ones itself.
-	if _, err := ethtool(name, unix.ETHTOOL_STSO, 0); err != nil {
+	if _, err := ethtool(nearPrefix+suffix, unix.ETHTOOL_STSO, 0); err != nil {
 		return err
 	}
 	return c.start(c.near, objects.Resume)
 }
 
-// buildFarEnd moves the calling thread to a new namespace for good.
-func (c *coalescer) buildFarEnd(turnBack *ebpf.Program, nearName string, home netns.NsHandle) error {
-	private, err := netns.New()
-	if err != nil {
-		return err
-	}
-	c.held = append(c.held, &private)
+// buildFarEnd makes the pair, with its far end in the calling thread's namespace.
+func (c *coalescer) buildFarEnd(program *ebpf.Program, suffix string, home netns.NsHandle) error {
 	queues := runtime.NumCPU()
 	far := &netlink.Veth{
-		LinkAttrs: netlink.LinkAttrs{Name: "far", MTU: math.MaxUint16, NumTxQueues: queues, NumRxQueues: queues, TxQLen: -1},
-		PeerName:  nearName, PeerNamespace: netlink.NsFd(home), PeerTxQLen: -1,
+		LinkAttrs: netlink.LinkAttrs{Name: farPrefix + suffix, MTU: math.MaxUint16, NumTxQueues: queues, NumRxQueues: queues, TxQLen: -1},
+		PeerName:  nearPrefix + suffix, PeerNamespace: netlink.NsFd(home), PeerTxQLen: -1,
 	}
 	if err := netlink.LinkAdd(far); err != nil {
 		return err
@@ -106,7 +114,21 @@ func (c *coalescer) buildFarEnd(turnBack *ebpf.Program, nearName string, home ne
 	if _, err := ethtool(far.Name, unix.ETHTOOL_SGRO, 1); err != nil {
 		return err
 	}
-	return c.start(far, turnBack)
+	return c.start(far, program)
+}
+
+// removeDeadCoalescers deletes the pairs that killed daemons have left. Their programs died with them.
+func removeDeadCoalescers() {
+	links, _ := netlink.LinkList() // a pair that is missed does no harm
+	for _, l := range links {
+		if l.Type() != "veth" || !strings.HasPrefix(l.Attrs().Name, farPrefix) || l.Attrs().Flags&net.FlagUp == 0 {
+			continue
+		}
+		attached, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: ebpf.AttachTCXIngress})
+		if err == nil && len(attached.Programs) == 0 {
+			_ = netlink.LinkDel(l)
+		}
+	}
 }
 
 // start brings up one end, silent, with a program at its ingress.

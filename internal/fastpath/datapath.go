@@ -61,6 +61,7 @@ func Load(hashKey [16]byte) (*Datapath, error) {
 	if err := loadPrograms(&d.objects, hashKey); err != nil {
 		return nil, err
 	}
+	removeDeadCoalescers()
 	if err := d.watch(); err != nil {
 		d.Close()
 		return nil, fmt.Errorf("the kernel path cannot follow routes and IPsec policies: %w", err)

@@ -162,7 +162,7 @@ func (k *rtnetlink) link(index int) (*netLink, error) {
 	l := &netLink{
 		index:    index,
 		ethernet: native.Uint16(replies[0][2:]) == unix.ARPHRD_ETHER,
-		up:       word(replies[0], 2)&unix.IFF_UP != 0,
+		up:       word(replies[0], 2)&unix.IFF_LOWER_UP != 0,
 	}
 	for kind, value := range attributes(replies[0][unix.SizeofIfInfomsg:]) {
 		switch kind {

@@ -2,6 +2,8 @@
 // The round trip through the coalescer, a veth pair whose far end runs GRO:
 //
 //	decapsulate → near end → far end: GRO → turn_back → near end: resume → tunnel device
+//
+// A far end in the host's own namespace runs resume itself.
 #pragma once
 
 #include "outer.h"
