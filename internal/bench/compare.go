@@ -65,7 +65,7 @@ func (o options) takeTurns(t lab.T, results []result) {
 	}
 }
 
-var comparedColumns = []string{oneStream, eightStreams, cpuCost, packetRate, roundTrip, memory}
+var comparedColumns = []string{oneStream, largeWrites, eightStreams, cpuCost, packetRate, roundTrip, memory}
 
 func latest(f figures) string {
 	var parts []string

@@ -15,6 +15,7 @@ import (
 // The columns of the tables.
 const (
 	oneStream    = "TCP, Gbit/s"
+	largeWrites  = "1 MiB writes, Gbit/s"
 	eightStreams = "8 streams, Gbit/s"
 	cpuCost      = "CPU, s/GB"
 	packetRate   = "64 B, kpacket/s"
@@ -30,12 +31,16 @@ type metric struct {
 var metrics = []metric{
 	{"rtt", func(r *rig, _ int, into figures) { into.add(roundTrip, r.roundTripMicros()) }},
 	{"tcp", func(r *rig, seconds int, into figures) {
-		gigabits, cpu := r.tcp(1, seconds)
+		gigabits, cpu := r.tcp(seconds)
 		into.add(oneStream, gigabits)
 		into.add(cpuCost, cpu)
 	}},
+	{"tcp1m", func(r *rig, seconds int, into figures) {
+		gigabits, _ := r.tcp(seconds, "--length", "1M")
+		into.add(largeWrites, gigabits)
+	}},
 	{"tcp8", func(r *rig, seconds int, into figures) {
-		gigabits, _ := r.tcp(8, seconds)
+		gigabits, _ := r.tcp(seconds, "--parallel", "8")
 		into.add(eightStreams, gigabits)
 	}},
 	{"pps", func(r *rig, seconds int, into figures) {
@@ -50,12 +55,12 @@ func must(t lab.T, what string, err error) {
 }
 
 // tcp returns the rate that iperf3's receiver saw, and the whole machine's CPU seconds for each gigabyte.
-func (r *rig) tcp(streams, seconds int) (gigabitsPerSecond, cpuPerGigabyte float64) {
+func (r *rig) tcp(seconds int, flags ...string) (gigabitsPerSecond, cpuPerGigabyte float64) {
 	r.iperfRuns++
 	r.iperf.WaitOutput(fmt.Sprintf("(test #%d)", r.iperfRuns))
 	busy := watchMachineCPU(r.t)
-	output := r.network.A.Run("iperf3", "--json", "--interval", "0", "--client", r.target.String(),
-		"--parallel", strconv.Itoa(streams), "--time", strconv.Itoa(seconds))
+	flags = append(flags, "--json", "--interval", "0", "--client", r.target.String(), "--time", strconv.Itoa(seconds))
+	output := r.network.A.Run("iperf3", flags...)
 	cpu := busy()
 	var report struct {
 		End struct {

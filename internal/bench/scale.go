@@ -50,7 +50,7 @@ func (o options) scale() error {
 }
 
 func (o options) measureScale(t lab.T, count int, peerEach bool, into figures) {
-	const settling, idling, patience, tcpRuns = time.Second, 2 * time.Second, 2 * time.Minute, 3
+	const settling, idling, patience, tcpRuns = 3 * time.Second, 5 * time.Second, 2 * time.Minute, 3
 	n := lab.New(t, o.binary, lab.Topology{})
 	c := claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}
 	tunnels := lab.Options(moreTunnels(n, count-1, peerEach), c.options())
@@ -73,7 +73,7 @@ func (o options) measureScale(t lab.T, count int, peerEach bool, into figures) {
 	into.add(idleCPU, 100*(processCPU(t, a.Process)-before).Seconds()/idling.Seconds())
 
 	for range min(o.rounds, tcpRuns) {
-		gigabits, _ := r.tcp(1, o.seconds)
+		gigabits, _ := r.tcp(o.seconds)
 		into.add(oneStream, gigabits)
 	}
 	r.verify()
