@@ -117,7 +117,11 @@ func (w *waiter) toggleGate(uintptr) (done bool) {
 	if w.armed = !w.armed; w.armed {
 		event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
 		_ = unix.EpollCtl(w.gateFD, unix.EPOLL_CTL_MOD, w.epoll, &event) // both are ours, and open
-		return false
+		// If the gate was still armed, the runtime may have taken, and forgotten, the only edge.
+		if w.peek(w.epoll) == 0 {
+			return false
+		}
+		w.armed = false
 	}
 	w.peek(w.gateFD) // taking the event disarms the gate
 	return true
