@@ -58,7 +58,9 @@ func Load(path string) (File, error) {
 	if err != nil {
 		return File{}, errors.New(printable.String(fmt.Sprintf("%s: the config file %v", path, err)))
 	}
-	return parse(path, data)
+	f, err := parse(path, data)
+	f.Blank = len(bytes.TrimSpace(data)) == 0
+	return f, err
 }
 
 func parse(path string, data []byte) (File, error) {
@@ -71,7 +73,6 @@ func parse(path string, data []byte) (File, error) {
 	f := File{
 		Daemon:   Daemon{LogLevel: "info", LogFormat: "text"},
 		Endpoint: tunnel.Config{Datapath: tunnel.DatapathAuto},
-		Blank:    len(bytes.TrimSpace(data)) == 0,
 		socket:   DefaultSocket,
 	}
 	readKeys(doc.daemon, daemonKeys, &f)
