@@ -86,13 +86,7 @@ func (k *kernelShare) retire() {
 func (k *kernelShare) total() fastpath.Counters {
 	total := k.retired
 	if k.handle != nil {
-		live := k.handle.Counters()
-		total.TxPackets += live.TxPackets
-		total.TxBytes += live.TxBytes
-		total.TxDropped += live.TxDropped
-		total.RxPackets += live.RxPackets
-		total.RxBytes += live.RxBytes
-		total.RxDropped += live.RxDropped
+		total.Add(k.handle.Counters())
 	}
 	return total
 }

@@ -66,8 +66,10 @@ func (e *Endpoint) openPort(key portKey, lanes int) error {
 		return err
 	}
 	p := &port{portKey: key, sockets: sockets}
-	if link, err := netlink.LinkByIndex(key.scope); key.scope != 0 && err == nil {
-		p.zone = link.Attrs().Name
+	if key.scope != 0 {
+		if link, err := netlink.LinkByIndex(key.scope); err == nil {
+			p.zone = link.Attrs().Name
+		}
 	}
 	p.warnings.log = e.log.With("local", key.local.String())
 	p.peers.Store(newPeerTable())

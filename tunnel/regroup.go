@@ -95,8 +95,7 @@ func (e *Endpoint) dropStaleCircuits() {
 }
 
 func samePathSettings(a, b *Spec) bool {
-	return a.Encap == b.Encap && a.Peer == b.Peer && a.FlowLabel == b.FlowLabel && a.KeepaliveInterval == b.KeepaliveInterval &&
-		a.ForceZero == b.ForceZero && a.SourcePorts == b.SourcePorts && a.Fwmark == b.Fwmark && sameKeys(a.Keys, b.Keys)
+	return a.Encap == b.Encap && len(differingPathKeys(a, b)) == 0
 }
 
 func probes(t *tunnel) bool { return t.spec.ProbeAddress.IsValid() }

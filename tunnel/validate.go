@@ -243,16 +243,24 @@ func (v *validator) checkSharedPath(s Spec) {
 	}
 	// The rule of one encapsulation per port already covers encap.
 	first := v.cfg.Tunnels[v.paths[path]]
+	for _, key := range differingPathKeys(&s, &first) {
+		v.refuse(key, "differs from that of tunnel %q, which has the same addresses and port; make them equal, or use another port", first.Name)
+	}
+}
+
+// differingPathKeys names the settings, encap apart, that keep two tunnels from sharing a path.
+func differingPathKeys(a, b *Spec) (keys []string) {
 	agree := func(key string, same bool) {
 		if !same {
-			v.refuse(key, "differs from that of tunnel %q, which has the same addresses and port; make them equal, or use another port", first.Name)
+			keys = append(keys, key)
 		}
 	}
-	agree("peer", s.Peer == first.Peer)
-	agree("flow_label", s.FlowLabel == first.FlowLabel)
-	agree("keepalive_interval", s.KeepaliveInterval == first.KeepaliveInterval)
-	agree("force_zero_checksum", s.ForceZero == first.ForceZero)
-	agree("source_ports", s.SourcePorts == first.SourcePorts)
-	agree("fwmark", s.Fwmark == first.Fwmark)
-	agree("key_file", sameKeys(s.Keys, first.Keys))
+	agree("peer", a.Peer == b.Peer)
+	agree("flow_label", a.FlowLabel == b.FlowLabel)
+	agree("keepalive_interval", a.KeepaliveInterval == b.KeepaliveInterval)
+	agree("force_zero_checksum", a.ForceZero == b.ForceZero)
+	agree("source_ports", a.SourcePorts == b.SourcePorts)
+	agree("fwmark", a.Fwmark == b.Fwmark)
+	agree("key_file", sameKeys(a.Keys, b.Keys))
+	return keys
 }

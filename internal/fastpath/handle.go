@@ -53,6 +53,16 @@ type Counters struct {
 	TxDropped, RxDropped uint64
 }
 
+// Add adds more to c.
+func (c *Counters) Add(more Counters) {
+	c.TxPackets += more.TxPackets
+	c.TxBytes += more.TxBytes
+	c.TxDropped += more.TxDropped
+	c.RxPackets += more.RxPackets
+	c.RxBytes += more.RxBytes
+	c.RxDropped += more.RxDropped
+}
+
 // Handle steers one tunnel's share of the kernel path.
 type Handle struct {
 	d        *Datapath
@@ -116,12 +126,10 @@ func (h *Handle) Counters() Counters {
 		return sum
 	}
 	for _, c := range perCPU {
-		sum.TxPackets += c.TxPackets
-		sum.TxBytes += c.TxBytes
-		sum.TxDropped += c.TxDropped
-		sum.RxPackets += c.RxPackets
-		sum.RxBytes += c.RxBytes
-		sum.RxDropped += c.RxDropped
+		sum.Add(Counters{
+			TxPackets: c.TxPackets, TxBytes: c.TxBytes, TxDropped: c.TxDropped,
+			RxPackets: c.RxPackets, RxBytes: c.RxBytes, RxDropped: c.RxDropped,
+		})
 	}
 	return sum
 }
