@@ -29,8 +29,8 @@ type bpfIdentity struct {
 	Remote [4]uint32
 	Local  [4]uint32
 	Vni    uint32
-	Scope  uint32
 	Port   uint32
+	Scope  uint32
 }
 
 type bpfTunnel struct {

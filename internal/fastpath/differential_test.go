@@ -5,6 +5,8 @@ import (
 	"slices"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/udptund/udptund/internal/packet"
 )
 
@@ -124,4 +126,31 @@ func FuzzKernelAndGoAgree(f *testing.F) {
 			tunnel.compareReceive(frame)
 		}
 	})
+}
+
+// Many NICs put only the first headers in the buffer that a program can read in place.
+func TestHeadersMayBeSplitAcrossBuffers(t *testing.T) {
+	r := newRig(t)
+	r.deviceFlags = unix.IFF_NAPI | unix.IFF_NAPI_FRAGS // each part of a write becomes a buffer
+	r.wire = r.addWire("paged")
+	r.deviceFlags = 0
+	r.run("ip route replace 2001:db8:b::/48 via fe80::2 dev paged")
+	r.settle()
+	keyed := everything
+	keyed.Keyed, keyed.ReceiveTags = true, [2]uint64{1, 2}
+
+	for _, tunnel := range []*rigTunnel{r.addTunnel("tun", Tunnel{}, everything), r.addTunnel("tap", Tunnel{TAP: true}, keyed)} {
+		inner := tcpPacket(0, make([]byte, 100))
+		if tunnel.tunnel.TAP {
+			inner = slices.Concat(ethernet, inner)
+		}
+		frame := tunnel.model().arriving(inner, 0, 2)
+		for split := ethernetLen; split <= len(frame)-100; split++ {
+			_, err := unix.Writev(r.wire.queueFD(), [][]byte{frame[:split], frame[split:]})
+			r.must(err)
+			if got, taken := r.next(tunnel.stack, r.wire.stack); !taken || !bytes.Equal(got, inner) {
+				t.Fatalf("split at %d: taken %v, as %x", split, taken, got)
+			}
+		}
+	}
 }

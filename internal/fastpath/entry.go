@@ -16,9 +16,9 @@ func identity(t Tunnel) bpfIdentity {
 	return id
 }
 
-// digest mirrors its namesake in bpf/state.h.
+// digest mirrors find_receiver in bpf/admit.h.
 func digest(id bpfIdentity) (sum uint64) {
-	for _, w := range slices.Concat(id.Remote[:], id.Local[:], []uint32{id.Vni, id.Scope, id.Port}) {
+	for _, w := range slices.Concat(id.Remote[:], id.Local[:], []uint32{id.Vni, id.Port, id.Scope}) {
 		sum = (sum ^ uint64(w)) * 0x9e3779b97f4a7c15
 	}
 	return sum

@@ -55,6 +55,8 @@ type rig struct {
 	testing.TB
 	*Datapath
 	wire *endpoint
+	// deviceFlags apply to the devices that are added next.
+	deviceFlags netlink.TuntapFlag
 }
 
 // endpoint is a device seen from both sides.
@@ -113,7 +115,7 @@ func (r *rig) wait(what string, done func() bool) {
 func (r *rig) addDevice(name string, mode netlink.TuntapMode, protocol uint16) *endpoint {
 	device := &netlink.Tuntap{
 		LinkAttrs: netlink.LinkAttrs{Name: name}, Mode: mode,
-		NonPersist: true, Queues: 1, Flags: netlink.TUNTAP_NO_PI,
+		NonPersist: true, Queues: 1, Flags: netlink.TUNTAP_NO_PI | r.deviceFlags,
 	}
 	r.must(netlink.LinkAdd(device))
 	e := &endpoint{index: device.Index, queue: device.Fds[0]}

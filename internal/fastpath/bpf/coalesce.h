@@ -12,6 +12,18 @@
 // So the rest of the hash can carry the tunnel device, and keep tunnels apart.
 #define GRO_LIST_BITS 3
 
+// A ticket is that hash.
+static __always_inline __u32 make_ticket(__u32 device, const struct outer *out)
+{
+	__u32 flow = bpf_ntohl(out->first_word) ^ bpf_ntohs(out->udp.source);
+	return device << GRO_LIST_BITS | (flow & ((1 << GRO_LIST_BITS) - 1));
+}
+
+static __always_inline __u32 device_of(__u32 ticket)
+{
+	return ticket >> GRO_LIST_BITS;
+}
+
 #define SKIP_AFTER_LARGE 4096
 
 static __always_inline int deliver(struct __sk_buff *skb, __u32 device)
@@ -44,9 +56,9 @@ static __always_inline bool worth_coalescing(struct __sk_buff *skb, struct count
 	return false;
 }
 
-static __always_inline int coalesce(struct __sk_buff *skb, __u32 coalescer, __u32 device, __u32 flow)
+static __always_inline int coalesce(struct __sk_buff *skb, __u32 coalescer, __u32 ticket)
 {
-	bpf_set_hash(skb, device << GRO_LIST_BITS | (flow & ((1 << GRO_LIST_BITS) - 1)));
+	bpf_set_hash(skb, ticket);
 	skb->queue_mapping = bpf_get_smp_processor_id() + 1; // a queue for each CPU; 0 means unset
 	return bpf_redirect(coalescer, 0);
 }
@@ -61,7 +73,7 @@ SEC("tc")
 int resume(struct __sk_buff *skb)
 {
 	// Other programs on the host may send on any link that they find.
-	__u32 device = skb->hash >> GRO_LIST_BITS;
+	__u32 device = device_of(skb->hash);
 	if (!bpf_map_lookup_elem(&traffic, &device))
 		return TCX_DROP;
 	return deliver(skb, device);

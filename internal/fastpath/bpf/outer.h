@@ -33,6 +33,11 @@ static __always_inline __u32 outer_len(bool keyed)
 	return keyed ? sizeof(struct outer) : PLAIN_LEN;
 }
 
+static __always_inline __u8 ecn_of(const struct outer *out)
+{
+	return bpf_ntohl(out->first_word) >> 20 & ECN_MASK;
+}
+
 static __always_inline bool same_words(const void *a, const void *b, const int count)
 {
 	__u32 difference = 0;

@@ -1,48 +1,11 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Decapsulation, at the underlay's ingress.
+// Decapsulation of any packet that the kernel path takes.
 #pragma once
 
-#include <linux/if_packet.h>
-
+#include "admit.h"
 #include "coalesce.h"
-#include "outer.h"
 
 enum { ICMP_ECHO_REPLY = 0, ICMPV6_ECHO_REPLY = 129, ICMPV6_NEIGHBOUR_ADVERTISEMENT = 136 };
-
-// read_outer reads up to the VNI, and reports whether this is a whole zero-checksum datagram.
-static __always_inline bool read_outer(struct __sk_buff *skb, struct outer *out)
-{
-	if (skb->protocol != bpf_htons(ETH_P_IPV6) || skb->pkt_type != PACKET_HOST || skb->vlan_present ||
-	    bpf_skb_load_bytes(skb, ETH_HLEN, out, PLAIN_LEN))
-		return false;
-	return out->ip.nexthdr == IPPROTO_UDP && !out->udp.check && out->ip.version == 6 &&
-	       out->udp.len == out->ip.payload_len && ETH_HLEN + sizeof(out->ip) + bpf_ntohs(out->udp.len) == skb->len;
-}
-
-static __always_inline bool is_link_local(const __be32 address[4])
-{
-	return (address[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000);
-}
-
-static __always_inline void identify(struct __sk_buff *skb, const struct outer *out, struct identity *id)
-{
-	__builtin_memcpy(id->remote, &out->ip.saddr, 16);
-	__builtin_memcpy(id->local, &out->ip.daddr, 16);
-	id->vni = bpf_ntohl(out->header[1]) >> 8;
-	id->scope = is_link_local(id->remote) || is_link_local(id->local) ? skb->ifindex : 0;
-	id->port = bpf_ntohs(out->udp.dest);
-}
-
-// is_expected compares the tunnel header with the tunnel's own, bit for bit.
-static __always_inline bool is_expected(struct __sk_buff *skb, struct outer *out, const struct tunnel *t)
-{
-	if (!t->keyed)
-		return same_words(out->header, t->receive_headers[0], PLAIN_WORDS);
-	if (bpf_skb_load_bytes(skb, ETH_HLEN + PLAIN_LEN, &out->header[PLAIN_WORDS], sizeof(*out) - PLAIN_LEN))
-		return false;
-	return same_words(out->header, t->receive_headers[0], KEYED_WORDS) ||
-	       same_words(out->header, t->receive_headers[1], KEYED_WORDS);
-}
 
 // may_answer_keepalive spots what the daemon awaits from the host behind a standard peer.
 static __always_inline bool may_answer_keepalive(struct __sk_buff *skb, const struct inner *in, __u16 echo_id)
@@ -71,33 +34,62 @@ static __always_inline bool rewrite(struct __sk_buff *skb, const struct ethhdr *
 	return !bpf_skb_store_bytes(skb, ETH_HLEN, in->words, 3 * 4, BPF_F_RECOMPUTE_CSUM);
 }
 
-SEC("tc")
-int decapsulate(struct __sk_buff *skb)
+// strip removes what lies between the link header and the inner IP header. It also withdraws
+// the outer "checksum is good", so that the inner checksum is verified.
+static __always_inline bool strip(struct __sk_buff *skb, __u32 network, bool ipv4)
 {
-	struct outer out;
-	struct identity id;
-	if (!read_outer(skb, &out) || suspended())
+	__u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | (ipv4 ? DECAP_L3_IPV4 : 0);
+	return !bpf_skb_adjust_room(skb, ETH_HLEN - network, BPF_ADJ_ROOM_MAC, flags);
+}
+
+// These three are functions of their own, so that they take no registers from the express lane.
+
+static __noinline int discard(__u32 ticket, __u32 packets)
+{
+	__u32 device = device_of(ticket);
+	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
+	if (counters)
+		counters->rx_dropped += packets;
+	return TCX_DROP;
+}
+
+// accept counts a stripped packet and sends it to its device, through the coalescer unless that is 0.
+static __noinline int accept(struct __sk_buff *skb, __u32 ticket, __u32 coalescer, __u32 packets, __u32 bytes)
+{
+	__u32 device = device_of(ticket);
+	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
+	if (!counters)
+		return TCX_DROP; // the tunnel has just been closed
+	counters->rx_packets += packets;
+	counters->rx_bytes += bytes;
+	if (coalescer && worth_coalescing(skb, counters))
+		return coalesce(skb, coalescer, ticket);
+	return deliver(skb, device);
+}
+
+static __noinline int receive(struct __sk_buff *skb)
+{
+	struct outer out = {};
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, &out, PLAIN_LEN) || !is_whole_zero_datagram(skb, &out))
 		return TCX_NEXT;
-	identify(skb, &out, &id);
-	__u64 key = digest(&id);
-	const struct tunnel *t = bpf_map_lookup_elem(&receivers, &key);
+	const struct tunnel *t = find_receiver(skb, &out);
 	if (!t)
 		return TCX_NEXT;
+	bool tap = t->tap, keyed = t->keyed;
+	if (keyed && bpf_skb_load_bytes(skb, ETH_HLEN + PLAIN_LEN, &out.header[PLAIN_WORDS], sizeof(out) - PLAIN_LEN))
+		return TCX_NEXT;
 
-	__u32 start = ETH_HLEN + outer_len(t->keyed), network = start;
-	struct ethhdr frame = {};
-	if (t->tap) {
+	__u32 start = ETH_HLEN + outer_len(keyed), network = start;
+	struct ethhdr frame = {.h_proto = out.geneve.protocol};
+	if (tap) {
 		network += ETH_HLEN;
 		if (bpf_skb_load_bytes(skb, start, &frame, ETH_HLEN))
 			return TCX_NEXT;
-	} else {
-		frame.h_proto = out.geneve.protocol;
-		out.geneve.protocol = 0;
 	}
 
 	struct inner in = {};
 	struct size size;
-	if (!is_expected(skb, &out, t) || !parse(skb, network, frame.h_proto, &in) ||
+	if (!is_expected(&out, t, tap, keyed) || !parse(skb, network, frame.h_proto, &in) ||
 	    !measure(skb, start, &in, &size) || may_answer_keepalive(skb, &in, t->echo_id))
 		return TCX_NEXT;
 
@@ -106,27 +98,15 @@ int decapsulate(struct __sk_buff *skb)
 		return TCX_NEXT;
 
 	// The daemon drops, and counts, a congestion mark that the inner packet cannot carry.
-	__u8 outer_ecn = bpf_ntohl(out.first_word) >> 20 & ECN_MASK;
+	__u8 outer_ecn = ecn_of(&out);
 	if (outer_ecn == CE && (traffic_class(&in) & ECN_MASK) == NOT_ECT)
 		return TCX_NEXT;
 
-	__u32 device = t->device, coalescer = t->coalescer;
-	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
-	if (!counters || !same_words(&t->id, &id, sizeof(id) / 4))
+	__u32 ticket = make_ticket(t->device, &out);
+	__u32 coalescer = in.protocol == IPPROTO_TCP && !is_bare_ack(skb, in.transport) ? t->coalescer : 0;
+	if (!belongs_to(skb, &out, t) || !strip(skb, network, in.version == 4))
 		return TCX_NEXT;
-
-	// This also withdraws the outer "checksum is good", so that the inner checksum is verified.
-	__u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | (in.version == 4 ? DECAP_L3_IPV4 : 0);
-	if (bpf_skb_adjust_room(skb, ETH_HLEN - network, BPF_ADJ_ROOM_MAC, flags))
-		return TCX_NEXT;
-	if (!rewrite(skb, &frame, &in, outer_ecn)) {
-		counters->rx_dropped += size.packets;
-		return TCX_DROP;
-	}
-	counters->rx_packets += size.packets;
-	counters->rx_bytes += size.bytes;
-	if (coalescer && in.protocol == IPPROTO_TCP && worth_coalescing(skb, counters) &&
-	    !is_bare_ack(skb, in.transport - network + ETH_HLEN))
-		return coalesce(skb, coalescer, device, bpf_ntohl(out.first_word) ^ bpf_ntohs(out.udp.source));
-	return deliver(skb, device);
+	if (!rewrite(skb, &frame, &in, outer_ecn))
+		return discard(ticket, size.packets);
+	return accept(skb, ticket, coalescer, size.packets, size.bytes);
 }

@@ -90,7 +90,7 @@ int encapsulate(struct __sk_buff *skb)
 
 	bool tap = t->tap, keyed = t->keyed;
 	__be16 ether_type = skb->protocol;
-	struct ethhdr frame;
+	struct ethhdr frame = {};
 	if (tap && (bpf_skb_load_bytes(skb, 0, &frame, ETH_HLEN) || frame.h_proto != ether_type))
 		return TCX_NEXT;
 

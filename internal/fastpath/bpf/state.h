@@ -20,19 +20,9 @@ struct identity {
 	__be32 remote[4];
 	__be32 local[4];
 	__u32 vni;
-	__u32 scope; // the link, if an address is link-local
 	__u32 port;
+	__u32 scope; // the link, if an address is link-local
 };
-
-// digest is an identity's key in receivers. The kernel is slow to hash and compare long keys.
-static __always_inline __u64 digest(const struct identity *id)
-{
-	__u64 sum = 0;
-#pragma clang loop unroll(full)
-	for (int i = 0; i < sizeof(*id) / 4; i++)
-		sum = (sum ^ ((const __u32 *)id)[i]) * 0x9e3779b97f4a7c15;
-	return sum;
-}
 
 // An updated entry's memory is reused at once, perhaps for another tunnel, while a program
 // may still be reading it. So the programs check whose entry it is after their last read.

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Which tunnel, if any, a received packet belongs to.
+#pragma once
+
+#include <linux/if_packet.h>
+
+#include "outer.h"
+
+// The source and the destination lie side by side, in a packet and in an identity.
+#define ADDRESS_WORDS 8
+
+static __always_inline bool is_ipv6_for_host(struct __sk_buff *skb)
+{
+	return skb->protocol == bpf_htons(ETH_P_IPV6) && skb->pkt_type == PACKET_HOST && !skb->vlan_present;
+}
+
+static __always_inline bool is_whole_zero_datagram(struct __sk_buff *skb, const struct outer *out)
+{
+	return out->ip.nexthdr == IPPROTO_UDP && !out->udp.check && out->ip.version == 6 &&
+	       out->udp.len == out->ip.payload_len && ETH_HLEN + sizeof(out->ip) + bpf_ntohs(out->udp.len) == skb->len;
+}
+
+static __always_inline bool is_link_local(const struct in6_addr *address)
+{
+	return (address->in6_u.u6_addr32[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000);
+}
+
+static __always_inline __u32 scope_of(struct __sk_buff *skb, const struct outer *out)
+{
+	return is_link_local(&out->ip.saddr) || is_link_local(&out->ip.daddr) ? skb->ifindex : 0;
+}
+
+static __always_inline __u32 vni_of(const struct outer *out)
+{
+	return bpf_ntohl(out->header[1]) >> 8;
+}
+
+static __always_inline __u64 mix(__u64 sum, __u32 word)
+{
+	return (sum ^ word) * 0x9e3779b97f4a7c15;
+}
+
+// find_receiver looks up a digest of the packet's identity. The kernel is slow to hash and compare long keys.
+static __always_inline const struct tunnel *find_receiver(struct __sk_buff *skb, const struct outer *out)
+{
+	__u64 digest = 0;
+#pragma clang loop unroll(full)
+	for (int i = 0; i < ADDRESS_WORDS; i++)
+		digest = mix(digest, ((const __be32 *)&out->ip.saddr)[i]);
+	digest = mix(mix(digest, vni_of(out)), bpf_ntohs(out->udp.dest));
+	asm volatile("" : "+r"(digest)); // or clang holds every word until the scope is known
+	digest = mix(digest, scope_of(skb, out));
+	return bpf_map_lookup_elem(&receivers, &digest);
+}
+
+// belongs_to must follow the last read of t: see struct tunnel.
+static __always_inline bool belongs_to(struct __sk_buff *skb, const struct outer *out, const struct tunnel *t)
+{
+	asm volatile("" ::: "memory");
+	return same_words(t->id.remote, &out->ip.saddr, ADDRESS_WORDS) && t->id.vni == vni_of(out) &&
+	       t->id.port == bpf_ntohs(out->udp.dest) && t->id.scope == scope_of(skb, out);
+}
+
+// is_expected compares the tunnel header with the tunnel's own, bit for bit, but for a TUN packet's protocol.
+static __always_inline bool is_expected(const struct outer *out, const struct tunnel *t, bool tap, bool keyed)
+{
+	__be32 first = out->header[0] & (tap ? ~0 : bpf_htonl(0xffff0000));
+	if (first != t->receive_headers[0][0] || out->header[1] != t->receive_headers[0][1])
+		return false;
+	const __be32 *option = &out->header[PLAIN_WORDS];
+	return !keyed || same_words(option, &t->receive_headers[0][PLAIN_WORDS], KEYED_WORDS - PLAIN_WORDS) ||
+	       same_words(option, &t->receive_headers[1][PLAIN_WORDS], KEYED_WORDS - PLAIN_WORDS);
+}
