@@ -1,7 +1,6 @@
 package main
 
 import (
-	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -42,7 +41,8 @@ func (o options) compare() error {
 	return os.WriteFile(o.chart, []byte(chart(byLink)), 0o644)
 }
 
-// takeTurns gives every subject one turn in each round, so that all meet the same moods of the machine.
+// takeTurns measures one thing of every subject before the next thing, so that the figures in a ratio
+// are seconds apart and meet the same mood of the machine.
 func (o options) takeTurns(t lab.T, results []result) {
 	rigs := make([]*rig, len(results))
 	for i, r := range results {
@@ -50,12 +50,14 @@ func (o options) takeTurns(t lab.T, results []result) {
 		rigs[i] = r.subject.build(t, lab.New(t, o.binary, lab.Topology{Links: r.link}))
 	}
 	for round := range o.rounds {
-		for i, r := range results {
-			for _, m := range o.metrics {
+		for _, m := range o.metrics {
+			var latest []string
+			for i, r := range results {
 				m.measure(rigs[i], o.seconds, r.figures)
+				rigs[i].verify()
+				latest = append(latest, threeDigits(r.figures[m.column][round]))
 			}
-			rigs[i].verify()
-			progress("round %d/%d  %v  %-11s  %s", round+1, o.rounds, r.link, r.subject.name, latest(r.figures))
+			progress("round %d/%d  %-20s  %s", round+1, o.rounds, m.column, strings.Join(latest, " "))
 		}
 	}
 	for i, r := range results {
@@ -65,17 +67,7 @@ func (o options) takeTurns(t lab.T, results []result) {
 	}
 }
 
-var comparedColumns = []string{oneStream, largeWrites, eightStreams, cpuCost, packetRate, roundTrip, memory}
-
-func latest(f figures) string {
-	var parts []string
-	for _, column := range comparedColumns {
-		if s := f[column]; len(s) > 0 {
-			parts = append(parts, fmt.Sprintf("%s: %s", column, threeDigits(s[len(s)-1])))
-		}
-	}
-	return strings.Join(parts, "  ")
-}
+var comparedColumns = []string{oneStream, largeWrites, withCUBIC, eightStreams, cpuCost, packetRate, roundTrip, memory}
 
 // comparison is the table of one kind of link. A figure in brackets is the ratio to the reference.
 func comparison(results []result) string {

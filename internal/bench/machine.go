@@ -24,8 +24,10 @@ func describeMachine(o options) string {
 	}
 	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
 	version, _, _ := strings.Cut(strings.TrimSpace(string(release)), "-")
-	return fmt.Sprintf("Measured on %d cores (%s) with Linux %s and %s: %d rounds, TCP runs of %d s.\n",
-		runtime.NumCPU(), processor, version, runtime.Version(), o.rounds, o.seconds)
+	congestion, _ := os.ReadFile("/proc/sys/net/ipv4/tcp_congestion_control")
+	return fmt.Sprintf("Measured on %d cores (%s) with Linux %s and %s: %d rounds, TCP runs of %d s, %s by default.\n",
+		runtime.NumCPU(), processor, version, runtime.Version(), o.rounds, o.seconds,
+		strings.ToUpper(strings.TrimSpace(string(congestion))))
 }
 
 // watchMachineCPU returns a function that gives the CPU time spent since, by everything on the machine.

@@ -16,6 +16,7 @@ import (
 const (
 	oneStream    = "TCP, Gbit/s"
 	largeWrites  = "1 MiB writes, Gbit/s"
+	withCUBIC    = "CUBIC, Gbit/s"
 	eightStreams = "8 streams, Gbit/s"
 	cpuCost      = "CPU, s/GB"
 	packetRate   = "64 B, kpacket/s"
@@ -23,29 +24,32 @@ const (
 	memory       = "Memory, MiB"
 )
 
+// metric is one measurement. It fills its column, and may fill others.
 type metric struct {
-	name    string
-	measure func(r *rig, seconds int, into figures)
+	name, column string
+	measure      func(r *rig, seconds int, into figures)
 }
 
 var metrics = []metric{
-	{"rtt", func(r *rig, _ int, into figures) { into.add(roundTrip, r.roundTripMicros()) }},
-	{"tcp", func(r *rig, seconds int, into figures) {
+	{"rtt", roundTrip, func(r *rig, _ int, into figures) { into.add(roundTrip, r.roundTripMicros()) }},
+	{"tcp", oneStream, func(r *rig, seconds int, into figures) {
 		gigabits, cpu := r.tcp(seconds)
 		into.add(oneStream, gigabits)
 		into.add(cpuCost, cpu)
 	}},
-	{"tcp1m", func(r *rig, seconds int, into figures) {
-		gigabits, _ := r.tcp(seconds, "--length", "1M")
-		into.add(largeWrites, gigabits)
-	}},
-	{"tcp8", func(r *rig, seconds int, into figures) {
-		gigabits, _ := r.tcp(seconds, "--parallel", "8")
-		into.add(eightStreams, gigabits)
-	}},
-	{"pps", func(r *rig, seconds int, into figures) {
+	tcpVariant("tcp1m", largeWrites, "--length", "1M"),
+	tcpVariant("cubic", withCUBIC, "--congestion", "cubic"),
+	tcpVariant("tcp8", eightStreams, "--parallel", "8"),
+	{"pps", packetRate, func(r *rig, seconds int, into figures) {
 		into.add(packetRate, r.packetsPerSecond(time.Duration(seconds)*time.Second/2)/1000)
 	}},
+}
+
+func tcpVariant(name, column string, flags ...string) metric {
+	return metric{name, column, func(r *rig, seconds int, into figures) {
+		gigabits, _ := r.tcp(seconds, flags...)
+		into.add(column, gigabits)
+	}}
 }
 
 func must(t lab.T, what string, err error) {

@@ -25,6 +25,7 @@ var subjects = []subject{
 	{"bare", "no tunnel", bareLink},
 	{reference, "kernel VXLAN, zero", kernelVXLAN},
 	{"kernel-tun", "udptund kernel, TUN, zero", claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}.build},
+	{"kernel-tun-1430", "udptund kernel, TUN, MTU 1430", atMTUOfVXLAN},
 	{"kernel-tap", "udptund kernel, TAP, zero", claim{tunnel.DatapathKernel, tunnel.ModeTAP, lab.Zero}.build},
 	{"socket-tun", "udptund socket, TUN, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTUN, lab.Calculated}.build},
 	{"socket-tap", "udptund socket, TAP, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTAP, lab.Calculated}.build},
@@ -54,10 +55,13 @@ func newRig(t lab.T, n *lab.Network, target netip.Addr, daemons ...*lab.Process)
 
 func bareLink(t lab.T, n *lab.Network) *rig { return newRig(t, n, n.B.Addr) }
 
+// vxlanMTU is what Linux gives a VXLAN device over IPv6 on a link of 1500 bytes.
+const vxlanMTU = 1430
+
 func kernelVXLAN(t lab.T, n *lab.Network) *rig {
 	for end, peer := range map[*lab.Host]*lab.Host{n.A: n.B, n.B: n.A} {
 		attrs := netlink.NewLinkAttrs()
-		attrs.Name = lab.Device
+		attrs.Name, attrs.MTU = lab.Device, vxlanMTU
 		end.AddLink(&netlink.Vxlan{
 			LinkAttrs: attrs, VxlanId: 1, Port: 4789, VtepDevIndex: end.Link(lab.Uplink).Attrs().Index,
 			SrcAddr: end.Addr.AsSlice(), Group: peer.Addr.AsSlice(), UDP6ZeroCSumTx: true, UDP6ZeroCSumRx: true,
@@ -65,6 +69,13 @@ func kernelVXLAN(t lab.T, n *lab.Network) *rig {
 		end.AddAddress(lab.Device, end.Inner6.String()+"/64")
 	}
 	return newRig(t, n, n.B.Inner6)
+}
+
+// atMTUOfVXLAN carries the very packets that the reference does. TCP's rate can jump with a few bytes of MTU.
+func atMTUOfVXLAN(t lab.T, n *lab.Network) *rig {
+	c := claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}
+	a, b := n.StartPair(c.options(), lab.Set("mtu", vxlanMTU))
+	return c.rig(t, n, a, b)
 }
 
 // fastdConfig's MTU leaves room in 1500 bytes for IPv6, UDP and fastd's one byte.
