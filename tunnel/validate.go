@@ -8,12 +8,14 @@ import (
 	"strings"
 	"time"
 	"unicode/utf8"
+
+	"github.com/udptund/udptund/internal/packet"
 )
 
 // The bounds of a Spec.
 const (
 	specMaxVNI = 1<<24 - 1
-	specMinMTU = 1280 // RFC 8200 §5
+	specMinMTU = packet.MinMTU
 	// The largest IPv6 packet, less the outer headers, both options, and Ethernet with two tags.
 	specMaxMTU         = 65535 - 56 - 20 - 22
 	specMinInterval    = 100 * time.Millisecond

@@ -5,6 +5,8 @@ package probing
 import (
 	"math/rand/v2"
 	"time"
+
+	"github.com/udptund/udptund/internal/flowlabel"
 )
 
 const (
@@ -14,8 +16,6 @@ const (
 	stall = 200 * time.Millisecond
 	// minSpread is the least by which answers to one burst may trail each other.
 	minSpread = 10 * time.Millisecond
-
-	labelMask = 1<<20 - 1
 )
 
 // RoundTrip estimates a round-trip time and its variation, as in RFC 6298.
@@ -73,7 +73,7 @@ func (runtimeSource) Uint64() uint64 { return rand.Uint64() }
 // Flow returns entropy whose low 20 bits, the flow label, are not zero.
 func (d Dice) Flow() uint32 {
 	for {
-		if flow := d.Uint32(); flow&labelMask != 0 {
+		if flow := d.Uint32(); flow&flowlabel.Mask != 0 {
 			return flow
 		}
 	}

@@ -1,18 +1,19 @@
 package survey
 
-import "slices"
+import (
+	"slices"
 
-const (
-	minMTU = 1280
-	// A round that loses probes takes half a second however many it holds, so try many sizes in each.
-	sizesPerRound = 15
+	"github.com/udptund/udptund/internal/packet"
 )
+
+// A round that loses probes takes half a second however many it holds, so try many sizes in each.
+const sizesPerRound = 15
 
 // searchMTU finds the MTU of the first flow, and checks it on the rest, since legs may
 // differ. It then searches lower among those that failed.
 func (s *Survey) searchMTU(flows []Probe, ceiling int) {
-	s.narrow(flows[0], minMTU-1, ceiling+1, []int{ceiling}, func(mtu int) {
-		if mtu < minMTU {
+	s.narrow(flows[0], packet.MinMTU-1, ceiling+1, []int{ceiling}, func(mtu int) {
+		if mtu < packet.MinMTU {
 			s.result.PathMTU = 0
 			s.tryZero()
 			return

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/udptund/udptund/internal/flowlabel"
 )
 
 // path is a simulated row of routers. Faults apply on forwarding, after the hop limit is checked.
@@ -106,7 +108,7 @@ func (p *path) carry(probe Probe, now time.Time) func(*Survey) bool {
 	}
 	answer := Answer{Nonce: probe.Nonce}
 	if p.Peer == Observing {
-		answer = Answer{probe.Nonce, probe.Flow & labelMask, probe.TrafficClass, probe.Zero, p.damaged, !p.refusesZero}
+		answer = Answer{probe.Nonce, probe.Flow & flowlabel.Mask, probe.TrafficClass, probe.Zero, p.damaged, !p.refusesZero}
 	}
 	return func(s *Survey) bool { return s.Answer(answer) }
 }

@@ -1,11 +1,15 @@
 package survey
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/packet"
+)
 
 const (
 	// Of eight equal legs, this many labels miss a given one twice in ten thousand.
-	labels    = 64
-	labelMask = 1<<20 - 1
+	labels = 64
 
 	ecnMask = 3
 	ecnCE   = 3
@@ -31,7 +35,7 @@ func (s *Survey) begin() {
 	s.linkFits = true
 	flows := make([]Probe, labels)
 	for i := range flows {
-		flows[i].Flow = s.random.Uint32()&^labelMask | (1 + s.random.Uint32N(labelMask))
+		flows[i].Flow = s.random.Uint32()&^flowlabel.Mask | (1 + s.random.Uint32N(flowlabel.Mask))
 	}
 	if s.cfg.Peer == Silent {
 		s.followTooBig(flows[0], s.cfg.LinkMTU)
@@ -48,7 +52,7 @@ func (s *Survey) judgeLabels(trials []*trial) {
 		return
 	}
 	if s.cfg.Peer == Observing {
-		changed := func(t *trial) bool { return t.answer.Label != s.cfg.LabelSent(t.Flow&labelMask) }
+		changed := func(t *trial) bool { return t.answer.Label != s.cfg.LabelSent(t.Flow&flowlabel.Mask) }
 		s.result.LabelPreserved = finding(!anyArrived(trials, changed))
 	}
 	s.tryClasses()
@@ -102,7 +106,7 @@ func (s *Survey) tryZero() {
 		s.walk(nil)
 		return
 	}
-	probes := vary(s.working, func(p *Probe) { p.Zero, p.Covered, p.Size = true, true, min(minMTU, s.result.PathMTU) })
+	probes := vary(s.working, func(p *Probe) { p.Zero, p.Covered, p.Size = true, true, min(packet.MinMTU, s.result.PathMTU) })
 	s.round(probes, func(trials []*trial) {
 		passed, lost := split(trials)
 		s.result.ZeroTried, s.result.ZeroPassed = len(trials), len(passed)

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/udptund/udptund/internal/packet"
 )
 
 // Summarise states the diagnosis of a path in plain words, the gravest fault first.
@@ -91,7 +93,7 @@ func locateZero(r Result) string {
 func describeSize(r Result) string {
 	switch {
 	case r.PathMTU == 0 && r.carries():
-		return fmt.Sprintf("packets of %d bytes are lost, although every IPv6 link must carry them", minMTU)
+		return fmt.Sprintf("packets of %d bytes are lost, although every IPv6 link must carry them", packet.MinMTU)
 	case r.ICMPArrives == No:
 		return fmt.Sprintf("the path MTU is %d and routers' ICMPv6 reports do not arrive, so a change of MTU takes longer to notice", r.PathMTU)
 	}

@@ -11,6 +11,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/udptund/udptund/internal/packet"
 )
 
 const (
@@ -223,7 +225,7 @@ func (s *Survey) Report(r Report) bool {
 		return false
 	case r.Kind == Unreachable && !t.Zero:
 		s.result.RefusedBy = r.Router
-	case r.Kind == TimeExceeded && t.HopLimit != 0, r.Kind == TooBig && r.MTU >= minMTU && r.MTU < t.Size:
+	case r.Kind == TimeExceeded && t.HopLimit != 0, r.Kind == TooBig && r.MTU >= packet.MinMTU && r.MTU < t.Size:
 		t.report = r
 	}
 	return true

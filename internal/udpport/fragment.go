@@ -4,10 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
-	"sync"
-	"time"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/packet"
@@ -15,7 +12,7 @@ import (
 
 const (
 	fragmentHeaderSize = 8
-	fragmentPayload    = minimumMTU - packet.IPv6Len - fragmentHeaderSize
+	fragmentPayload    = packet.MinMTU - packet.IPv6Len - fragmentHeaderSize
 	maxUDPSize         = 1<<16 - 1
 )
 
@@ -28,10 +25,7 @@ const (
 // would not cover our fragments.
 type fragmenter struct {
 	socket Socket // raw
-
-	mu       sync.Mutex
-	checked  time.Time
-	hasIPsec bool
+	ipsec  ipsecWatch
 }
 
 // newFragmenter returns nil if a raw socket cannot be had.
@@ -54,18 +48,13 @@ func newFragmenter(p *Port, scope uint32) *fragmenter {
 	return &fragmenter{socket: Socket{FD: fd, port: p}}
 }
 
-func (f *fragmenter) usable() bool {
-	if f == nil {
-		return false
+func (f *fragmenter) usable() bool { return f != nil && !f.ipsec.inUse() }
+
+func (f *fragmenter) close() {
+	if f != nil {
+		_ = unix.Close(f.socket.FD)
+		f.ipsec.close()
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if time.Since(f.checked) > time.Second {
-		policies, err := netlink.XfrmPolicyList(netlink.FAMILY_V6)
-		f.hasIPsec = len(policies) > 0 || err != nil && !errors.Is(err, unix.EPROTONOSUPPORT)
-		f.checked = time.Now()
-	}
-	return !f.hasIPsec
 }
 
 // fragment sends a datagram in fragments at once, or reports that it did not.

@@ -6,9 +6,9 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
-)
 
-const labelMask = 1<<20 - 1
+	"github.com/udptund/udptund/internal/flowlabel"
+)
 
 // mmsghdr is the element of sendmmsg and recvmmsg.
 type mmsghdr struct {
@@ -40,8 +40,10 @@ func (a *sockaddr) addrPort() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom16(a.addr), binary.BigEndian.Uint16(a.port[:]))
 }
 
-func (a *sockaddr) label() uint32         { return binary.BigEndian.Uint32(a.flowInfo[:]) & labelMask }
-func (a *sockaddr) setLabel(label uint32) { binary.BigEndian.PutUint32(a.flowInfo[:], label&labelMask) }
+func (a *sockaddr) label() uint32 { return binary.BigEndian.Uint32(a.flowInfo[:]) & flowlabel.Mask }
+func (a *sockaddr) setLabel(label uint32) {
+	binary.BigEndian.PutUint32(a.flowInfo[:], label&flowlabel.Mask)
+}
 
 // envelope holds what a message header points to, apart from the data.
 type envelope struct {

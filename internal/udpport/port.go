@@ -22,6 +22,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/packet"
 )
 
 // From linux/in6.h.
@@ -31,8 +32,6 @@ const (
 )
 
 const (
-	minimumMTU = 1280
-
 	dataReceiveBuffer    = 4 << 20
 	controlReceiveBuffer = 2 << 20
 	// sendBuffer is less than a default qdisc holds, so that a slow link pushes
@@ -104,7 +103,7 @@ func (p *Port) open(o Options) error {
 	}
 	err := setOptions(p.sockets[0].FD,
 		option{unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_DONT},
-		option{unix.IPPROTO_IPV6, unix.IPV6_MTU, minimumMTU})
+		option{unix.IPPROTO_IPV6, unix.IPV6_MTU, packet.MinMTU})
 	if err != nil {
 		return err
 	}
@@ -264,9 +263,7 @@ func (p *Port) Close() {
 	for _, s := range p.sockets {
 		_ = unix.Close(s.FD)
 	}
-	if p.fragmenter != nil {
-		_ = unix.Close(p.fragmenter.socket.FD)
-	}
+	p.fragmenter.close()
 }
 
 type option struct{ level, name, value int }

@@ -63,7 +63,7 @@ func NewSender(lane int) *Sender {
 // Add queues a copy of the datagram header+inner+payload.
 func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
 	size := len(header) + len(inner) + len(payload)
-	if to.Fragment && packet.IPv6Len+udpHeaderSize+size > minimumMTU && p.fragmenter.usable() {
+	if to.Fragment && packet.IPv6Len+udpHeaderSize+size > packet.MinMTU && p.fragmenter.usable() {
 		s.drain()
 		if s.fragment(p, *to, header, inner, payload) {
 			return

@@ -112,17 +112,25 @@ func TestFragmentsFitEveryPathAndHaveAChecksum(t *testing.T) {
 
 func TestFragmentsDoNotSlipPastIPsec(t *testing.T) {
 	net, a, b := newPair(t, lab.NoOffloads)
-	a.Run("ip", "xfrm", "policy", "add", "dst", b.Addr.String(), "proto", "udp", "dport", "6081", "dir", "out", "action", "block")
-	capture := net.Router.Capture()
-	to := b.destination()
+	to, payload := b.destination(), data(2000, 1)
 	to.Fragment = true
+	a.mustSend(to, payload)
+	b.receive(1)
+	capture := net.Router.Capture()
 
-	result := a.send(to, data(2000, 1))
+	a.Run("ip", "xfrm", "policy", "add", "dst", b.Addr.String(), "proto", "udp", "dport", "6081", "dir", "out", "action", "block")
+	result := a.send(to, payload)
 
 	must(t, a.Ping(b.Addr))
 	if leaked := capture.Packets().Where(func(p lab.Packet) bool { return p.Fragment }); result.Failed != 1 || len(leaked) > 0 {
 		t.Errorf("%+v, and %d fragments left the host", result, len(leaked))
 	}
+
+	// Only fragments of our own making pass this.
+	net.Router.Drop(lab.LongerThan(1280))
+	a.Run("ip", "xfrm", "policy", "flush")
+	a.mustSend(to, data(1300, 2))
+	requirePayloads(t, b.receive(1), data(1300, 2))
 }
 
 func TestMovingDatagramsAllocatesNothing(t *testing.T) {
