@@ -80,9 +80,28 @@ static __always_inline bool write_headers(struct __sk_buff *skb, const struct ou
 	return !bpf_skb_store_bytes(skb, ETH_HLEN, out, length, 0);
 }
 
+// draft is everything that encapsulate builds on the stack.
+struct draft {
+	union tuple flow;
+	struct inner in;
+	struct outer out;
+	struct bpf_redir_neigh via;
+	struct ethhdr frame;
+};
+
+// Without CAP_PERFMON, Linux follows each first write to a part of the stack with a speculation barrier,
+// unless a helper has filled that part. A failed load fills it with zeros.
+static __always_inline void clear(struct __sk_buff *skb, struct draft *d)
+{
+	const __u32 past_any_packet = 1 << 30;
+	bpf_skb_load_bytes(skb, past_any_packet, d, sizeof(*d));
+}
+
 SEC("tc")
 int encapsulate(struct __sk_buff *skb)
 {
+	struct draft d;
+	clear(skb, &d);
 	__u32 device = skb->ifindex;
 	const struct tunnel *t = bpf_map_lookup_elem(&senders, &device);
 	if (!t || suspended() || skb->vlan_present)
@@ -90,30 +109,26 @@ int encapsulate(struct __sk_buff *skb)
 
 	bool tap = t->tap, keyed = t->keyed;
 	__be16 ether_type = skb->protocol;
-	struct ethhdr frame = {};
-	if (tap && (bpf_skb_load_bytes(skb, 0, &frame, ETH_HLEN) || frame.h_proto != ether_type))
+	if (tap && (bpf_skb_load_bytes(skb, 0, &d.frame, ETH_HLEN) || d.frame.h_proto != ether_type))
 		return TCX_NEXT;
 
-	struct inner in = {};
 	struct size size;
-	if (!parse(skb, tap ? ETH_HLEN : 0, ether_type, &in) || !measure(skb, 0, &in, &size) ||
+	if (!parse(skb, tap ? ETH_HLEN : 0, ether_type, &d.in) || !measure(skb, 0, &d.in, &size) ||
 	    outer_len(keyed) + size.longest > t->path_mtu)
 		return TCX_NEXT;
 
-	union tuple flow = {.words = {}};
-	read_flow(skb, &in, &flow);
-	if (is_looped(t, &flow, in.fragment))
+	read_flow(skb, &d.in, &d.flow);
+	if (is_looped(t, &d.flow, d.in.fragment))
 		return TCX_NEXT;
 
-	struct outer out;
-	fill_outer(&out, t, traffic_class(&in), entropy(t, &in, &flow), outer_len(keyed) + skb->len);
+	fill_outer(&d.out, t, traffic_class(&d.in), entropy(t, &d.in, &d.flow), outer_len(keyed) + skb->len);
 	if (!tap)
-		out.geneve.protocol = ether_type;
+		d.out.geneve.protocol = ether_type;
 
-	struct bpf_redir_neigh via = {.nh_family = AF_INET6};
-	__builtin_memcpy(via.ipv6_nh, t->next_hop, 16);
+	d.via.nh_family = AF_INET6;
+	__builtin_memcpy(d.via.ipv6_nh, t->next_hop, 16);
 	__u32 mark = t->mark;
-	__u32 underlay = t->underlay ?: look_up_route(skb, &out, mark, via.ipv6_nh);
+	__u32 underlay = t->underlay ?: look_up_route(skb, &d.out, mark, d.via.ipv6_nh);
 
 	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
 	if (!underlay || !counters || t->device != device)
@@ -125,12 +140,12 @@ int encapsulate(struct __sk_buff *skb)
 		flags |= BPF_F_ADJ_ROOM_ENCAP_L2_ETH | BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN);
 	if (bpf_skb_adjust_room(skb, outer_len(keyed) + (tap ? ETH_HLEN : 0), BPF_ADJ_ROOM_MAC, flags))
 		return TCX_NEXT;
-	if (!write_headers(skb, &out, keyed, tap ? &frame : NULL)) {
+	if (!write_headers(skb, &d.out, keyed, tap ? &d.frame : NULL)) {
 		counters->tx_dropped += size.packets;
 		return TCX_DROP;
 	}
 	skb->mark = mark;
 	counters->tx_packets += size.packets;
 	counters->tx_bytes += size.bytes;
-	return bpf_redirect_neigh(underlay, &via, sizeof(via), 0);
+	return bpf_redirect_neigh(underlay, &d.via, sizeof(d.via), 0);
 }
