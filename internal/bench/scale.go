@@ -52,7 +52,7 @@ func (o options) scale() error {
 func (o options) measureScale(t lab.T, count int, peerEach bool, into figures) {
 	const settling, idling, patience, tcpRuns = 3 * time.Second, 5 * time.Second, 2 * time.Minute, 3
 	n := lab.New(t, o.binary, lab.Topology{})
-	c := claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}
+	c := kernelTUN
 	tunnels := lab.Options(moreTunnels(n, count-1, peerEach), c.options())
 	a, b := n.Prepare(n.A, tunnels), n.Start(n.B, tunnels)
 

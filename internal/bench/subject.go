@@ -23,9 +23,12 @@ const reference = "vxlan"
 
 var subjects = []subject{
 	{"bare", "no tunnel", bareLink},
-	{reference, "kernel VXLAN, zero", kernelVXLAN},
-	{"kernel-tun", "udptund kernel, TUN, zero", claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}.build},
-	{"kernel-tun-1430", "udptund kernel, TUN, MTU 1430", atMTUOfVXLAN},
+	{reference, "kernel VXLAN, zero", kernelVXLAN(vxlanMTU)},
+	// TCP's rate can jump with a few bytes of MTU. Two rows show how far.
+	{"vxlan-1422", "kernel VXLAN, MTU 1422", kernelVXLAN(1422)},
+	{"kernel-tun", "udptund kernel, TUN, zero", kernelTUN.build},
+	{"kernel-tun-1430", "udptund kernel, TUN, MTU 1430", kernelTUN.with(lab.Set("mtu", vxlanMTU))},
+	{"kernel-tun-unit", "udptund kernel, TUN, as packaged", kernelTUN.with(lab.Wrap("setpriv", "--bounding-set", unitCapabilities))},
 	{"kernel-tap", "udptund kernel, TAP, zero", claim{tunnel.DatapathKernel, tunnel.ModeTAP, lab.Zero}.build},
 	{"socket-tun", "udptund socket, TUN, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTUN, lab.Calculated}.build},
 	{"socket-tap", "udptund socket, TAP, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTAP, lab.Calculated}.build},
@@ -58,24 +61,19 @@ func bareLink(t lab.T, n *lab.Network) *rig { return newRig(t, n, n.B.Addr) }
 // vxlanMTU is what Linux gives a VXLAN device over IPv6 on a link of 1500 bytes.
 const vxlanMTU = 1430
 
-func kernelVXLAN(t lab.T, n *lab.Network) *rig {
-	for end, peer := range map[*lab.Host]*lab.Host{n.A: n.B, n.B: n.A} {
-		attrs := netlink.NewLinkAttrs()
-		attrs.Name, attrs.MTU = lab.Device, vxlanMTU
-		end.AddLink(&netlink.Vxlan{
-			LinkAttrs: attrs, VxlanId: 1, Port: 4789, VtepDevIndex: end.Link(lab.Uplink).Attrs().Index,
-			SrcAddr: end.Addr.AsSlice(), Group: peer.Addr.AsSlice(), UDP6ZeroCSumTx: true, UDP6ZeroCSumRx: true,
-		})
-		end.AddAddress(lab.Device, end.Inner6.String()+"/64")
+func kernelVXLAN(mtu int) func(lab.T, *lab.Network) *rig {
+	return func(t lab.T, n *lab.Network) *rig {
+		for end, peer := range map[*lab.Host]*lab.Host{n.A: n.B, n.B: n.A} {
+			attrs := netlink.NewLinkAttrs()
+			attrs.Name, attrs.MTU = lab.Device, mtu
+			end.AddLink(&netlink.Vxlan{
+				LinkAttrs: attrs, VxlanId: 1, Port: 4789, VtepDevIndex: end.Link(lab.Uplink).Attrs().Index,
+				SrcAddr: end.Addr.AsSlice(), Group: peer.Addr.AsSlice(), UDP6ZeroCSumTx: true, UDP6ZeroCSumRx: true,
+			})
+			end.AddAddress(lab.Device, end.Inner6.String()+"/64")
+		}
+		return newRig(t, n, n.B.Inner6)
 	}
-	return newRig(t, n, n.B.Inner6)
-}
-
-// atMTUOfVXLAN carries the very packets that the reference does. TCP's rate can jump with a few bytes of MTU.
-func atMTUOfVXLAN(t lab.T, n *lab.Network) *rig {
-	c := claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}
-	a, b := n.StartPair(c.options(), lab.Set("mtu", vxlanMTU))
-	return c.rig(t, n, a, b)
 }
 
 // fastdConfig's MTU leaves room in 1500 bytes for IPv6, UDP and fastd's one byte.
@@ -118,6 +116,11 @@ type claim struct {
 	checksum string
 }
 
+var kernelTUN = claim{tunnel.DatapathKernel, tunnel.ModeTUN, lab.Zero}
+
+// unitCapabilities leaves those of packaging/udptund.service.
+const unitCapabilities = "-all,+net_admin,+bpf,+net_raw"
+
 func (c claim) options() lab.Option {
 	options := lab.Options(lab.SetDaemon("datapath", c.datapath), lab.Set("mode", c.mode))
 	if c.checksum == lab.Zero {
@@ -130,9 +133,13 @@ func (c claim) holds(s tunnel.TunnelStatus) bool {
 	return s.State == "up" && s.Datapath == c.datapath && s.Mode == c.mode && s.SendChecksum == c.checksum
 }
 
-func (c claim) build(t lab.T, n *lab.Network) *rig {
-	a, b := n.StartPair(c.options())
-	return c.rig(t, n, a, b)
+func (c claim) build(t lab.T, n *lab.Network) *rig { return c.with()(t, n) }
+
+func (c claim) with(more ...lab.Option) func(lab.T, *lab.Network) *rig {
+	return func(t lab.T, n *lab.Network) *rig {
+		a, b := n.StartPair(c.options(), lab.Options(more...))
+		return c.rig(t, n, a, b)
+	}
 }
 
 func (c claim) rig(t lab.T, n *lab.Network, a, b *lab.Daemon) *rig {
