@@ -59,6 +59,7 @@ type bpfTunnel struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	bpfMapLowTraffic        = "low_traffic"
 	bpfMapReceivers         = "receivers"
 	bpfMapSenders           = "senders"
 	bpfMapTraffic           = "traffic"
@@ -123,9 +124,10 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Receivers *ebpf.MapSpec `ebpf:"receivers"`
-	Senders   *ebpf.MapSpec `ebpf:"senders"`
-	Traffic   *ebpf.MapSpec `ebpf:"traffic"`
+	LowTraffic *ebpf.MapSpec `ebpf:"low_traffic"`
+	Receivers  *ebpf.MapSpec `ebpf:"receivers"`
+	Senders    *ebpf.MapSpec `ebpf:"senders"`
+	Traffic    *ebpf.MapSpec `ebpf:"traffic"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -157,13 +159,15 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Receivers *ebpf.Map `ebpf:"receivers"`
-	Senders   *ebpf.Map `ebpf:"senders"`
-	Traffic   *ebpf.Map `ebpf:"traffic"`
+	LowTraffic *ebpf.Map `ebpf:"low_traffic"`
+	Receivers  *ebpf.Map `ebpf:"receivers"`
+	Senders    *ebpf.Map `ebpf:"senders"`
+	Traffic    *ebpf.Map `ebpf:"traffic"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.LowTraffic,
 		m.Receivers,
 		m.Senders,
 		m.Traffic,

@@ -83,7 +83,11 @@ func (d *Datapath) Add(t Tunnel) (*Handle, error) {
 	if d.handles == nil {
 		return nil, net.ErrClosed
 	}
-	if err := d.objects.Traffic.Update(uint32(t.Device), []bpfCounters{}, ebpf.UpdateNoExist); err != nil {
+	err := d.objects.Traffic.Update(uint32(t.Device), []bpfCounters{}, ebpf.UpdateNoExist)
+	if err == nil {
+		err = d.countersOf(t.Device).Put(uint32(t.Device), []bpfCounters{}) // an earlier tunnel may have had the index
+	}
+	if err != nil {
 		return nil, fmt.Errorf("adding the tunnel to the kernel path: %w", err)
 	}
 	h := &Handle{d: d, tunnel: t}
@@ -122,7 +126,7 @@ func (h *Handle) Obstacle() error { return *h.obstacle.Load() }
 func (h *Handle) Counters() Counters {
 	var perCPU []bpfCounters
 	var sum Counters
-	if h.d.objects.Traffic.Lookup(uint32(h.tunnel.Device), &perCPU) != nil {
+	if h.d.countersOf(h.tunnel.Device).Lookup(uint32(h.tunnel.Device), &perCPU) != nil {
 		return sum
 	}
 	for _, c := range perCPU {
@@ -132,6 +136,14 @@ func (h *Handle) Counters() Counters {
 		})
 	}
 	return sum
+}
+
+// countersOf mirrors counters_of in bpf/state.h.
+func (d *Datapath) countersOf(device int) *ebpf.Map {
+	if low := d.objects.LowTraffic; uint32(device) < low.MaxEntries() {
+		return low
+	}
+	return d.objects.Traffic
 }
 
 // Close hands all of the tunnel's traffic back to the socket path.

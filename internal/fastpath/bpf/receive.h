@@ -47,7 +47,7 @@ static __always_inline bool strip(struct __sk_buff *skb, __u32 network, bool ipv
 static __noinline int discard(__u32 ticket, __u32 packets)
 {
 	__u32 device = device_of(ticket);
-	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
+	struct counters *counters = counters_of(&device);
 	if (counters)
 		counters->rx_dropped += packets;
 	return TCX_DROP;
@@ -57,7 +57,7 @@ static __noinline int discard(__u32 ticket, __u32 packets)
 static __noinline int accept(struct __sk_buff *skb, __u32 ticket, __u32 coalescer, __u32 packets, __u32 bytes)
 {
 	__u32 device = device_of(ticket);
-	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
+	struct counters *counters = counters_of(&device);
 	if (!counters)
 		return TCX_DROP; // the tunnel has just been closed
 	counters->rx_packets += packets;

@@ -130,7 +130,7 @@ int encapsulate(struct __sk_buff *skb)
 	__u32 mark = t->mark;
 	__u32 underlay = t->underlay ?: look_up_route(skb, &d.out, mark, d.via.ipv6_nh);
 
-	struct counters *counters = bpf_map_lookup_elem(&traffic, &device);
+	struct counters *counters = counters_of(&device);
 	if (!underlay || !counters || t->device != device)
 		return TCX_NEXT;
 

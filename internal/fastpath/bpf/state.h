@@ -70,6 +70,19 @@ TUNNEL_MAP(BPF_MAP_TYPE_HASH, __u32, struct tunnel) senders SEC(".maps");
 TUNNEL_MAP(BPF_MAP_TYPE_HASH, __u64, struct tunnel) receivers SEC(".maps");
 TUNNEL_MAP(BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters) traffic SEC(".maps");
 
+// Every open tunnel is in traffic. But an array is quicker to reach, so one whose device has a low index counts here.
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1024);
+	__type(key, __u32);
+	__type(value, struct counters);
+} low_traffic SEC(".maps");
+
+static __always_inline struct counters *counters_of(const __u32 *device)
+{
+	return bpf_map_lookup_elem(&low_traffic, device) ?: bpf_map_lookup_elem(&traffic, device);
+}
+
 volatile const __u64 hash_key[2];
 
 // These differ from the news of an IPsec policy until every tunnel has been checked against it.
