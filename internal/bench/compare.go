@@ -51,11 +51,14 @@ func (o options) takeTurns(t lab.T, results []result) {
 	}
 	for round := range o.rounds {
 		for _, m := range o.metrics {
-			var latest []string
-			for i, r := range results {
-				m.measure(rigs[i], o.seconds, r.figures)
-				rigs[i].verify()
-				latest = append(latest, threeDigits(r.figures[m.column][round]))
+			latest := make([]string, len(results))
+			for range m.turns {
+				for i, r := range results {
+					m.measure(rigs[i], o.seconds, r.figures)
+					rigs[i].verify()
+					values := r.figures[m.column]
+					latest[i] = threeDigits(values[len(values)-1])
+				}
 			}
 			progress("round %d/%d  %-20s  %s", round+1, o.rounds, m.column, strings.Join(latest, " "))
 		}

@@ -2,12 +2,15 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net"
 	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/lab"
 )
@@ -27,12 +30,14 @@ const (
 // metric is one measurement. It fills its column, and may fill others.
 type metric struct {
 	name, column string
-	measure      func(r *rig, seconds int, into figures)
+	// turns is how often a round takes it.
+	turns   int
+	measure func(r *rig, seconds int, into figures)
 }
 
 var metrics = []metric{
-	{"rtt", roundTrip, func(r *rig, _ int, into figures) { into.add(roundTrip, r.roundTripMicros()) }},
-	{"tcp", oneStream, func(r *rig, seconds int, into figures) {
+	{"rtt", roundTrip, 1, func(r *rig, _ int, into figures) { into.add(roundTrip, r.roundTripMicros()) }},
+	{"tcp", oneStream, 1, func(r *rig, seconds int, into figures) {
 		gigabits, cpu := r.tcp(seconds)
 		into.add(oneStream, gigabits)
 		into.add(cpuCost, cpu)
@@ -40,13 +45,14 @@ var metrics = []metric{
 	tcpVariant("tcp1m", largeWrites, "--length", "1M"),
 	tcpVariant("cubic", withCUBIC, "--congestion", "cubic"),
 	tcpVariant("tcp8", eightStreams, "--parallel", "8"),
-	{"pps", packetRate, func(r *rig, seconds int, into figures) {
-		into.add(packetRate, r.packetsPerSecond(time.Duration(seconds)*time.Second/2)/1000)
+	// Tunnels differ here by less than the machine drifts, so it takes many short turns.
+	{"pps", packetRate, 5, func(r *rig, seconds int, into figures) {
+		into.add(packetRate, r.packetsPerSecond(time.Duration(seconds)*time.Second/10)/1000)
 	}},
 }
 
 func tcpVariant(name, column string, flags ...string) metric {
-	return metric{name, column, func(r *rig, seconds int, into figures) {
+	return metric{name, column, 1, func(r *rig, seconds int, into figures) {
 		gigabits, _ := r.tcp(seconds, flags...)
 		into.add(column, gigabits)
 	}}
@@ -119,24 +125,27 @@ func (r *rig) packetsPerSecond(length time.Duration) float64 {
 	return rate
 }
 
-// roundTripMicros is the median of back-to-back pings, which B's kernel answers.
+// roundTripMicros is the median of back-to-back pings, which B's kernel answers. The socket is kept
+// from Go's poller, whose thread each reply might otherwise have to wake.
 func (r *rig) roundTripMicros() float64 {
 	const pings, echoRequest, echoReply = 1000, 128, 129
-	var conn *net.IPConn
+	var fd int
 	must(r.t, "open an ICMPv6 socket", r.network.A.Do(func() (err error) {
-		conn, err = net.DialIP("ip6:58", nil, &net.IPAddr{IP: r.target.AsSlice()})
+		fd, err = unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_ICMPV6)
 		return err
 	}))
-	defer conn.Close()
-	must(r.t, "set a deadline", conn.SetDeadline(time.Now().Add(lab.Patience)))
+	defer unix.Close(fd)
+	patience := unix.NsecToTimeval(lab.Patience.Nanoseconds())
+	must(r.t, "set a timeout", unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &patience))
+	must(r.t, "address the pings", unix.Connect(fd, &unix.SockaddrInet6{Addr: r.target.As16()}))
 	request, reply := make([]byte, 8+smallPayload), make([]byte, 1500)
 	request[0] = echoRequest
 	times := make(sample, pings)
 	for i := range times {
 		start := time.Now()
-		_, err := conn.Write(request)
-		for reply[0] = 0; err == nil && reply[0] != echoReply; {
-			_, err = conn.Read(reply)
+		_, err := unix.Write(fd, request)
+		for reply[0] = 0; (err == nil || errors.Is(err, unix.EINTR)) && reply[0] != echoReply; {
+			_, err = unix.Read(fd, reply)
 		}
 		times[i] = time.Since(start).Seconds() * 1e6
 		must(r.t, "ping", err)
