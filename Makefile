@@ -45,7 +45,7 @@ generate: bpf-packages ## Compile the eBPF programs into the committed object
 fuzz: ## Run every fuzzer for FUZZTIME (1m)
 	scripts/fuzz $(FUZZTIME)
 
-bench: build ## Measure speed and scale, for about 7 minutes; ARGS=-help lists the choices
+bench: build ## Measure speed and scale, for about 12 minutes; ARGS=-help lists the choices
 	@scripts/install-packages $(BENCH_PACKAGES)
 	go run -exec $(CURDIR)/scripts/as-root ./internal/bench $(ARGS)
 
