@@ -37,6 +37,7 @@ e2e: test-packages $(NFPM) ## Run the end-to-end tests, in network namespaces
 
 lint: $(LINT) ## Run go vet and golangci-lint
 	go vet ./...
+	GOOS=windows go build ./integrity ./keepalive ./pathprobe # pure logic, which must stay portable
 	$(LINT) run ./...
 
 generate: bpf-packages ## Compile the eBPF programs into the committed object

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/flowlabel"
 	"github.com/udptund/udptund/internal/limit"
 	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/packet"
 	"github.com/udptund/udptund/internal/udpport"
 )
 
@@ -97,7 +97,7 @@ func (p *path) answer(now time.Time, s *pathSetup, request *message.Message, d *
 	// No label is answered in kind, for paths that drop labelled packets.
 	var entropy uint32
 	if d.Label != 0 {
-		entropy = s.label.Confine(uint32(request.Nonce>>32)&flowlabel.Mask | 1)
+		entropy = s.label.Confine(uint32(request.Nonce>>32)&packet.LabelMask | 1)
 	}
 	_, to := p.toward(s, entropy)
 	if p.sendMessage(s, p.port.sockets, to, &answer, 0) != nil {

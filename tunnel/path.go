@@ -12,6 +12,7 @@ import (
 	"github.com/udptund/udptund/internal/flowlabel"
 	"github.com/udptund/udptund/internal/limit"
 	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/packet"
 	"github.com/udptund/udptund/internal/udpport"
 	"github.com/udptund/udptund/keepalive"
 	"github.com/udptund/udptund/pathprobe"
@@ -156,7 +157,7 @@ func (p *path) crcTotals() (sent, intact uint64) {
 // toward addresses a datagram of the flow with the given entropy, and picks its source port.
 func (p *path) toward(s *pathSetup, entropy uint32) (*udpport.Port, udpport.Destination) {
 	return s.sources[flowlabel.PortIndex(entropy, len(s.sources))], udpport.Destination{
-		Addr: p.remote.Addr(), Scope: uint32(p.scope), Port: p.remote.Port(), Label: entropy & flowlabel.Mask, Mark: s.mark,
+		Addr: p.remote.Addr(), Scope: uint32(p.scope), Port: p.remote.Port(), Label: entropy & packet.LabelMask, Mark: s.mark,
 	}
 }
 

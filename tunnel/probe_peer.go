@@ -8,8 +8,8 @@ import (
 	mathrand "math/rand/v2"
 	"time"
 
-	"github.com/udptund/udptund/internal/flowlabel"
 	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/packet"
 	"github.com/udptund/udptund/internal/survey"
 )
 
@@ -84,7 +84,7 @@ func (p *path) inquire(ctx context.Context, q *inquiry) *survey.Result {
 // sendSurveyMessage goes by turns with a new label and with none, to get across a faulty path.
 func (p *path) sendSurveyMessage(m *message.Message, size, turn int) {
 	s := p.setup.Load()
-	from, to := p.toward(s, uint32(turn%2)*(mathrand.Uint32()&flowlabel.Mask))
+	from, to := p.toward(s, uint32(turn%2)*(mathrand.Uint32()&packet.LabelMask))
 	m.VNI = s.circuits[0].vni
 	if p.sendMessage(s, from, to, m, size) != nil {
 		s.circuits[0].drop(dropSendFailed)

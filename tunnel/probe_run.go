@@ -9,6 +9,7 @@ import (
 
 	"github.com/udptund/udptund/internal/flowlabel"
 	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/packet"
 	"github.com/udptund/udptund/internal/survey"
 )
 
@@ -127,7 +128,7 @@ func surveyProbe(next survey.Probe) probe {
 		trafficClass: next.TrafficClass, hopLimit: next.HopLimit,
 	}
 	if next.Unlabelled {
-		q.flow &^= flowlabel.Mask
+		q.flow &^= packet.LabelMask
 	}
 	return q
 }

@@ -31,7 +31,7 @@ func (g generator) settings(t Tunnel) Settings {
 	s := Settings{
 		Send: !g.oneIn(20), Receive: !g.oneIn(20), PathMTU: pick(g, 1280, 1500),
 		Label:      pick(g, flowlabel.Flow, flowlabel.Addresses, flowlabel.Inherit, flowlabel.Fixed),
-		FixedLabel: pick(g, 0, g.Uint32N(flowlabel.Mask)),
+		FixedLabel: pick(g, 0, g.Uint32N(packet.LabelMask)),
 		EchoID:     pick[uint16](g, 0, echoID),
 	}
 	if g.oneIn(2) {
@@ -73,7 +73,7 @@ func (g generator) ipv6(pathMTU int) []byte {
 		next, payload = kind, append(extension, payload...)
 	}
 	header := g.bytes(packet.IPv6Len)
-	be.PutUint32(header, 6<<28|g.Uint32N(256)<<20|pick(g, 0, g.Uint32N(flowlabel.Mask)))
+	be.PutUint32(header, 6<<28|g.Uint32N(256)<<20|pick(g, 0, g.Uint32N(packet.LabelMask)))
 	be.PutUint16(header[4:], uint16(len(payload)))
 	header[6] = next
 	if g.oneIn(3) {

@@ -14,7 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/packet"
 )
 
 // waitObstacle waits until the obstacle mentions text or, if that is empty, is gone.
@@ -201,7 +201,7 @@ func TestMultipathTakesTheLegThatASocketWould(t *testing.T) {
 		inner := udpPacket(flow)
 		r.must(unix.Sendto(tunnel.stack, inner, 0, tunnel.address(inner)))
 		frame, byKernel := r.next(r.wire.queueFD(), second.queueFD())
-		socket(be.Uint32(frame[14:]) & flowlabel.Mask)
+		socket(be.Uint32(frame[14:]) & packet.LabelMask)
 		if _, bySocket := r.next(r.wire.queueFD(), second.queueFD()); bySocket != byKernel || !bytes.Equal(frame, tunnel.model().sent(inner)) {
 			t.Fatalf("flow %d took another leg than the socket, or left as %x", flow, frame)
 		}

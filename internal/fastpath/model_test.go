@@ -68,7 +68,7 @@ func (m model) sent(inner []byte) []byte {
 	if m.SourcePorts != 0 {
 		port = m.FirstSourcePort + uint16(flowlabel.PortIndex(entropy, int(m.SourcePorts)))
 	}
-	flowInfo := uint32(l.TrafficClass(inner))<<20 | entropy&flowlabel.Mask
+	flowInfo := uint32(l.TrafficClass(inner))<<20 | entropy&packet.LabelMask
 	return outerFrame(m.Local, m.Remote, flowInfo, port, m.Port, append(header, inner...))
 }
 

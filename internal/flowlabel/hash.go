@@ -10,9 +10,6 @@ import (
 	"github.com/udptund/udptund/internal/packet"
 )
 
-// Mask covers the 20 bits of a label.
-const Mask = 1<<20 - 1
-
 // Key keys the hash, so that outsiders cannot predict labels (RFC 6437 §6.1).
 // Its halves are SipHash's k0 and k1, little-endian.
 type Key [16]byte
@@ -27,7 +24,7 @@ func NewKey() Key {
 // Hash returns a flow's entropy: its label in the low 20 bits, never zero, and 12 bits that pick a source port.
 func (k *Key) Hash(t *packet.Tuple) uint32 {
 	entropy := uint32(siphash.Hash(binary.LittleEndian.Uint64(k[:8]), binary.LittleEndian.Uint64(k[8:]), t[:]))
-	if entropy&Mask == 0 {
+	if entropy&packet.LabelMask == 0 {
 		entropy |= 1
 	}
 	return entropy
@@ -57,7 +54,7 @@ func (p Policy) Entropy(k *Key, t packet.Tuple, inner uint32) uint32 {
 	}
 	entropy := k.Hash(&t)
 	if p.Mode == Inherit && inner != 0 {
-		return entropy&^Mask | inner
+		return entropy&^packet.LabelMask | inner
 	}
 	return p.Confine(entropy)
 }
@@ -65,7 +62,7 @@ func (p Policy) Entropy(k *Key, t packet.Tuple, inner uint32) uint32 {
 // Confine limits arbitrary entropy, such as a probe's, to the labels that data can have.
 func (p Policy) Confine(entropy uint32) uint32 {
 	if p.Mode == Fixed {
-		return entropy&^Mask | p.Label
+		return entropy&^packet.LabelMask | p.Label
 	}
 	return entropy
 }

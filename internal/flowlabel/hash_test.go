@@ -49,7 +49,7 @@ func appendixA(t packet.Tuple) uint32 {
 		}
 	}
 	out += uint32(be.Uint16(t[32:])) + uint32(be.Uint16(t[34:]))
-	return max(out<<4&flowlabel.Mask, 1)
+	return max(out<<4&packet.LabelMask, 1)
 }
 
 func TestLabelsAreUniformOnSequentialFlows(t *testing.T) {
@@ -69,7 +69,7 @@ func TestTwoKeysGiveUnrelatedLabels(t *testing.T) {
 	differing := 0
 	spread := chiSquared(func(n int) uint32 {
 		tuple := sequential(32, n)
-		difference := (key.Hash(&tuple) ^ otherKey.Hash(&tuple)) & flowlabel.Mask
+		difference := (key.Hash(&tuple) ^ otherKey.Hash(&tuple)) & packet.LabelMask
 		differing += bits.OnesCount32(difference)
 		return difference
 	})
@@ -86,7 +86,7 @@ func TestLabelIsNeverZero(t *testing.T) {
 	for n := range 1 << 22 {
 		tuple := sequential(32, n)
 		tuple[34] = byte(n >> 16)
-		switch key.Hash(&tuple) & flowlabel.Mask {
+		switch key.Hash(&tuple) & packet.LabelMask {
 		case 0:
 			t.Fatalf("flow %d has label zero", n)
 		case 1:
@@ -100,7 +100,7 @@ func TestLabelIsNeverZero(t *testing.T) {
 
 func TestModes(t *testing.T) {
 	label := func(p flowlabel.Policy, port int, inner uint32) uint32 {
-		return p.Entropy(&key, sequential(32, port), inner) & flowlabel.Mask
+		return p.Entropy(&key, sequential(32, port), inner) & packet.LabelMask
 	}
 	flow, addresses, inherit := flowlabel.Policy{}, flowlabel.Policy{Mode: flowlabel.Addresses}, flowlabel.Policy{Mode: flowlabel.Inherit}
 	for claim, holds := range map[string]bool{

@@ -9,6 +9,7 @@ import (
 
 	"github.com/udptund/udptund/integrity"
 	"github.com/udptund/udptund/internal/encap"
+	"github.com/udptund/udptund/internal/packet"
 )
 
 // Kind is a message's purpose.
@@ -190,7 +191,7 @@ func (m *Message) parseFields(fields []byte) (signed bool, err error) {
 		switch {
 		case field == fieldSeen && len(value) >= seenLen:
 			word := be.Uint32(value)
-			m.Seen = Seen{word & 0xfffff, uint8(word >> 20), be.Uint64(value[4:]), be.Uint64(value[12:])}
+			m.Seen = Seen{word & packet.LabelMask, uint8(word >> 20), be.Uint64(value[4:]), be.Uint64(value[12:])}
 		case field == fieldBody:
 			m.Body = value
 		case field == fieldAuth && len(value) == authLen && len(fields) == 0:

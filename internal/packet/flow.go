@@ -49,10 +49,13 @@ func (t *Tuple) IsUDP(from netip.Addr, to netip.AddrPort, fragment bool) bool {
 		[16]byte(t[16:32]) == to.Addr().As16() && [16]byte(t[:16]) == from.As16()
 }
 
+// LabelMask covers the 20 bits of a flow label.
+const LabelMask = 1<<20 - 1
+
 // Label returns the flow label of an IPv6 packet, and 0 for anything else.
 func (l Layout) Label(b []byte) uint32 {
 	if l.Version != 6 {
 		return 0
 	}
-	return binary.BigEndian.Uint32(b[l.Network:]) & 0xfffff
+	return binary.BigEndian.Uint32(b[l.Network:]) & LabelMask
 }

@@ -6,7 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/packet"
 )
 
 const (
@@ -73,7 +73,7 @@ func (runtimeSource) Uint64() uint64 { return rand.Uint64() }
 // Flow returns entropy whose low 20 bits, the flow label, are not zero.
 func (d Dice) Flow() uint32 {
 	for {
-		if flow := d.Uint32(); flow&flowlabel.Mask != 0 {
+		if flow := d.Uint32(); flow&packet.LabelMask != 0 {
 			return flow
 		}
 	}

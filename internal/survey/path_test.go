@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/packet"
 )
 
 // path is a simulated row of routers. Faults apply on forwarding, after the hop limit is checked.
@@ -108,7 +108,7 @@ func (p *path) carry(probe Probe, now time.Time) func(*Survey) bool {
 	}
 	answer := Answer{Nonce: probe.Nonce}
 	if p.Peer == Observing {
-		answer = Answer{probe.Nonce, probe.Flow & flowlabel.Mask, probe.TrafficClass, probe.Zero, p.damaged, !p.refusesZero}
+		answer = Answer{probe.Nonce, probe.Flow & packet.LabelMask, probe.TrafficClass, probe.Zero, p.damaged, !p.refusesZero}
 	}
 	return func(s *Survey) bool { return s.Answer(answer) }
 }

@@ -3,7 +3,6 @@ package survey
 import (
 	"slices"
 
-	"github.com/udptund/udptund/internal/flowlabel"
 	"github.com/udptund/udptund/internal/packet"
 )
 
@@ -35,7 +34,7 @@ func (s *Survey) begin() {
 	s.linkFits = true
 	flows := make([]Probe, labels)
 	for i := range flows {
-		flows[i].Flow = s.random.Uint32()&^flowlabel.Mask | (1 + s.random.Uint32N(flowlabel.Mask))
+		flows[i].Flow = s.random.Uint32()&^packet.LabelMask | (1 + s.random.Uint32N(packet.LabelMask))
 	}
 	if s.cfg.Peer == Silent {
 		s.followTooBig(flows[0], s.cfg.LinkMTU)
@@ -52,7 +51,7 @@ func (s *Survey) judgeLabels(trials []*trial) {
 		return
 	}
 	if s.cfg.Peer == Observing {
-		changed := func(t *trial) bool { return t.answer.Label != s.cfg.LabelSent(t.Flow&flowlabel.Mask) }
+		changed := func(t *trial) bool { return t.answer.Label != s.cfg.LabelSent(t.Flow&packet.LabelMask) }
 		s.result.LabelPreserved = finding(!anyArrived(trials, changed))
 	}
 	s.tryClasses()

@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/packet"
 )
 
 // mmsghdr is the element of sendmmsg and recvmmsg.
@@ -40,9 +40,9 @@ func (a *sockaddr) addrPort() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom16(a.addr), binary.BigEndian.Uint16(a.port[:]))
 }
 
-func (a *sockaddr) label() uint32 { return binary.BigEndian.Uint32(a.flowInfo[:]) & flowlabel.Mask }
+func (a *sockaddr) label() uint32 { return binary.BigEndian.Uint32(a.flowInfo[:]) & packet.LabelMask }
 func (a *sockaddr) setLabel(label uint32) {
-	binary.BigEndian.PutUint32(a.flowInfo[:], label&flowlabel.Mask)
+	binary.BigEndian.PutUint32(a.flowInfo[:], label&packet.LabelMask)
 }
 
 // envelope holds what a message header points to, apart from the data.

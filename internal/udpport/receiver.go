@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/flowlabel"
+	"github.com/udptund/udptund/internal/packet"
 )
 
 const (
@@ -110,7 +110,7 @@ func (r *Receiver) unpack(i int, zero bool) {
 	d := Datagram{Source: e.name.addrPort(), Scope: e.name.scope, Zero: zero}
 	if value := e.find(h, unix.IPPROTO_IPV6, ipv6FlowInfo, 4); value != nil {
 		info := binary.BigEndian.Uint32(value)
-		d.Label, d.TrafficClass = info&flowlabel.Mask, uint8(info>>20)
+		d.Label, d.TrafficClass = info&packet.LabelMask, uint8(info>>20)
 	}
 	rest := r.slot(i)[:h.length]
 	size := len(rest)
