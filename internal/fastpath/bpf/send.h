@@ -100,13 +100,13 @@ static __always_inline void clear(struct __sk_buff *skb, struct draft *d)
 SEC("tc")
 int encapsulate(struct __sk_buff *skb)
 {
-	struct draft d;
-	clear(skb, &d);
 	__u32 device = skb->ifindex;
 	const struct tunnel *t = bpf_map_lookup_elem(&senders, &device);
 	if (!t || suspended() || skb->vlan_present)
 		return TCX_NEXT;
 
+	struct draft d;
+	clear(skb, &d);
 	bool tap = t->tap, keyed = t->keyed;
 	__be16 ether_type = skb->protocol;
 	if (tap && (bpf_skb_load_bytes(skb, 0, &d.frame, ETH_HLEN) || d.frame.h_proto != ether_type))
