@@ -2,11 +2,8 @@ package e2e
 
 import (
 	"encoding/binary"
-	"fmt"
 	"net/netip"
-	"os"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -62,18 +59,6 @@ func (o *udpOverload) receive(pipe *datagramPipe) {
 		}
 		latest = number
 	}
-}
-
-// peakResidentMiB is the most memory that the daemon has ever held.
-func peakResidentMiB(t *testing.T, d *lab.Daemon) int {
-	t.Helper()
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", d.Pid()))
-	must(t, err)
-	_, line, _ := strings.Cut(string(status), "VmHWM:")
-	var kiB int
-	_, err = fmt.Sscan(line, &kiB)
-	must(t, err)
-	return kiB >> 10
 }
 
 func TestFlowsAreNotReorderedAcrossWorkers(t *testing.T) {
@@ -136,8 +121,8 @@ func TestAMinuteOfOverloadCausesNoFallback(t *testing.T) {
 		if d.Drops("device_queue_full")+d.Drops("socket_overflow") == 0 {
 			t.Errorf("%s was never overloaded: %+v", d.Name, d.Tunnel().Counters)
 		}
-		peak := peakResidentMiB(t, d)
-		if t.Logf("%s held at most %d MiB", d.Name, peak); peak >= 48 {
+		peak := d.PeakMiB()
+		if t.Logf("%s held at most %.0f MiB", d.Name, peak); peak >= 48 {
 			t.Error("that is over the limit of 48 MiB")
 		}
 	}

@@ -26,13 +26,13 @@ var subjects = []subject{
 	{reference, "kernel VXLAN, zero", kernelVXLAN(vxlanMTU)},
 	// TCP's rate can jump with a few bytes of MTU. Two rows show how far.
 	{"vxlan-1422", "kernel VXLAN, MTU 1422", kernelVXLAN(1422)},
-	{"kernel-tun", "udptund kernel, TUN, zero", kernelTUN.build},
-	{"kernel-tun-1430", "udptund kernel, TUN, MTU 1430", kernelTUN.with(lab.Set("mtu", vxlanMTU))},
-	{"kernel-tun-unit", "udptund kernel, TUN, as packaged", kernelTUN.with(lab.Wrap("setpriv", "--bounding-set", unitCapabilities))},
-	{"kernel-tap", "udptund kernel, TAP, zero", claim{tunnel.DatapathKernel, tunnel.ModeTAP, lab.Zero}.build},
-	{"socket-tun", "udptund socket, TUN, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTUN, lab.Calculated}.build},
-	{"socket-tap", "udptund socket, TAP, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTAP, lab.Calculated}.build},
-	{"socket-zero", "udptund socket, TUN, zero", claim{tunnel.DatapathSocket, tunnel.ModeTUN, lab.Zero}.build},
+	{"kernel-tun", "udptund kernel, TUN, zero", kernelTUN.builder()},
+	{"kernel-tun-1430", "udptund kernel, TUN, MTU 1430", kernelTUN.builder(lab.Set("mtu", vxlanMTU))},
+	{"kernel-tun-unit", "udptund kernel, TUN, as packaged", kernelTUN.builder(lab.Wrap("setpriv", "--bounding-set", unitCapabilities))},
+	{"kernel-tap", "udptund kernel, TAP, zero", claim{tunnel.DatapathKernel, tunnel.ModeTAP, lab.Zero}.builder()},
+	{"socket-tun", "udptund socket, TUN, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTUN, lab.Calculated}.builder()},
+	{"socket-tap", "udptund socket, TAP, calculated", claim{tunnel.DatapathSocket, tunnel.ModeTAP, lab.Calculated}.builder()},
+	{"socket-zero", "udptund socket, TUN, zero", claim{tunnel.DatapathSocket, tunnel.ModeTUN, lab.Zero}.builder()},
 	{"fastd", "fastd null, TUN, calculated", fastd},
 }
 
@@ -133,9 +133,7 @@ func (c claim) holds(s tunnel.TunnelStatus) bool {
 	return s.State == "up" && s.Datapath == c.datapath && s.Mode == c.mode && s.SendChecksum == c.checksum
 }
 
-func (c claim) build(t lab.T, n *lab.Network) *rig { return c.with()(t, n) }
-
-func (c claim) with(more ...lab.Option) func(lab.T, *lab.Network) *rig {
+func (c claim) builder(more ...lab.Option) func(lab.T, *lab.Network) *rig {
 	return func(t lab.T, n *lab.Network) *rig {
 		a, b := n.StartPair(c.options(), lab.Options(more...))
 		return c.rig(t, n, a, b)

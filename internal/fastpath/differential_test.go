@@ -131,9 +131,7 @@ func FuzzKernelAndGoAgree(f *testing.F) {
 // Many NICs put only the first headers in the buffer that a program can read in place.
 func TestHeadersMayBeSplitAcrossBuffers(t *testing.T) {
 	r := newRig(t)
-	r.deviceFlags = unix.IFF_NAPI | unix.IFF_NAPI_FRAGS // each part of a write becomes a buffer
-	r.wire = r.addWire("paged")
-	r.deviceFlags = 0
+	r.wire = r.addWireWith("paged", unix.IFF_NAPI|unix.IFF_NAPI_FRAGS) // each part of a write becomes a buffer
 	r.run("ip route replace 2001:db8:b::/48 via fe80::2 dev paged")
 	r.settle()
 	keyed := everything

@@ -66,7 +66,7 @@ func TestStepsAsideAndReturns(t *testing.T) {
 	tunnel := r.addTunnel("tun", Tunnel{}, everything)
 	r.addTunnel("other", Tunnel{TAP: true}, Settings{})
 	r.sysctl("ipv6/conf/other/disable_ipv6", "0")
-	r.addDevice("vpn", netlink.TUNTAP_MODE_TUN, 0)
+	r.addDevice("vpn", netlink.TUNTAP_MODE_TUN, 0, 0)
 	r.addWire("second")
 	for _, c := range []struct {
 		do, undo, obstacle string

@@ -55,8 +55,6 @@ type rig struct {
 	testing.TB
 	*Datapath
 	wire *endpoint
-	// deviceFlags apply to the devices that are added next.
-	deviceFlags netlink.TuntapFlag
 }
 
 // endpoint is a device seen from both sides.
@@ -112,10 +110,10 @@ func (r *rig) wait(what string, done func() bool) {
 	}
 }
 
-func (r *rig) addDevice(name string, mode netlink.TuntapMode, protocol uint16) *endpoint {
+func (r *rig) addDevice(name string, mode netlink.TuntapMode, protocol uint16, flags netlink.TuntapFlag) *endpoint {
 	device := &netlink.Tuntap{
 		LinkAttrs: netlink.LinkAttrs{Name: name}, Mode: mode,
-		NonPersist: true, Queues: 1, Flags: netlink.TUNTAP_NO_PI | r.deviceFlags,
+		NonPersist: true, Queues: 1, Flags: netlink.TUNTAP_NO_PI | flags,
 	}
 	r.must(netlink.LinkAdd(device))
 	e := &endpoint{index: device.Index, queue: device.Fds[0]}
@@ -134,8 +132,10 @@ func (r *rig) addDevice(name string, mode netlink.TuntapMode, protocol uint16) *
 }
 
 // addWire adds an underlay link, with a gateway at fe80::2.
-func (r *rig) addWire(name string) *endpoint {
-	e := r.addDevice(name, netlink.TUNTAP_MODE_TAP, unix.ETH_P_IPV6)
+func (r *rig) addWire(name string) *endpoint { return r.addWireWith(name, 0) }
+
+func (r *rig) addWireWith(name string, flags netlink.TuntapFlag) *endpoint {
+	e := r.addDevice(name, netlink.TUNTAP_MODE_TAP, unix.ETH_P_IPV6, flags)
 	r.run(fmt.Sprintf("ip link set %s address %s", name, hostMAC))
 	r.run(fmt.Sprintf("ip neighbour add fe80::2 lladdr %s dev %s", gatewayMAC, name))
 	return e
@@ -154,7 +154,7 @@ func (r *rig) addTunnel(name string, t Tunnel, s Settings) *rigTunnel {
 	if t.TAP {
 		mode = netlink.TUNTAP_MODE_TAP
 	}
-	e := r.addDevice(name, mode, unix.ETH_P_ALL)
+	e := r.addDevice(name, mode, unix.ETH_P_ALL, 0)
 	r.sysctl("ipv6/conf/"+name+"/disable_ipv6", "1")
 	t.Device, t.Port, t.VNI = e.index, 6081, 0x010101*uint32(e.index%255+1) // no damaged byte makes it another tunnel's
 	if !t.Remote.IsValid() {
