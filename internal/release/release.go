@@ -17,6 +17,7 @@ type Release struct{ Version, Commit string }
 // Adding a line here puts a release under the guard in e2e/release_*_test.go.
 var All = []Release{
 	{"0.1.1", "b828fd2bef42be534d586132e69e3d598a026e2f"},
+	{"0.2.0", "78d3ef2d556b625e4d5508105d113959de285987"},
 }
 
 // Tree is a release's source and its binary.
