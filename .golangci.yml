@@ -36,10 +36,10 @@ linters:
         path:
           files: ["**/internal/path/**"]
           deny:
-            - { pkg: github.com/udptund/udptund/internal/forward, desc: a path knows no datapath }
-            - { pkg: github.com/udptund/udptund/internal/fastpath, desc: a path knows no datapath }
+            - { pkg: github.com/udptund/udptund/internal/datapath/socket, desc: a path knows no datapath }
+            - { pkg: github.com/udptund/udptund/internal/datapath/kernel, desc: a path knows no datapath }
         datapaths:
-          files: ["**/internal/forward/**", "**/internal/fastpath/**"]
+          files: ["**/internal/datapath/socket/**", "**/internal/datapath/kernel/**"]
           deny:
             - { pkg: github.com/udptund/udptund/internal/path$, desc: a datapath takes forwarding entries and knows no path }
     errcheck:

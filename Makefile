@@ -19,7 +19,7 @@ VM_PACKAGES := kmod qemu-system-x86 systemd xz-utils
 BPF_PACKAGES := clang-14 libbpf-dev llvm-14
 
 # The concurrent core, whose tests need no root.
-CORE := ./internal/path ./internal/diagnose ./internal/reconcile ./internal/loss ./internal/reroute ./internal/stepdown ./keepalive
+CORE := ./internal/path ./internal/path/diagnose ./internal/reconcile ./internal/path/loss ./internal/path/reroute ./internal/path/stepdown ./keepalive
 # The end-to-end tests that also run on a daemon built with the race detector.
 RACE_TESTS := e2e/address_test.go e2e/probe_test.go e2e/reload_test.go e2e/verdict_test.go
 
@@ -72,10 +72,10 @@ fuzz: ## Run every fuzzer for FUZZTIME (1m)
 
 bench: build ## Measure speed, scale and healing, in about 15 minutes; ARGS=-help lists the choices
 	@scripts/install-packages $(BENCH_PACKAGES)
-	go run -exec $(CURDIR)/scripts/as-root ./internal/bench $(ARGS)
+	go run -exec $(CURDIR)/scripts/as-root ./internal/lab/bench $(ARGS)
 
 soak: build ## Run checked traffic under random faults for 10 minutes; ARGS='-duration 2m' for less
-	go run -exec $(CURDIR)/scripts/as-root ./internal/soak $(ARGS)
+	go run -exec $(CURDIR)/scripts/as-root ./internal/lab/soak $(ARGS)
 
 package: $(NFPM) ## Build static binaries, .deb and .rpm for ARCHES (amd64 arm64) in dist/
 	mkdir -p $(DIST)/share

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/udptund/udptund/internal/release"
+	"github.com/udptund/udptund/internal/lab/release"
 )
 
 // releaseTrees builds each release once, when a test first asks for it.

@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/udptund/udptund/internal/encap"
 	"github.com/udptund/udptund/internal/lab"
-	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/tunnel"
 )
 

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/lab"
-	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/tunnel"
 )
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/udptund/udptund/internal/release"
+	"github.com/udptund/udptund/internal/lab/release"
 )
 
 // The TestRelease tests hold this tree to each release in release.All. They keep no list of what was
@@ -157,7 +157,7 @@ func TestReleasedJSONFieldsAreKept(t *testing.T) {
 func TestReleasedStatusWordsAreKept(t *testing.T) {
 	t.Parallel()
 	literal := regexp.MustCompile(`"([a-z0-9]+(?:_[a-z0-9]+)+)"`)
-	notTheDaemon := regexp.MustCompile(`_test\.go$|/(e2e|vmtest|internal/(bench|demo|lab|soak))/`)
+	notTheDaemon := regexp.MustCompile(`_test\.go$|/(e2e|vmtest|internal/lab)/`)
 	words := func(source string) surface {
 		s := surface{}
 		for path, text := range filesUnder(t, source, ".go") {

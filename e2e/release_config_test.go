@@ -13,7 +13,7 @@ import (
 
 	"github.com/BurntSushi/toml"
 
-	"github.com/udptund/udptund/internal/release"
+	"github.com/udptund/udptund/internal/lab/release"
 )
 
 // changedDefaults are the released keys that, left unset, have since been given a value on purpose.

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/udptund/udptund/internal/lab"
-	"github.com/udptund/udptund/internal/release"
+	"github.com/udptund/udptund/internal/lab/release"
 	"github.com/udptund/udptund/tunnel"
 )
 

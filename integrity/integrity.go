@@ -7,7 +7,7 @@ package integrity
 import (
 	"github.com/klauspost/crc32"
 
-	"github.com/udptund/udptund/internal/packet"
+	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/udptund/udptund/internal/simpath"
+	"github.com/udptund/udptund/internal/lab/simpath"
 	"github.com/udptund/udptund/keepalive"
 )
 

@@ -3,7 +3,7 @@ package keepalive
 import (
 	"time"
 
-	"github.com/udptund/udptund/internal/probing"
+	"github.com/udptund/udptund/internal/path/probing"
 )
 
 // minMemory is how long a nonce stays good for showing that the path is up, so

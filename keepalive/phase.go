@@ -3,7 +3,7 @@ package keepalive
 import (
 	"time"
 
-	"github.com/udptund/udptund/internal/probing"
+	"github.com/udptund/udptund/internal/path/probing"
 )
 
 // phase is how far zero checksums have got.

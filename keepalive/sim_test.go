@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/udptund/udptund/internal/simpath"
+	"github.com/udptund/udptund/internal/lab/simpath"
 	"github.com/udptund/udptund/keepalive"
 )
 

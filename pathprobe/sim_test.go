@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/simpath"
+	"github.com/udptund/udptund/internal/lab/simpath"
 	"github.com/udptund/udptund/pathprobe"
 )
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/probing"
+	"github.com/udptund/udptund/internal/path/probing"
 )
 
 const (

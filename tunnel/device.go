@@ -8,12 +8,12 @@ import (
 	"os"
 	"sync/atomic"
 
-	"github.com/udptund/udptund/internal/device"
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/packet"
+	"github.com/udptund/udptund/internal/host/device"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/underlay"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 // managedDevice is a tunnel's device, and what has been done to it.

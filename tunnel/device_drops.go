@@ -3,7 +3,7 @@ package tunnel
 import (
 	"time"
 
-	"github.com/udptund/udptund/internal/device"
+	"github.com/udptund/udptund/internal/host/device"
 )
 
 // queueDrops splits the kernel's one count of a device's outgoing drops by cause.

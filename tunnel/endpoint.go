@@ -16,14 +16,15 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/udptund/udptund/internal/device"
-	"github.com/udptund/udptund/internal/fastpath"
-	"github.com/udptund/udptund/internal/flowlabel"
-	"github.com/udptund/udptund/internal/forward"
+	"github.com/udptund/udptund/internal/datapath/kernel"
+	"github.com/udptund/udptund/internal/datapath/socket"
+	"github.com/udptund/udptund/internal/host/device"
+	"github.com/udptund/udptund/internal/host/lease"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/underlay"
+	"github.com/udptund/udptund/internal/wire/flowlabel"
 )
 
 var errClosed = errors.New("the endpoint is closed")
@@ -33,11 +34,11 @@ type Endpoint struct {
 	log       hclog.Logger
 	machine   string
 	hashKey   flowlabel.Key
-	leases    flowlabel.Leases
+	leases    lease.Pool
 	slots     path.Slots
 	budget    *reroute.Budget
 	watcher   *underlay.Watcher
-	namespace *fastpath.Namespace
+	namespace *kernel.Namespace
 	// Tests replace these two, to make them fail or stall.
 	workers        socketPath
 	readQueueDrops func() queueDropReading
@@ -58,7 +59,7 @@ type Endpoint struct {
 	ports     map[reconcile.PortKey]*port
 	// autoPorts has the automatic source ports of each local address, which is keyed with port 0.
 	autoPorts map[reconcile.PortKey][]uint16
-	kernel    *fastpath.Datapath
+	kernel    *kernel.Datapath
 	// kernelAbsence says why kernel is nil.
 	kernelAbsence string
 	// retry is set while a tunnel waits for something whose arrival is not announced.
@@ -66,14 +67,14 @@ type Endpoint struct {
 	refusals refusals
 }
 
-// socketPath is a *forward.Workers.
+// socketPath is a *socket.Workers.
 type socketPath interface {
 	Queues() int
-	NewTunnel() *forward.Tunnel
-	NewPeer() *forward.Peer
-	ReadPort(*forward.Port) error
-	ForgetPort(*forward.Port)
-	ReadDevice(t *forward.Tunnel, dev *device.Device, gone func()) error
+	NewTunnel() *socket.Tunnel
+	NewPeer() *socket.Peer
+	ReadPort(*socket.Port) error
+	ForgetPort(*socket.Port)
+	ReadDevice(t *socket.Tunnel, dev *device.Device, gone func()) error
 	ForgetDevice(*device.Device)
 	Close()
 }
@@ -90,7 +91,7 @@ func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
 		paths: map[reconcile.PathKey]*peerPath{}, ports: map[reconcile.PortKey]*port{}, autoPorts: map[reconcile.PortKey][]uint16{},
 	}
 	var err error
-	if e.workers, err = forward.Start(log, &e.hashKey); err != nil {
+	if e.workers, err = socket.Start(log, &e.hashKey); err != nil {
 		return nil, err
 	}
 	if e.watcher, err = underlay.Watch(); err != nil {

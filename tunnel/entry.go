@@ -4,17 +4,17 @@ import (
 	"sync"
 
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/fastpath"
-	"github.com/udptund/udptund/internal/forward"
-	"github.com/udptund/udptund/internal/limit"
+	"github.com/udptund/udptund/internal/datapath/kernel"
+	"github.com/udptund/udptund/internal/datapath/limit"
+	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/stepdown"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/stepdown"
 )
 
 // forwarding hands one tunnel's forwarding entry to both datapaths, and gives back their counters.
 type forwarding struct {
-	socket *forward.Tunnel
+	socket *socket.Tunnel
 
 	// mu is never held across slow work, since a fallback takes it. Writers hold Endpoint.mu too.
 	mu sync.Mutex
@@ -26,13 +26,13 @@ type forwarding struct {
 // binding joins a tunnel to a path. It is replaced, never changed.
 type binding struct {
 	path *peerPath
-	forward.Attachment
+	socket.Attachment
 	// configured is the forwarding entry before the path's state is applied.
 	configured  datapath.Entry
 	sourcePorts reroute.Ports
 }
 
-func (e *Endpoint) newBinding(t *tunnel, p *peerPath, cfg *path.Config, at forward.Attachment) *binding {
+func (e *Endpoint) newBinding(t *tunnel, p *peerPath, cfg *path.Config, at socket.Attachment) *binding {
 	echo, _ := p.Echo()
 	entry := datapath.Entry{
 		Identity: datapath.Identity{
@@ -62,7 +62,7 @@ func (b *binding) entry() *datapath.Entry {
 }
 
 // bind puts the tunnel in service, on kernel too if b allows. It may be slow.
-func (f *forwarding) bind(b *binding, kernel *fastpath.Datapath) {
+func (f *forwarding) bind(b *binding, kernel *kernel.Datapath) {
 	if !b.configured.Kernel {
 		kernel = nil
 	}
@@ -79,7 +79,7 @@ func (f *forwarding) unbind() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.binding = nil
-	f.socket.Set(nil, forward.Attachment{})
+	f.socket.Set(nil, socket.Attachment{})
 }
 
 // publish reads the path's state under the lock, so that of two callers the later one wins.

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/warning"
 	"github.com/udptund/udptund/keepalive"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/udptund/udptund/internal/device"
-	"github.com/udptund/udptund/internal/forward"
+	"github.com/udptund/udptund/internal/datapath/socket"
+	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
 )
@@ -92,14 +92,14 @@ type failingWorkers struct {
 
 var errNoRoom = errors.New("no room in the poller")
 
-func (w *failingWorkers) ReadPort(p *forward.Port) error {
+func (w *failingWorkers) ReadPort(p *socket.Port) error {
 	if !w.mended.Load() {
 		return errNoRoom
 	}
 	return w.SocketPath.ReadPort(p)
 }
 
-func (w *failingWorkers) ReadDevice(t *forward.Tunnel, dev *device.Device, gone func()) error {
+func (w *failingWorkers) ReadDevice(t *socket.Tunnel, dev *device.Device, gone func()) error {
 	if !w.mended.Load() {
 		return errNoRoom
 	}

@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/fastpath"
-	"github.com/udptund/udptund/internal/stepdown"
+	"github.com/udptund/udptund/internal/datapath/kernel"
+	"github.com/udptund/udptund/internal/path/stepdown"
 )
 
 const portNotInKernel = `the kernel path serves only the ports listed under [zero_checksum], unless datapath = "kernel"`
@@ -18,19 +18,19 @@ func (c *Config) usesKernel() bool {
 
 // prepareKernel does, at Start, all that takes more privilege than running does.
 func (e *Endpoint) prepareKernel(cfg *Config) error {
-	e.namespace = fastpath.NewNamespace()
+	e.namespace = kernel.NewNamespace()
 	if !cfg.DropCapabilities {
 		return nil
 	}
 	// A reload may list a port. If this fails, loadKernel tries again, and says why, once there is a use for it.
 	if cfg.Datapath != DatapathSocket {
-		e.kernel, _ = fastpath.Load(e.hashKey, e.watcher, e.namespace)
+		e.kernel, _ = kernel.Load(e.hashKey, e.watcher, e.namespace)
 	}
 	return dropStartCapabilities()
 }
 
 // loadKernel returns the kernel path that cfg calls for, which may be the running one, or why there is none.
-func (e *Endpoint) loadKernel(cfg *Config) (datapath *fastpath.Datapath, absence string, err error) {
+func (e *Endpoint) loadKernel(cfg *Config) (datapath *kernel.Datapath, absence string, err error) {
 	switch {
 	case cfg.Datapath == DatapathSocket:
 		return nil, `datapath = "socket"`, nil
@@ -39,7 +39,7 @@ func (e *Endpoint) loadKernel(cfg *Config) (datapath *fastpath.Datapath, absence
 	case !cfg.usesKernel():
 		return nil, portNotInKernel, nil
 	}
-	datapath, err = fastpath.Load(e.hashKey, e.watcher, e.namespace)
+	datapath, err = kernel.Load(e.hashKey, e.watcher, e.namespace)
 	switch {
 	case err == nil:
 		return datapath, "", nil
@@ -53,9 +53,9 @@ func (e *Endpoint) loadKernel(cfg *Config) (datapath *fastpath.Datapath, absence
 
 // kernelHandle is a tunnel's share of the kernel path.
 type kernelHandle struct {
-	handle *fastpath.Handle
+	handle *kernel.Handle
 	// datapath and identity are what handle was made from, and err why that failed.
-	datapath *fastpath.Datapath
+	datapath *kernel.Datapath
 	identity datapath.Identity
 	err      error
 	// retired holds the counts of earlier handles.
@@ -63,7 +63,7 @@ type kernelHandle struct {
 }
 
 // useKernel gives the tunnel a handle on d, or with nil none. It does the slow work without the lock.
-func (f *forwarding) useKernel(d *fastpath.Datapath, id datapath.Identity) {
+func (f *forwarding) useKernel(d *kernel.Datapath, id datapath.Identity) {
 	if k := &f.kernel; k.datapath == d && k.identity == id && k.err == nil {
 		return
 	}

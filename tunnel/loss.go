@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/stepdown"
-	"github.com/udptund/udptund/internal/warning"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/stepdown"
 )
 
 // This file puts lost data and failing legs into status and words.

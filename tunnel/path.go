@@ -5,14 +5,14 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/flowlabel"
-	"github.com/udptund/udptund/internal/forward"
-	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/datapath/socket"
+	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/udpport"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/flowlabel"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/pathprobe"
 )
 
@@ -21,7 +21,7 @@ type peerPath struct {
 	*path.Path
 	key     reconcile.PathKey
 	port    *port
-	socket  *forward.Peer
+	socket  *socket.Peer
 	tunnels atomic.Pointer[[]*tunnel]
 }
 
@@ -40,9 +40,9 @@ func (e *Endpoint) setUpPath(want reconcile.Path) (*peerPath, *path.Config) {
 		p.Configure(*cfg)
 	}
 	p.tunnels.Store(&tunnels)
-	byVNI := make(map[uint32]*forward.Tunnel, len(tunnels))
+	byVNI := make(map[uint32]*socket.Tunnel, len(tunnels))
 	for _, t := range tunnels {
-		at := forward.Attachment{Device: t.device.Device, Sockets: sockets, Peer: p.socket}
+		at := socket.Attachment{Device: t.device.Device, Sockets: sockets, Peer: p.socket}
 		t.forwarding.bind(e.newBinding(t, p, cfg, at), e.kernel)
 		byVNI[t.spec.VNI] = t.forwarding.socket
 	}

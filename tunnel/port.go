@@ -6,15 +6,15 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/forward"
+	"github.com/udptund/udptund/internal/datapath/socket"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/udpport"
-	"github.com/udptund/udptund/internal/underlay"
 )
 
 // port is a local address and UDP port: a tunnel port, or one of source_ports.
 type port struct {
-	*forward.Port
+	*socket.Port
 	key reconcile.PortKey
 	// zone names the scope.
 	zone string
@@ -52,7 +52,7 @@ func (e *Endpoint) bindPort(host *underlay.View, key reconcile.PortKey, isTunnel
 		return nil, err
 	}
 	key.Local = sockets.Local()
-	p := &port{Port: forward.NewPort(sockets), key: key}
+	p := &port{Port: socket.NewPort(sockets), key: key}
 	if key.Scope != 0 {
 		link, _ := host.LinkAt(key.Scope)
 		p.zone = link.Name

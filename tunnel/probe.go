@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/udptund/udptund/internal/survey"
+	"github.com/udptund/udptund/internal/path/survey"
 )
 
 // Probe diagnoses the path of the named tunnel, which need not be up. It takes a few seconds,

@@ -5,9 +5,9 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/udptund/udptund/internal/forward"
+	"github.com/udptund/udptund/internal/datapath/socket"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/underlay"
 )
 
 // reconcile makes devices, ports and paths what the Config and the host call for.
@@ -112,9 +112,9 @@ func (e *Endpoint) rewire(plan reconcile.Plan) {
 		delete(e.paths, key)
 	}
 
-	tables := map[*port]*forward.PeerTable{}
+	tables := map[*port]*socket.PeerTable{}
 	for _, p := range e.ports {
-		tables[p] = &forward.PeerTable{Peers: map[netip.AddrPort]*forward.Peer{}, VNIs: map[uint32]bool{}}
+		tables[p] = &socket.PeerTable{Peers: map[netip.AddrPort]*socket.Peer{}, VNIs: map[uint32]bool{}}
 		p.sendZero, p.receiveZero, p.served = false, false, false
 	}
 	for _, want := range plan.Paths {

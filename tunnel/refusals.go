@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/drop"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/udpport"
 )
 
 // sampleLife spans the rest between two samples.

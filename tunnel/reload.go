@@ -9,10 +9,10 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/device"
-	"github.com/udptund/udptund/internal/fastpath"
+	"github.com/udptund/udptund/internal/datapath/kernel"
+	"github.com/udptund/udptund/internal/host/device"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/underlay"
 )
 
 // ErrPartial matches the error of a Reload that put its Config in force, except for
@@ -27,7 +27,7 @@ func (e *Endpoint) Reload(cfg Config) error { return e.load(cfg, false) }
 type staged struct {
 	cfg           Config
 	tunnels       []stagedTunnel
-	kernel        *fastpath.Datapath
+	kernel        *kernel.Datapath
 	kernelAbsence string
 }
 
@@ -207,7 +207,7 @@ func (e *Endpoint) unapplied() error {
 // leftovers are out of service, and slow to close.
 type leftovers struct {
 	devices []*device.Device
-	kernel  *fastpath.Datapath
+	kernel  *kernel.Datapath
 }
 
 func (l *leftovers) addDevice(d *device.Device) {

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/drop"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/underlay"
-	"github.com/udptund/udptund/internal/warning"
 	"github.com/udptund/udptund/pathprobe"
 )
 

@@ -1,9 +1,9 @@
 package tunnel
 
 import (
+	"github.com/udptund/udptund/internal/host/underlay"
+	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/underlay"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/underlay"
 )
 
 const (

@@ -5,9 +5,9 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/underlay"
 )
 
 // tunnel is one configured device. It lasts while its name stays in the Config.

@@ -9,7 +9,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/udptund/udptund/internal/packet"
+	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 // The bounds of a Spec.

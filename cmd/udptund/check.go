@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/udptund/udptund/internal/config"
+	"github.com/udptund/udptund/internal/daemon/config"
 )
 
 func newCheckCommand() *cobra.Command {

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/udptund/udptund/internal/config"
-	"github.com/udptund/udptund/internal/control"
-	"github.com/udptund/udptund/internal/printable"
+	"github.com/udptund/udptund/internal/daemon/config"
+	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/daemon/printable"
 )
 
 // socketFlag gives cmd its --socket flag, and returns the client that the flag steers.

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/udptund/udptund/internal/demo"
+	"github.com/udptund/udptund/internal/lab/demo"
 )
 
 func newDemoCommand() *cobra.Command {

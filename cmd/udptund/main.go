@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/udptund/udptund/internal/daemon"
-	"github.com/udptund/udptund/internal/printable"
+	"github.com/udptund/udptund/internal/daemon/printable"
 )
 
 // exitConfig is EX_CONFIG of sysexits.h. The systemd unit does not restart after it.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/udptund/udptund/internal/config"
+	"github.com/udptund/udptund/internal/daemon/config"
 	"github.com/udptund/udptund/middlebox"
 )
 

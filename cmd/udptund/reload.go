@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/udptund/udptund/internal/render"
+	"github.com/udptund/udptund/internal/daemon/render"
 )
 
 func newReloadCommand() *cobra.Command {

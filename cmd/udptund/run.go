@@ -9,9 +9,9 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
-	"github.com/udptund/udptund/internal/config"
 	"github.com/udptund/udptund/internal/daemon"
-	"github.com/udptund/udptund/internal/poll"
+	"github.com/udptund/udptund/internal/daemon/config"
+	"github.com/udptund/udptund/internal/host/poll"
 	"github.com/udptund/udptund/tunnel"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/config"
+	"github.com/udptund/udptund/internal/daemon/config"
 )
 
 // serviceUser is the user of the packaged service.

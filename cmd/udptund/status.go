@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/udptund/udptund/internal/control"
-	"github.com/udptund/udptund/internal/render"
+	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/daemon/render"
 )
 
 func newStatusCommand() *cobra.Command {

@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/udptund/udptund/internal/control"
-	"github.com/udptund/udptund/internal/printable"
-	"github.com/udptund/udptund/internal/render"
+	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/daemon/printable"
+	"github.com/udptund/udptund/internal/daemon/render"
 )
 
 const (

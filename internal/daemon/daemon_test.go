@@ -17,8 +17,8 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/udptund/udptund/internal/config"
-	"github.com/udptund/udptund/internal/control"
+	"github.com/udptund/udptund/internal/daemon/config"
+	"github.com/udptund/udptund/internal/daemon/control"
 	"github.com/udptund/udptund/tunnel"
 )
 

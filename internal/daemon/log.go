@@ -8,7 +8,7 @@ import (
 	"github.com/coreos/go-systemd/v22/journal"
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/udptund/udptund/internal/config"
+	"github.com/udptund/udptund/internal/daemon/config"
 )
 
 func newLogger(settings config.Daemon, out io.Writer) hclog.Logger {

@@ -10,10 +10,10 @@ import (
 	sd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/udptund/udptund/internal/config"
-	"github.com/udptund/udptund/internal/control"
-	"github.com/udptund/udptund/internal/metrics"
-	"github.com/udptund/udptund/internal/render"
+	"github.com/udptund/udptund/internal/daemon/config"
+	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/daemon/metrics"
+	"github.com/udptund/udptund/internal/daemon/render"
 	"github.com/udptund/udptund/tunnel"
 )
 

@@ -9,7 +9,7 @@ import (
 	sd "github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/render"
+	"github.com/udptund/udptund/internal/daemon/render"
 )
 
 const (

@@ -5,10 +5,10 @@ package datapath
 import (
 	"net/netip"
 
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/flowlabel"
-	"github.com/udptund/udptund/internal/limit"
-	"github.com/udptund/udptund/internal/packet"
+	"github.com/udptund/udptund/internal/datapath/limit"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/flowlabel"
+	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 // Identity is what tells one tunnel's packets from another's.

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/udptund/udptund/internal/control"
+	"github.com/udptund/udptund/internal/daemon/control"
 	"github.com/udptund/udptund/tunnel"
 )
 

@@ -5,14 +5,14 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/echo"
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/flowlabel"
-	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/udpport"
-	"github.com/udptund/udptund/internal/warning"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/path/echo"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/flowlabel"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/pathprobe"
 )
 

@@ -4,10 +4,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/loss"
-	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/internal/stepdown"
+	"github.com/udptund/udptund/internal/path/loss"
+	"github.com/udptund/udptund/internal/path/stepdown"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/message"
 )
 
 // This file exchanges counts of data with a udptund peer, and gives package stepdown a wire.

@@ -3,10 +3,10 @@ package path
 import (
 	"time"
 
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/internal/packet"
-	"github.com/udptund/udptund/internal/survey"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/path/survey"
+	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 // diagnosisTransport lends a path to its diagnose.Session.

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/limit"
-	"github.com/udptund/udptund/internal/udpport"
-	"github.com/udptund/udptund/internal/warning"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/datapath/limit"
+	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/pathprobe"
 )
 

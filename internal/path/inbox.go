@@ -3,7 +3,7 @@ package path
 import (
 	"sync"
 
-	"github.com/udptund/udptund/internal/message"
+	"github.com/udptund/udptund/internal/wire/message"
 )
 
 // event is news for a path's goroutine.

@@ -5,12 +5,12 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/internal/probing"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/stepdown"
-	"github.com/udptund/udptund/internal/survey"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/path/probing"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/stepdown"
+	"github.com/udptund/udptund/internal/path/survey"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/keepalive"
 	"github.com/udptund/udptund/pathprobe"
 )

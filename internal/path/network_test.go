@@ -13,12 +13,12 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/encap"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/udpport"
-	"github.com/udptund/udptund/internal/warning"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/wire/encap"
 )
 
 const (

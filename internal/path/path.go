@@ -14,12 +14,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/udptund/udptund/internal/diagnose"
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/stepdown"
-	"github.com/udptund/udptund/internal/udpport"
-	"github.com/udptund/udptund/internal/warning"
+	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/path/diagnose"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/stepdown"
+	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/keepalive"
 )
 

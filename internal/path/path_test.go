@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/diagnose"
-	"github.com/udptund/udptund/internal/message"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/stepdown"
-	"github.com/udptund/udptund/internal/survey"
+	"github.com/udptund/udptund/internal/path/diagnose"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/stepdown"
+	"github.com/udptund/udptund/internal/path/survey"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/keepalive"
 )
 

@@ -4,13 +4,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/flowlabel"
-	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/internal/packet"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/survey"
-	"github.com/udptund/udptund/internal/udpport"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/survey"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/flowlabel"
+	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/packet"
 	"github.com/udptund/udptund/keepalive"
 )
 

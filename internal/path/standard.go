@@ -6,13 +6,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/echo"
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/internal/packet"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/udpport"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/path/echo"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/packet"
 	"github.com/udptund/udptund/keepalive"
 )
 

@@ -7,12 +7,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/udptund/udptund/internal/drop"
-	"github.com/udptund/udptund/internal/encap"
-	"github.com/udptund/udptund/internal/limit"
-	"github.com/udptund/udptund/internal/message"
-	"github.com/udptund/udptund/internal/reroute"
-	"github.com/udptund/udptund/internal/udpport"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/datapath/limit"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/message"
 )
 
 // requestRate bounds one path's answers (RFC 6936 §7). A validation sweep and a diagnosis fit in it together.

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/udptund/udptund/internal/echo"
+	"github.com/udptund/udptund/internal/path/echo"
 )
 
 func place(host Host, t *Tunnel, refused map[PortKey]error) Placement {

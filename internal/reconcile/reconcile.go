@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/udptund/udptund/internal/echo"
-	"github.com/udptund/udptund/internal/survey"
-	"github.com/udptund/udptund/internal/underlay"
+	"github.com/udptund/udptund/internal/host/underlay"
+	"github.com/udptund/udptund/internal/path/echo"
+	"github.com/udptund/udptund/internal/path/survey"
 )
 
 // Host is the part of an underlay.View that decides a plan.

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/udptund/udptund/internal/host/underlay"
+	"github.com/udptund/udptund/internal/path/survey"
 	"github.com/udptund/udptund/internal/reconcile"
-	"github.com/udptund/udptund/internal/survey"
-	"github.com/udptund/udptund/internal/underlay"
 )
 
 const uplink = 2

@@ -1,0 +1,160 @@
+// Package config reads udptund's TOML file into validated values.
+//
+// A file goes through four steps: text.go decodes its bytes, statement.go cuts the text
+// into statements that keep their line numbers, table.go has the TOML library parse each
+// and sorts the values into tables, and keys.go turns those into settings. Rules about
+// the settings themselves are in tunnel.Config.Validate.
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/udptund/udptund/internal/daemon/printable"
+	"github.com/udptund/udptund/tunnel"
+)
+
+const (
+	// DefaultPath is the file that is read when none is named.
+	DefaultPath = "/etc/udptund/config.toml"
+	// DefaultSocket is the default of control_socket.
+	DefaultSocket = "/run/udptund/control.sock"
+
+	maxFileSize = 16 << 20
+	maxTunnels  = 10000
+	vxlanPort   = 4789 // RFC 7348 §5
+)
+
+// File is a validated configuration, with its defaults filled in.
+type File struct {
+	Daemon   Daemon
+	Endpoint tunnel.Config
+	// Blank says that the file holds nothing, not even a comment.
+	Blank bool
+
+	// Paths as they were written, for String: keyFiles has one for each tunnel.
+	socket   string
+	keyFiles []string
+}
+
+// Daemon holds the settings that belong to the process.
+type Daemon struct {
+	ControlSocket string
+	// LogLevel is trace, debug, info, warn or error.
+	LogLevel string
+	// LogFormat is text or json.
+	LogFormat string
+	// MetricsListen is host:port, or empty for no metrics.
+	MetricsListen string
+}
+
+// Load reads and validates the file at path, and the key files that it names.
+// Its error has one line for each fault, and is safe to print on a terminal.
+func Load(path string) (File, error) {
+	data, err := readRegularFile(path, maxFileSize)
+	if err != nil {
+		return File{}, errors.New(printable.String(fmt.Sprintf("%s: the config file %v", path, err)))
+	}
+	f, err := parse(path, data)
+	f.Blank = len(bytes.TrimSpace(data)) == 0
+	return f, err
+}
+
+func parse(path string, data []byte) (File, error) {
+	faults := &report{path: path}
+	doc := readDocument(decodeText(data), faults)
+	if faults.stopped {
+		return File{}, faults.err()
+	}
+	folder := filepath.Dir(path)
+	f := File{
+		Daemon:   Daemon{LogLevel: "info", LogFormat: "text"},
+		Endpoint: tunnel.Config{Datapath: tunnel.DatapathAuto},
+		socket:   DefaultSocket,
+	}
+	readKeys(doc.daemon, daemonKeys, &f)
+	readKeys(doc.zeroChecksum, zeroChecksumKeys, &f)
+	f.Daemon.ControlSocket = resolve(folder, f.socket)
+	if err := checkSocketPath(f.Daemon.ControlSocket); err != nil {
+		doc.daemon.refuse("control_socket", err.Error())
+	}
+
+	ring := keyring{}
+	for _, t := range doc.tunnels {
+		e := readTunnel(t)
+		if e.keyFile != "" {
+			var err error
+			if e.Keys, err = ring.load(resolve(folder, e.keyFile)); err != nil {
+				t.refuse("key_file", err.Error())
+			}
+		}
+		f.Endpoint.Tunnels = append(f.Endpoint.Tunnels, e.Spec)
+		f.keyFiles = append(f.keyFiles, e.keyFile)
+	}
+	f.validate(doc)
+	if err := faults.err(); err != nil {
+		return File{}, err
+	}
+	return f, nil
+}
+
+func readTunnel(t *table) entry {
+	e := entry{Spec: tunnel.NewSpec("", "")}
+	if encap, _ := text(t.settings["encap"].value); strings.EqualFold(encap, string(tunnel.EncapVXLAN)) {
+		e.Port, e.Mode, e.Peer = vxlanPort, tunnel.ModeTAP, tunnel.PeerStandard
+	}
+	readKeys(t, tunnelKeys, &e)
+	t.require("name", `name = "tun0"`)
+	t.require("remote", `remote = "2001:db8::1"`)
+	return e
+}
+
+// validate gives each of the endpoint's objections its place in the file. The values of
+// [daemon] and [zero_checksum] have been checked in full by their keys.
+func (f File) validate(doc *document) {
+	var joined interface{ Unwrap() []error }
+	if !errors.As(f.Endpoint.Validate(), &joined) {
+		return
+	}
+	for _, err := range joined.Unwrap() {
+		var fault *tunnel.ConfigError
+		if !errors.As(err, &fault) || fault.Tunnel < 0 {
+			doc.faults.add(1, nil, err.Error())
+			continue
+		}
+		t := doc.tunnels[fault.Tunnel]
+		if _, written := t.settings[fault.Key]; !written {
+			t.settings[fault.Key] = setting{line: t.line, value: f.entry(fault.Tunnel).value(fault.Key), isDefault: true}
+		}
+		t.refuse(fault.Key, fault.Problem)
+	}
+}
+
+func (f File) entry(i int) *entry {
+	return &entry{f.Endpoint.Tunnels[i], f.keyFiles[i]}
+}
+
+// String gives the settings of a loaded File as TOML, in one order and spelling, so that
+// files that mean the same print the same. It holds no secret.
+func (f File) String() string {
+	var b strings.Builder
+	writeKeys(&b, "[daemon]", daemonKeys, &f)
+	writeKeys(&b, "\n[zero_checksum]", zeroChecksumKeys, &f)
+	for i := range f.keyFiles {
+		writeKeys(&b, "\n[[tunnel]]", tunnelKeys, f.entry(i))
+	}
+	if len(f.keyFiles) == 0 {
+		b.WriteString("\n# There is no [[tunnel]], so the daemon would run none.\n")
+	}
+	return b.String()
+}
+
+func resolve(folder, path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(folder, path)
+}

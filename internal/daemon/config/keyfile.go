@@ -1,0 +1,43 @@
+package config
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/udptund/udptund/internal/daemon/printable"
+	"github.com/udptund/udptund/tunnel"
+)
+
+const maxKeyFileSize = 4 << 10
+
+// keyring reads each key file once, so that tunnels which share it agree even if it is
+// being replaced.
+type keyring map[string][]tunnel.Key
+
+func (r keyring) load(path string) ([]tunnel.Key, error) {
+	if keys, ok := r[path]; ok {
+		return keys, nil
+	}
+	data, err := readRegularFile(path, maxKeyFileSize)
+	if err != nil {
+		return nil, err
+	}
+	var keys []tunnel.Key
+	for line := range strings.Lines(decodeText(data)) {
+		switch line = strings.TrimSpace(line); {
+		case line == "":
+		case printable.String(line) != line:
+			return nil, errors.New("is not plain text; make a key with `head -c 32 /dev/urandom | base64`")
+		case strings.HasPrefix(line, "#"):
+			// Taken as a key, a comment would be a guessable one.
+			return nil, errors.New("has a line that starts with '#'; a key file holds keys alone, and no comments")
+		default:
+			keys = append(keys, tunnel.NewKey(line))
+		}
+	}
+	if len(keys) == 0 {
+		return nil, errors.New("is empty; make a key with `head -c 32 /dev/urandom | base64`")
+	}
+	r[path] = keys
+	return keys, nil
+}

@@ -1,0 +1,141 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/udptund/udptund/internal/daemon/printable"
+	"github.com/udptund/udptund/tunnel"
+)
+
+func unbracket(s string) string {
+	if strings.HasPrefix(s, "[") && strings.HasSuffix(s, "]") {
+		return s[1 : len(s)-1]
+	}
+	return s
+}
+
+func address(value any) (netip.Addr, error) {
+	s, _ := text(value)
+	addr, err := netip.ParseAddr(unbracket(s))
+	if err != nil {
+		return netip.Addr{}, errors.New(`is not an IP address; give one with no port or prefix length, such as "2001:db8::1"`)
+	}
+	return addr, nil
+}
+
+// remote only settles the spelling; tunnel.Config.Validate judges the rest.
+func remote(value any) (string, error) {
+	if addr, err := address(value); err == nil {
+		return addr.String(), nil
+	}
+	s, err := text(value)
+	return strings.ToLower(s), err
+}
+
+func prefixList(value any) ([]netip.Prefix, error) {
+	var prefixes []netip.Prefix
+	for _, item := range items(value) {
+		s, _ := text(item)
+		host, length, _ := strings.Cut(unbracket(s), "/")
+		prefix, err := netip.ParsePrefix(unbracket(host) + "/" + length)
+		if err != nil {
+			return nil, fmt.Errorf(`holds %s, which is not an address with a prefix length; write each like "10.77.0.1/24" or "fd77::1/64"`,
+				shorten(literal(item)))
+		}
+		prefixes = append(prefixes, prefix)
+	}
+	return prefixes, nil
+}
+
+func listenAddress(value any) (string, error) {
+	s, err := text(value)
+	if err == nil && s == "" {
+		return "", nil
+	}
+	host, portText, _ := net.SplitHostPort(s)
+	port, portErr := strconv.ParseUint(portText, 10, 16)
+	if addr, err := netip.ParseAddr(host); err == nil {
+		host = addr.String()
+	} else if host = strings.ToLower(host); strings.Trim(host, "abcdefghijklmnopqrstuvwxyz0123456789.-_") != "" {
+		port = 0
+	}
+	if portErr != nil || port == 0 || printable.String(host) != host {
+		return "", errors.New(`is not an address and a port; write it like "[::1]:9681", or ":9681" for every address`)
+	}
+	return net.JoinHostPort(host, strconv.FormatUint(port, 10)), nil
+}
+
+func portRange(value any) (tunnel.PortRange, error) {
+	first, last := value, value
+	if s, ok := value.(string); ok {
+		if low, high, isRange := strings.Cut(s, "-"); isRange {
+			first, last = low, high
+		}
+	}
+	port := number[uint16](1, math.MaxUint16)
+	low, lowErr := port(first)
+	high, highErr := port(last)
+	if lowErr != nil || highErr != nil || high < low {
+		return tunnel.PortRange{}, errors.New(`is not a port or a range; use 1 to 65535, or low to high as in "7000-7009"`)
+	}
+	return tunnel.PortRange{First: low, Last: high}, nil
+}
+
+func readSourcePorts(e *entry, value any) (err error) {
+	if word, err := choice("auto", "fixed")(value); err == nil {
+		e.FixedSourcePort = word == "fixed"
+		return nil
+	}
+	if e.SourcePorts, err = portRange(value); err != nil {
+		return fmt.Errorf(`%w, or "auto" or "fixed"`, err)
+	}
+	return nil
+}
+
+func showSourcePorts(e *entry) any {
+	switch {
+	case e.FixedSourcePort:
+		return "fixed"
+	case e.SourcePorts == tunnel.PortRange{}:
+		return "auto"
+	}
+	return e.SourcePorts
+}
+
+// ParsePortRange reads "6081" or "7000-7009".
+func ParsePortRange(s string) (tunnel.PortRange, error) {
+	r, err := portRange(s)
+	if err != nil {
+		return r, fmt.Errorf("%q %w", s, err)
+	}
+	return r, nil
+}
+
+// portList sorts and merges the ranges.
+func portList(value any) ([]tunnel.PortRange, error) {
+	var ranges, merged []tunnel.PortRange
+	for _, item := range items(value) {
+		r, err := portRange(item)
+		if err != nil {
+			return nil, fmt.Errorf("holds %s, which %w", shorten(literal(item)), err)
+		}
+		ranges = append(ranges, r)
+	}
+	slices.SortFunc(ranges, func(a, b tunnel.PortRange) int { return cmp.Compare(a.First, b.First) })
+	for _, r := range ranges {
+		if last := len(merged) - 1; last >= 0 && r.First-1 <= merged[last].Last {
+			merged[last].Last = max(merged[last].Last, r.Last)
+		} else {
+			merged = append(merged, r)
+		}
+	}
+	return merged, nil
+}

@@ -1,0 +1,189 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"net"
+	"runtime"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/underlay"
+)
+
+// These are also in bpf/handover.h.
+const (
+	farIndex, gpeIndex, vxlanIndex = 100, 101, 102
+	gpePort, vxlanPort             = 4790, 4789
+	farAddress, nearAddress        = "fd00::1", "fd00::2"
+	trainLimit                     = 65536 - 14 - 68
+)
+
+const (
+	nearPrefix, farName = "udptund-gro", "far"
+	// retryPause spaces the attempts to build an engine, each of which may have Linux look for a module.
+	retryPause = 30 * time.Second
+)
+
+// engine is the devices that do what eBPF cannot: see bpf/engine.h.
+type engine struct {
+	objects   *bpfObjects
+	namespace *Namespace
+	// err says why the engine is missing, or a part of it.
+	err     error
+	retryAt time.Time
+	// near is the index of the one link in the host's namespace, or 0.
+	near     int
+	attached []link.Link
+}
+
+// repair builds the engine if it has not been built, or if someone has deleted its link or taken it down.
+func (e *engine) repair(view *underlay.View) {
+	if e.namespace.err != nil || view == nil || time.Now().Before(e.retryAt) {
+		return
+	}
+	if near, _ := view.LinkAt(e.near); e.near != 0 && near.Carrier {
+		return
+	}
+	e.dismantle()
+	if err := e.buildPair(); err != nil {
+		e.dismantle()
+		e.err, e.retryAt = fmt.Errorf("making a veth pair: %w", err), time.Now().Add(retryPause)
+		return
+	}
+	// The pair merges TCP even without these.
+	if e.err = e.namespace.do(e.buildVXLAN); errors.Is(e.err, unix.EOPNOTSUPP) {
+		e.err = errors.New("it needs the vxlan kernel module when the daemon starts")
+	} else if e.err != nil {
+		e.err = fmt.Errorf("making a private VXLAN device: %w", e.err)
+	}
+	_ = e.objects.HasVxlan.Set(e.err == nil) // a write to mapped memory
+}
+
+func (e *engine) buildPair() error {
+	name, queues := fmt.Sprintf("%s%04x", nearPrefix, rand.N(1<<16)), runtime.NumCPU()
+	far := &netlink.Veth{
+		LinkAttrs: netlink.LinkAttrs{Name: farName, Index: farIndex, MTU: math.MaxUint16, NumTxQueues: queues, NumRxQueues: queues, TxQLen: -1},
+		PeerName:  name, PeerNamespace: netlink.NsFd(e.namespace.home), PeerTxQLen: -1,
+	}
+	err := e.namespace.do(func() error {
+		if err := netlink.LinkAdd(far); err != nil {
+			return err
+		}
+		_, err := ethtool(farName, unix.ETHTOOL_SGRO, 1)
+		return errors.Join(err, netlink.LinkSetARPOff(far), e.start(far, e.objects.FarIngress))
+	})
+	if err != nil {
+		return err
+	}
+	near, err := netlink.LinkByName(name)
+	if err != nil {
+		return err
+	}
+	// A veth hands packets to its peer's GRO only if it cannot send large ones itself.
+	if _, err := ethtool(name, unix.ETHTOOL_STSO, 0); err != nil {
+		return err
+	}
+	if err := e.start(near, e.objects.NearIngress); err != nil {
+		return err
+	}
+	if err := errors.Join(waitUntilUp(near.Attrs().Index), e.namespace.do(func() error { return waitUntilUp(farIndex) })); err != nil {
+		return err
+	}
+	e.near = near.Attrs().Index
+	return e.objects.Devices.Put(uint32(engineSlot), uint32(e.near))
+}
+
+// waitUntilUp waits for a link to get its queues, which Linux gives it a little after its carrier.
+func waitUntilUp(index int) error {
+	for deadline := time.Now().Add(2 * time.Second); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		if l, err := netlink.LinkByIndex(index); err != nil || l.Attrs().OperState == netlink.OperUp {
+			return err
+		}
+	}
+	return errors.New("the link did not come up")
+}
+
+// buildVXLAN makes a device for IP packets and one for frames. Routes stand in for addresses, which take time to settle.
+func (e *engine) buildVXLAN() error {
+	hostRoute := func(address string) *net.IPNet { return netlink.NewIPNet(net.ParseIP(address)) }
+	for _, index := range []int{gpeIndex, vxlanIndex} {
+		if err := addVXLAN(index); err != nil {
+			return err
+		}
+		if err := e.start(linkAt(index), e.objects.FarIngress); err != nil {
+			return err
+		}
+	}
+	return errors.Join(
+		netlink.LinkSetUp(linkAt(loopbackIndex)),
+		netlink.RouteReplace(&netlink.Route{LinkIndex: loopbackIndex, Dst: hostRoute(farAddress), Type: unix.RTN_LOCAL, Table: unix.RT_TABLE_LOCAL}),
+		netlink.RouteReplace(&netlink.Route{LinkIndex: farIndex, Dst: hostRoute(nearAddress)}),
+	)
+}
+
+// addVXLAN writes its own request, because the library cannot ask for VXLAN-GPE.
+func addVXLAN(index int) error {
+	header := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	header.Index = int32(index)
+	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
+	info.AddRtAttr(unix.IFLA_INFO_KIND, nl.NonZeroTerminated("vxlan"))
+	data, port := info.AddRtAttr(unix.IFLA_INFO_DATA, nil), uint16(vxlanPort)
+	if index == gpeIndex {
+		data.AddRtAttr(unix.IFLA_VXLAN_GPE, nil)
+		port = gpePort
+	}
+	data.AddRtAttr(unix.IFLA_VXLAN_PORT, nl.Uint16Attr(nl.Swap16(port)))
+	data.AddRtAttr(unix.IFLA_VXLAN_COLLECT_METADATA, nl.Uint8Attr(1))
+	data.AddRtAttr(unix.IFLA_VXLAN_LEARNING, nl.Uint8Attr(0))
+	data.AddRtAttr(unix.IFLA_VXLAN_UDP_ZERO_CSUM6_RX, nl.Uint8Attr(1))
+
+	request := nl.NewNetlinkRequest(unix.RTM_NEWLINK, unix.NLM_F_CREATE|unix.NLM_F_EXCL|unix.NLM_F_ACK)
+	request.AddData(header)
+	request.AddData(nl.NewRtAttr(unix.IFLA_GSO_MAX_SIZE, nl.Uint32Attr(trainLimit)))
+	request.AddData(info)
+	_, err := request.Execute(unix.NETLINK_ROUTE, 0)
+	return err
+}
+
+func linkAt(index int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+}
+
+// start brings up a link, silent, with a program at its ingress.
+func (e *engine) start(l netlink.Link, program *ebpf.Program) error {
+	attached, err := attach(program, l.Attrs().Index, ebpf.AttachTCXIngress)
+	if err != nil {
+		return err
+	}
+	e.attached = append(e.attached, attached)
+	if err := netlink.LinkSetIP6AddrGenMode(l, nl.IN6_ADDR_GEN_MODE_NONE); err != nil {
+		return err
+	}
+	return netlink.LinkSetUp(l)
+}
+
+// dismantle deletes whichever links exist. The near end goes with the far one.
+func (e *engine) dismantle() {
+	_ = e.objects.HasVxlan.Set(false)
+	_ = e.namespace.do(func() error {
+		return errors.Join(netlink.LinkDel(linkAt(farIndex)), netlink.LinkDel(linkAt(gpeIndex)), netlink.LinkDel(linkAt(vxlanIndex)))
+	})
+	for _, attached := range e.attached {
+		_ = attached.Close()
+	}
+	e.near, e.attached = 0, nil
+}
+
+func (e *engine) close() {
+	if e.near != 0 {
+		e.dismantle()
+	}
+}

@@ -1,0 +1,137 @@
+package kernel
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/underlay"
+)
+
+// host is one review's look at the host.
+type host struct {
+	// view is nil if there was no tunnel to look for, or if err is set.
+	view *underlay.View
+	err  error
+
+	// These are filled as tunnels ask.
+	gro       map[int]bool
+	listening map[ingress]bool
+}
+
+func (d *Datapath) look() {
+	d.host = &host{gro: map[int]bool{}, listening: map[ingress]bool{}}
+	d.host.view, d.host.err = d.watcher.View()
+}
+
+func (h *host) hasGRO(l underlay.Link) bool {
+	if _, known := h.gro[l.Index]; !known {
+		on, err := ethtool(l.Name, unix.ETHTOOL_GGRO, 0)
+		h.gro[l.Index] = err == nil && on != 0
+	}
+	return h.gro[l.Index]
+}
+
+// placement is what the host allows a tunnel. Finding that out is slow, so Set works from the last answer.
+type placement struct {
+	// mark is the fwmark for which the route was looked up.
+	mark  uint32
+	route *route
+	// forwards is set if the host may pass the device's packets on to another.
+	forwards bool
+	// unusable says why the kernel path can do nothing, and the next two why it cannot serve one direction.
+	unusable, unsendable, unreceivable error
+	// noEngine says why the engine is missing, or a part of it.
+	noEngine error
+}
+
+// place finds what the host allows the tunnel, and puts that in force. The caller holds d.mu.
+func (h *Handle) place() {
+	h.mu.Lock()
+	p := placement{mark: h.entry.Mark, noEngine: h.d.engine.err}
+	h.mu.Unlock()
+	p.unusable = h.examine(&p)
+	h.update(func() { h.placement = p })
+}
+
+// examine fills in p, and listens on the route's links, unless it returns why the kernel path can do nothing.
+func (h *Handle) examine(p *placement) error {
+	d, id := h.d, h.id
+	if d.host.err != nil {
+		return d.host.err
+	}
+	device, found := d.host.view.LinkAt(id.Device)
+	if !found || !h.holdsDevice(device) {
+		return errors.New("the device has left this network namespace")
+	}
+	p.forwards = device.Forwarding || device.ForwardingIPv4 || device.Master != 0
+
+	if !device.Up {
+		p.unreceivable = errors.New("the device is down") // only the socket path would count the drops
+	}
+
+	var err error
+	p.route, err = d.host.route(underlay.Flow{
+		Local: id.Local, Remote: id.Remote, Scope: id.Scope, VRF: id.VRF, SourcePort: id.Port, Port: id.Port, Mark: p.mark,
+	})
+	if err != nil {
+		return err
+	}
+	for _, l := range p.route.links {
+		if d.handles[l.Index] != nil {
+			return fmt.Errorf("the route to the peer leads through the tunnel %s", l.Name)
+		}
+		if !l.Ethernet {
+			return fmt.Errorf("the route to the peer leaves by %s, which is not an Ethernet link", l.Name)
+		}
+		if p.unreceivable == nil {
+			p.unreceivable = d.host.checkFilters(l)
+		}
+		if p.unreceivable == nil {
+			p.unreceivable = d.listenOn(l)
+		}
+	}
+	p.unsendable = cmp.Or(p.route.unsendable, d.host.checkQdisc(id.Device), d.checkCaptures(id.Device))
+	return nil
+}
+
+// holdsDevice reports whether the programs know the tunnel's device, and tells them of one that has come back.
+func (h *Handle) holdsDevice(device underlay.Link) bool {
+	var index uint32
+	if h.d.objects.Devices.Lookup(h.slot, &index) == nil {
+		return true
+	}
+	return device.Kind == "tun" && h.egress.isOn(device.Index) && h.d.objects.Devices.Put(h.slot, uint32(device.Index)) == nil
+}
+
+func (h *host) checkQdisc(device int) error {
+	kind, err := h.view.Qdisc(device)
+	if err != nil {
+		return fmt.Errorf("reading the device's qdisc: %w", err)
+	}
+	if kind != "" {
+		return fmt.Errorf("the device has a %s qdisc, which the kernel path would bypass", kind)
+	}
+	return nil
+}
+
+// checkCaptures keeps a capture whole. Packet taps run after tc egress, and would miss all that the kernel path sends.
+func (d *Datapath) checkCaptures(device int) error {
+	if d.captures[device] || d.captures[underlay.AnyLink] {
+		return errors.New("a packet capture is open on the device, and would miss what the kernel path sends")
+	}
+	return nil
+}
+
+func (h *host) checkFilters(l underlay.Link) error {
+	kind, err := h.view.IngressFilter(l.Index)
+	if err != nil {
+		return fmt.Errorf("reading the tc filters of %s: %w", l.Name, err)
+	}
+	if kind != "" {
+		return fmt.Errorf("received data goes by socket, because %s has a tc ingress filter (%s), which the kernel path would bypass", l.Name, kind)
+	}
+	return nil
+}

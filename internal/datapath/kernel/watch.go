@@ -1,0 +1,88 @@
+package kernel
+
+import (
+	"maps"
+	"time"
+
+	"github.com/cilium/ebpf/link"
+
+	"github.com/udptund/udptund/internal/host/underlay"
+)
+
+// A review is followed by a pause in proportion to its cost, so that neither a churning
+// routing table nor many tunnels can make reviews a burden.
+const (
+	busyPauseFactor = 10
+	idlePauseFactor = 1000
+	// Some changes are not announced, such as a redirect, or a router that stops answering.
+	minIdlePause = 2 * time.Second
+	capturePoll  = 500 * time.Millisecond
+)
+
+// hear asks for a review. For a new IPsec policy it stops the programs, without waiting to learn what that covers.
+func (d *Datapath) hear(change underlay.Change) {
+	if change == underlay.NewIPsecPolicy {
+		_ = d.objects.PoliciesAnnounced.Set(d.announced.Add(1)) // a write to mapped memory
+	}
+	d.reviewDue.raise()
+}
+
+func (d *Datapath) reviewWhenDue() {
+	var cost time.Duration
+	for {
+		select {
+		case <-d.done:
+			return
+		case <-d.reviewDue:
+		case <-time.After(max(minIdlePause, idlePauseFactor*cost)):
+		}
+		cost = d.review()
+		select {
+		case <-d.done:
+			return
+		case <-time.After(min(busyPauseFactor*cost, time.Second)):
+		}
+	}
+}
+
+// review looks at the host afresh and applies what it finds to every tunnel. It returns how long that took.
+func (d *Datapath) review() time.Duration {
+	start := time.Now()
+	announced := d.announced.Load()
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.host = &host{}
+	if len(d.handles) > 0 {
+		d.look()
+		// Another link may have taken the index of one that has gone.
+		d.detachUnless(func(at ingress, attached link.Link) bool { return attachedTo(attached) == at.index })
+		d.engine.repair(d.host.view)
+	}
+	for _, h := range d.handles {
+		h.place()
+	}
+	_ = d.objects.PoliciesReviewed.Set(announced)
+	d.detachUnless(func(at ingress, _ link.Link) bool { return d.host.listening[at] })
+	return time.Since(start)
+}
+
+// watchCaptures asks for a review when a capture opens or closes.
+func (d *Datapath) watchCaptures() {
+	ticker := time.NewTicker(capturePoll)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-d.done:
+			return
+		case <-ticker.C:
+		}
+		captures, _ := d.watcher.Captures() // without the af_packet_diag module, none is seen
+		d.mu.Lock()
+		if !maps.Equal(captures, d.captures) {
+			d.captures = captures
+			d.reviewDue.raise()
+		}
+		d.mu.Unlock()
+	}
+}

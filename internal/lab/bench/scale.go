@@ -1,0 +1,151 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/udptund/udptund/internal/host/poll"
+	"github.com/udptund/udptund/internal/lab"
+)
+
+// scale is a daemon with many tunnels.
+type scale struct {
+	name, title string
+	tunnels     int
+	// peerEach gives each tunnel a peer of its own. Otherwise all lead to one.
+	peerEach bool
+	baseline bool
+	// starts is how often start-up and exit are timed.
+	starts int
+}
+
+var scales = []scale{
+	{name: "1000-tunnels", title: "1,000 tunnels to one peer", tunnels: 1000, starts: 3},
+	{name: "1000-tunnels-baseline", title: "1,000 tunnels to one peer", tunnels: 1000, starts: 3, baseline: true},
+	{name: "1000-peers", title: "1,000 peers", tunnels: 1000, peerEach: true, starts: 1},
+	{name: "1000-peers-baseline", title: "1,000 peers", tunnels: 1000, peerEach: true, starts: 1, baseline: true},
+	{name: "10000-peers", title: "10,000 peers", tunnels: 10000, peerEach: true, starts: 1},
+}
+
+var (
+	startUp  = column{"All up", "s"}
+	shutDown = column{"Exit", "s"}
+	memory   = column{"Memory", "MiB"}
+	idleCPU  = column{"Idle CPU", "% of a core"}
+
+	scaleColumns = []column{startUp, shutDown, memory, idleCPU}
+)
+
+func (o options) measureScales() error {
+	if len(o.scales) == 0 {
+		return nil
+	}
+	heading := []string{""}
+	for _, c := range scaleColumns {
+		heading = append(heading, c.title+", "+c.unit)
+	}
+	lines := [][]string{heading}
+	var errs []error
+	var notes string
+	for _, s := range o.scales {
+		binary, title := o.program(s.baseline, s.title)
+		progress("%s", title)
+		f := figures{}
+		if limit := s.limit(); limit != "" {
+			notes += fmt.Sprintf("\n%s could not be measured: %s.\n", title, limit)
+		} else if err := lab.Run(os.Stderr, func(t lab.T) { s.measure(t, binary, f) }); err != nil {
+			errs = append(errs, fmt.Errorf("%s: %w", title, err))
+		}
+		line := []string{title}
+		for _, c := range scaleColumns {
+			line = append(line, f[c].String())
+		}
+		lines = append(lines, line)
+	}
+	return errors.Join(append(errs, o.publish("scale", table(lines)+notes))...)
+}
+
+// limit says why this machine cannot run so many tunnels, or is empty.
+func (s scale) limit() string {
+	// A tunnel holds its device, a queue for each worker, and its eBPF link.
+	var files syscall.Rlimit
+	if each := poll.Workers() + 2; syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) == nil && files.Max < uint64(each*s.tunnels) {
+		return fmt.Sprintf("each tunnel holds %d descriptors here, and a process may have %d", each, files.Max)
+	}
+	return ""
+}
+
+// patience is the longest wait for a daemon's tunnels to come up, or for it to exit.
+func (s scale) patience() time.Duration { return time.Duration(s.tunnels) * time.Minute / 1000 }
+
+func (s scale) measure(t lab.T, binary string, into figures) {
+	const settling, idling = 10 * time.Second, 5 * time.Second
+	n := lab.New(t, binary, lab.Topology{})
+	way := subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true}
+	options := lab.Options(s.moreTunnels(n), way.options(t))
+	a, b := n.Prepare(n.A, options), n.Start(n.B, options)
+	// A killed daemon's devices would go one by one, which takes far longer.
+	stop := func(d *lab.Daemon) {
+		if d.Running() {
+			d.Signal(syscall.SIGTERM)
+			must(t, "stop "+d.Name, d.WaitExit(s.patience()))
+		}
+	}
+	t.Cleanup(func() { stop(b) })
+
+	for round := range s.starts {
+		start := time.Now()
+		a.Start()
+		t.Cleanup(func() { stop(a) })
+		way.waitAll(t, a, start, s.patience())
+		into.add(startUp, time.Since(start).Seconds())
+		n.A.WaitReachable(n.B.Inner6)
+
+		if round == 0 {
+			progress("all are up; process %d idles for %v", a.Pid(), settling+idling)
+			time.Sleep(settling)
+			before := processCPU(t, a.Process)
+			time.Sleep(idling)
+			into.add(idleCPU, 100*(processCPU(t, a.Process)-before).Seconds()/idling.Seconds())
+			into.add(memory, a.PeakMiB())
+			way.waitAll(t, a, time.Now(), s.patience())
+		}
+		start = time.Now()
+		stop(a)
+		into.add(shutDown, time.Since(start).Seconds())
+	}
+}
+
+// waitAll waits until all of a daemon's tunnels run as the subject's title says.
+func (s subject) waitAll(t lab.T, d *lab.Daemon, start time.Time, patience time.Duration) {
+	for {
+		tunnels, ready := d.Status().Tunnels, 0
+		for _, status := range tunnels {
+			if s.holds(status) {
+				ready++
+			}
+		}
+		switch {
+		case ready == len(tunnels):
+			return
+		case time.Since(start) > patience:
+			t.Fatalf("only %d tunnels are up on zero in the kernel after %v, in %.0f MiB", ready, patience, d.PeakMiB())
+		}
+		time.Sleep(time.Since(start) / 20) // A large status is costly, so ask no more often than precision needs.
+	}
+}
+
+func (s scale) moreTunnels(n *lab.Network) lab.Option {
+	if s.peerEach {
+		return n.ManyPeers(s.tunnels - 1)
+	}
+	var options []lab.Option
+	for vni := 2; vni <= s.tunnels; vni++ {
+		options = append(options, lab.AddTunnel(lab.Table{"name": "more" + strconv.Itoa(vni), "vni": vni}))
+	}
+	return lab.Options(options...)
+}

@@ -1,0 +1,142 @@
+package diagnose
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/subtle"
+	"encoding/binary"
+	mathrand "math/rand/v2"
+	"time"
+
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/path/survey"
+	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/packet"
+)
+
+// To learn of the direction toward us, we repeat one SurveyRequest until a SurveyAnswer holds
+// the peer's result. A survey is hundreds of packets, so the peer starts one only for a
+// request that echoes its cookie, which a blind forger never sees.
+
+const (
+	requestInterval = 100 * time.Millisecond
+	// peerTimeout is how long the peer may be silent, beyond a round trip.
+	peerTimeout = 3 * time.Second
+	// surveyGap is the least time between the surveys that a peer can start.
+	surveyGap = 2 * time.Second
+
+	// requestLen leaves room for any answer.
+	requestLen = message.RequestLen + 1 + survey.MaxEncodedLen
+	cookieLen  = 8
+)
+
+// The first byte of a SurveyAnswer's body.
+const (
+	surveyCookie  = iota + 1 // a cookie follows, to send as the request's body
+	surveyPending            // ask again
+	surveyResult             // a survey.Result follows
+	surveyFailed
+)
+
+// request is our request for the peer's survey.
+type request struct {
+	nonce   uint64
+	answers chan []byte
+}
+
+func newRequest() *request {
+	var nonce [8]byte
+	rand.Read(nonce[:])
+	return &request{binary.BigEndian.Uint64(nonce[:]), make(chan []byte, 1)}
+}
+
+// fetchInbound returns nil if the peer gives no result.
+func (s *Session) fetchInbound(ctx context.Context, q *request, rtt time.Duration) *survey.Result {
+	ctx, cancel := context.WithTimeout(ctx, surveyLimit+peerTimeout)
+	defer cancel()
+	silence, again := time.NewTimer(peerTimeout+rtt), time.Tick(requestInterval)
+	var cookie []byte
+	for sent := 0; ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-s.stop:
+			return nil
+		case <-silence.C:
+			return nil
+		case <-again:
+			sent++
+			s.send(&message.Message{Kind: message.SurveyRequest, Nonce: q.nonce, Body: cookie}, requestLen, sent)
+		case body := <-q.answers:
+			silence.Reset(peerTimeout + rtt)
+			switch body[0] {
+			case surveyCookie:
+				cookie = body[1:min(len(body), 1+cookieLen)]
+			case surveyPending:
+			default:
+				if result, err := survey.Parse(body[1:]); body[0] == surveyResult && err == nil {
+					return &result
+				}
+				return nil
+			}
+		}
+	}
+}
+
+// send gives odd-numbered messages a new label and the others none, to get across a faulty path.
+func (s *Session) send(m *message.Message, size, number int) {
+	s.transport.SendMessage(m, size, uint32(number%2)*(mathrand.Uint32()&packet.LabelMask))
+}
+
+// Receive takes a SurveyRequest or SurveyAnswer of size bytes, or says why it is dropped.
+// It keeps m's body, and is for one goroutine at a time.
+func (s *Session) Receive(now time.Time, m *message.Message, size int) (cause drop.Cause, ok bool) {
+	switch q := s.request.Load(); {
+	case m.Kind == message.SurveyRequest && size >= requestLen:
+		s.server.answers++
+		body := s.server.answer(now, m, s.startSurvey)
+		s.send(&message.Message{Kind: message.SurveyAnswer, Nonce: m.Nonce, Body: body}, 0, s.server.answers)
+	case m.Kind == message.SurveyRequest || len(m.Body) == 0:
+		return drop.Malformed, false
+	case q != nil && m.Nonce == q.nonce:
+		select {
+		case q.answers <- m.Body:
+		default: // The next request fetches it again.
+		}
+	default:
+		return drop.UnexpectedControl, false
+	}
+	return 0, true
+}
+
+// server answers the peer's requests for a survey.
+type server struct {
+	// cookie admits the next request. It is drawn when first needed, and good for one.
+	cookie []byte
+	// nonce, run and started belong to the request last admitted.
+	nonce   uint64
+	run     *run
+	started time.Time
+	answers int
+}
+
+// answer returns the body of the answer to a request, and calls start if that admits a new one.
+func (s *server) answer(now time.Time, request *message.Message, start func() *run) []byte {
+	if s.run == nil || request.Nonce != s.nonce {
+		if s.cookie == nil {
+			s.cookie = make([]byte, cookieLen)
+			rand.Read(s.cookie)
+		}
+		if subtle.ConstantTimeCompare(request.Body, s.cookie) == 0 || now.Sub(s.started) < surveyGap {
+			return append([]byte{surveyCookie}, s.cookie...)
+		}
+		s.cookie, s.nonce, s.run, s.started = nil, request.Nonce, start(), now
+	}
+	switch {
+	case !s.run.finished():
+		return []byte{surveyPending}
+	case s.run.err != nil:
+		return []byte{surveyFailed}
+	}
+	return s.run.result.Append([]byte{surveyResult})
+}

@@ -1,0 +1,99 @@
+package stepdown
+
+import (
+	"time"
+
+	"github.com/udptund/udptund/internal/path/loss"
+)
+
+const (
+	// The gap between retries doubles from firstRetry up to maxRetry, which lets a mended path
+	// return within a minute. It starts afresh once no step has been needed for stableAfter.
+	firstRetry, maxRetry, stableAfter = 4 * time.Second, 45 * time.Second, 5 * time.Minute
+	// A retry lifts the steps for pulseLength, and puts them back until the counts are in.
+	// So a fault that remains costs that much data, however long the round trip.
+	pulseLength = 50 * time.Millisecond
+	// A pulse waits pulsePatience for data, and for its counts. The return that follows it is final after returnPatience.
+	pulsePatience, returnPatience = 2 * time.Second, 8 * time.Second
+)
+
+// retry says when to try the fastest way again.
+type retry struct {
+	due, last time.Time
+	gap       time.Duration
+}
+
+func (r *retry) schedule(now time.Time) {
+	if r.gap = min(2*r.gap, maxRetry); r.gap == 0 || now.Sub(r.last) > stableAfter {
+		r.gap = firstRetry
+	}
+	r.due, r.last = now.Add(r.gap), now
+}
+
+// pulse is the data that was sent while the steps were lifted.
+type pulse struct {
+	began time.Time
+	// from and to are the counts of packets sent. to is zero while the pulse lasts.
+	from, to uint64
+	// usual is the share that was being lost anyway.
+	usual float64
+}
+
+func (m *Monitor) startRetry(now time.Time) {
+	m.retry.due = time.Time{}
+	m.trial = &trial{hypotheses: m.cured, kind: pulsing, pulse: pulse{began: now, from: m.in.Sent, usual: m.counts.Share(now)}}
+	m.setSteps(0)
+}
+
+func (m *Monitor) advancePulse(now time.Time) {
+	switch p := &m.trial.pulse; {
+	case p.to != 0 && now.Sub(p.began) > 2*pulsePatience+m.probes.rtt.Timeout():
+		m.endRetry(now, false)
+	case p.to != 0:
+	case m.in.Sent > p.from && now.Sub(p.began) >= pulseLength:
+		p.to = m.in.Sent
+		m.setSteps(m.kept)
+	case now.Sub(p.began) >= pulsePatience:
+		m.startReturn(now)
+	}
+}
+
+func (m *Monitor) judgePulse(now time.Time, i loss.Interval) {
+	t, p := m.trial, m.trial.pulse
+	if i.To <= p.from {
+		return
+	}
+	if t.seen.add(i); p.to == 0 || i.To < p.to {
+		return
+	}
+	if t.seen.lost-p.usual*t.seen.sent >= t.fault/2*float64(p.to-p.from) {
+		m.endRetry(now, false)
+	} else {
+		m.startReturn(now)
+	}
+}
+
+// startReturn lifts the steps for good, unless the loss comes back at once.
+func (m *Monitor) startReturn(now time.Time) {
+	m.trial = &trial{hypotheses: m.cured, kind: returning, deadline: now.Add(returnPatience)}
+	m.setSteps(0)
+}
+
+func (m *Monitor) endRetry(now time.Time, mended bool) {
+	if mended {
+		m.endTrial(0)
+		m.unconfirmed = false
+		return
+	}
+	m.endTrial(m.kept)
+	m.confirm(now)
+}
+
+// confirm notes that the kept steps are needed.
+func (m *Monitor) confirm(now time.Time) {
+	if m.unconfirmed {
+		m.unconfirmed, m.cause = false, Unknown
+		m.counts.Cured()
+	}
+	m.retry.schedule(now)
+}

@@ -1,0 +1,146 @@
+package stepdown
+
+import (
+	"math"
+	"time"
+
+	"github.com/udptund/udptund/internal/path/loss"
+	"github.com/udptund/udptund/internal/path/probing"
+)
+
+// A trial is Wald's sequential test. These are its limits, as logarithms of the odds that the loss is cured.
+// Giving up a good step costs only time, so that takes far less evidence than keeping one.
+const (
+	curedLimit, uncuredLimit = 9, -1.5
+	// After maxIntervals, a trial takes the likelier answer.
+	maxIntervals = 20
+	// Goodput is compared only if minGoodput packets got through before the trial.
+	minGoodput = 50
+	totalLoss  = 0.95
+)
+
+// hypotheses are the shares of loss to expect with a fault, and without it.
+type hypotheses struct {
+	fault, cured float64
+	// measured and background are the shares that data and probes lost.
+	measured, background float64
+}
+
+func newHypotheses(dataShare, probeShare float64) hypotheses {
+	fault := min(max(dataShare, loss.Threshold), 0.9)
+	return hypotheses{fault, min(max(fault/5, probeShare), fault*2/3), dataShare, probeShare}
+}
+
+// trial asks whether the steps in force are free of a fault.
+type trial struct {
+	hypotheses
+	kind trialKind
+	seen tally
+	// deadline ends a trial that gets no data.
+	deadline time.Time
+
+	// before is the data that called for a stepping trial, and next the steps still to be tried.
+	before tally
+	next   []Steps
+	// pulse is a retry's first part.
+	pulse pulse
+}
+
+type trialKind uint8
+
+const (
+	stepping trialKind = iota
+	pulsing
+	returning
+)
+
+// tick is how often to look for new data.
+func (t *trial) tick() time.Duration {
+	if t.kind == pulsing {
+		return pulseLength
+	}
+	return countGap
+}
+
+func (m *Monitor) startTrial(now time.Time, h hypotheses, before tally) {
+	m.examination, m.trial = examination{}, &trial{hypotheses: h, before: before, next: candidates(m.kept, m.inKernel, m.in.Zero)}
+	m.tryNextSteps(now)
+}
+
+func (m *Monitor) tryNextSteps(now time.Time) {
+	t := m.trial
+	if len(t.next) == 0 {
+		m.endTrial(m.kept)
+		m.conclude(now, DataOnly, t.measured)
+		return
+	}
+	m.setSteps(t.next[0])
+	t.next, t.seen, t.deadline = t.next[1:], tally{}, now.Add(staleAfter)
+}
+
+func (m *Monitor) endTrial(keep Steps) {
+	if m.trial, m.kept = nil, keep; m.steps != keep {
+		m.setSteps(keep)
+	}
+}
+
+func (m *Monitor) advanceTrial(now time.Time) {
+	switch t := m.trial; {
+	case t == nil:
+	case t.kind == pulsing:
+		m.advancePulse(now)
+	case !probing.Due(t.deadline, now):
+	case t.kind == returning:
+		m.endRetry(now, true)
+	default:
+		m.endTrial(m.kept)
+	}
+}
+
+func (m *Monitor) judgeTrial(now time.Time, i loss.Interval) {
+	t := m.trial
+	if t.kind == pulsing {
+		m.judgePulse(now, i)
+		return
+	}
+	if i.From < m.mark {
+		return
+	}
+	t.seen.add(i)
+	switch cured, known := t.outcome(m.counts.Settled(m.in.Sent)); {
+	case !known:
+	case t.kind == returning:
+		m.endRetry(now, cured)
+	case cured && t.raisedGoodput():
+		m.endTrial(m.steps)
+		// Partial loss often ends by itself, as TCP backs off. The steps get the credit only if it returns without them.
+		if m.cured, m.unconfirmed = t.hypotheses, true; t.measured < totalLoss {
+			m.startRetry(now)
+		} else {
+			m.confirm(now)
+		}
+	default:
+		m.tryNextSteps(now)
+	}
+}
+
+// outcome is told whether the counts are exact, because no data is in flight.
+func (t *trial) outcome(exact bool) (cured, known bool) {
+	failures := t.seen.weighedFailures()
+	odds := failures*math.Log(t.cured/t.fault) + (t.seen.trials-failures)*math.Log((1-t.cured)/(1-t.fault))
+	// A change of steps can hold up packets for an interval. A trickle has no queue, and no packets to spare.
+	trickle := exact && t.seen.sent <= minLossy && t.background == 0
+	switch {
+	case odds <= uncuredLimit && (t.seen.lossy >= 2 || trickle):
+		return false, true
+	case odds >= curedLimit && t.seen.intervals >= minLossy:
+		return true, true
+	}
+	return odds > 0, t.seen.intervals >= maxIntervals
+}
+
+// raisedGoodput tells a cure from a step that merely sends less into a bottleneck.
+// The one multiplies goodput by 1/(1-fault) and the other by 1, so the line is drawn between them.
+func (t *trial) raisedGoodput() bool {
+	return t.before.sent-t.before.lost < minGoodput || t.seen.goodput() > t.before.goodput()/math.Sqrt(1-t.fault)
+}
