@@ -16,9 +16,11 @@ import (
 type Loss struct {
 	// Share is that of the last seconds with data, from 0 to 1. Lasting is 0 unless the loss goes on.
 	Share, Lasting float64
+	// Known is false while data may be flowing and the counts that would measure it do not come.
+	Known bool
 }
 
-func lossAt(now time.Time, h *loss.History) Loss { return Loss{h.Share(now), h.Lasting(now)} }
+func lossAt(now time.Time, h *loss.History) Loss { return Loss{h.Share(now), h.Lasting(now), true} }
 
 // inboundLoss is measured from the counts in the peer's requests.
 type inboundLoss struct {
@@ -36,22 +38,6 @@ func (l *inboundLoss) at(now time.Time) Loss {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return lossAt(now, &l.counter.History)
-}
-
-// sentCounts starts an exchange of counts.
-func (p *Path) sentCounts() loss.Reading {
-	total := p.meter.read()
-	return loss.Reading{Epoch: p.epoch, Sent: total.txPackets, SentBytes: total.txBytes}
-}
-
-// completeCounts adds what has arrived to the counts in a request, for its answer.
-func (p *Path) completeCounts(now time.Time, r loss.Reading) loss.Reading {
-	total := p.meter.read()
-	r.Arrived, r.ArrivedBytes, r.Unsplit = total.rxPackets, total.rxBytes, total.rxUnsplit
-	r.Dropped = total.rxDropped + p.Overrun()
-	p.inbound.add(now, r)
-	r.Epoch = p.epoch
-	return r
 }
 
 // peerFacts is what the peer's latest answer says of it.

@@ -68,6 +68,8 @@ type State struct {
 	Data    stepdown.Verdict
 	// InboundLost says that the peer's data suffers lasting loss.
 	InboundLost bool
+	// CountsUnanswered says that data is being sent, and that requests for the peer's count of it get no timely answer.
+	CountsUnanswered bool
 }
 
 // ReasonSteppedDown is the reason for calculated checksums while they are a step that cures loss.

@@ -1,0 +1,75 @@
+package path
+
+import (
+	"time"
+
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/wire/message"
+)
+
+// answer replies at once, from the reader, so that the peer's verdict does not hang on our goroutines.
+func (s udptundProber) answer(now time.Time, request *message.Message, d *udpport.Datagram) {
+	if len(d.Payload) < request.LeastLen() {
+		s.drop(drop.Malformed) // the answer could be the larger, which would amplify
+		return
+	}
+	p, t := s.path, s.byVNI[request.VNI]
+	switch {
+	case t == nil:
+		p.Warnings.UnknownVNI(now, request.VNI)
+	case request.Flags.Has(message.TAP) != t.TAP:
+		t.Warnings.WrongMode(now, t.VNI, t.TAP)
+	}
+	crcs := p.CRCCounts()
+	answer := message.Message{
+		Kind: message.Answer, VNI: request.VNI, Nonce: request.Nonce,
+		Flags: message.ArrivedZero.If(d.Zero) | message.UnknownVNI.If(t == nil) | message.TAP.If(t != nil && t.TAP),
+		Seen: message.Seen{
+			Label: d.Label, TrafficClass: d.TrafficClass, Damaged: crcs.Damaged + p.control.damaged.Load(), Intact: crcs.Intact,
+		},
+	}
+	state := p.State()
+	if request.PathMTU != 0 {
+		answer.PathMTU = uint16(state.MTU)
+	}
+	if request.Counts.Epoch != 0 {
+		answer.Counts = p.completeCounts(now, request.Counts)
+	}
+	// A request for any port is a search, and this host's firewall is among the things that may refuse it.
+	if s.sendMessage(s.answerEnvelope(request, d), &answer, 0) != nil && !request.Flags.Has(message.AnyPort) {
+		s.drop(drop.SendFailed)
+	}
+	// Anyone can forge a request, so a new MTU in one only prompts a keepalive, whose answer is believed.
+	if !state.Up || int(request.PathMTU) != state.PeerMTU.Path {
+		p.inbox.post(event{kind: eventRequest})
+	}
+}
+
+// answerEnvelope lets the nonce pick the return leg, so that a dead one does not look like a dead label of the asker's.
+func (s udptundProber) answerEnvelope(request *message.Message, d *udpport.Datagram) envelope {
+	entropy, fromTunnelPort := s.routes().Answer(request.Nonce, request.Flags.Has(message.AnyPort))
+	e := s.envelope(s.Label.Confine(entropy))
+	if fromTunnelPort {
+		e.sourcePort = s.path.Local.Port()
+	}
+	if d.Label == 0 {
+		e.Label = 0 // The path may drop labelled packets.
+	}
+	return e
+}
+
+// answered notes what the peer sends, and whether it has a matching tunnel for the request's VNI.
+func (s udptundProber) answered(now time.Time, answer *message.Message) {
+	s.path.notePeerSends(answer.Flags.Has(message.SendingZero))
+	switch t := s.byVNI[answer.VNI]; {
+	case t == nil:
+	case answer.Flags.Has(message.UnknownVNI):
+		t.Warnings.PeerLacksVNI(now, t.VNI)
+	case answer.Flags.Has(message.TAP) != t.TAP:
+		t.Warnings.WrongMode(now, t.VNI, t.TAP)
+	default:
+		t.Warnings.Clear(drop.UnknownVNI)
+		t.Warnings.Clear(drop.WrongMode)
+	}
+}
