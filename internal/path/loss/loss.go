@@ -13,19 +13,12 @@ package loss
 import (
 	"slices"
 	"time"
+
+	"github.com/udptund/udptund/internal/wire/message"
 )
 
 // Reading is both ends' running counts at one control message.
-type Reading struct {
-	// Epoch changes when the far end starts its counts again.
-	Epoch                 uint64
-	Sent, SentBytes       uint64
-	Arrived, ArrivedBytes uint64
-	// Dropped counts what reached the receiver and was dropped there, or is still held up there.
-	Dropped uint64
-	// Unsplit counts the trains that arrived whole, so that the receiver had to guess their segments.
-	Unsplit uint64
-}
+type Reading = message.Counts
 
 // Interval is the data between two readings.
 type Interval struct {

@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 
 	"github.com/udptund/udptund/integrity"
-	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/packet"
 )
@@ -61,7 +60,7 @@ type Message struct {
 	// PathMTU, unless zero, is that of the sender's direction. An Answer has it if its Request had.
 	PathMTU uint16
 	// Counts are present if their Epoch, which is the sender's, is not zero. A Request gives what was sent, and its Answer adds the rest.
-	Counts loss.Reading
+	Counts Counts
 	// Body belongs to the survey kinds. After Parse it aliases the datagram.
 	Body []byte
 	// Sequence is sent only with a key.
@@ -76,6 +75,18 @@ type Seen struct {
 	// Damaged counts the asker's zero-checksum datagrams that arrived damaged,
 	// and Intact its zero-checksum data that passed a CRC.
 	Damaged, Intact uint64
+}
+
+// Counts are both ends' running counts of one direction's data, at one control message.
+type Counts struct {
+	// Epoch changes when the far end starts its counts again.
+	Epoch                 uint64
+	Sent, SentBytes       uint64
+	Arrived, ArrivedBytes uint64
+	// Dropped counts what reached the receiver and was dropped there, or is still held up there.
+	Dropped uint64
+	// Unsplit counts the trains that arrived whole, so that the receiver had to guess their segments.
+	Unsplit uint64
 }
 
 const (
