@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/keepalive"
 )
@@ -42,7 +43,7 @@ func (e *Endpoint) updateConditions() {
 		}
 		t.condition, t.cause = condition, cause
 		if p != nil {
-			t.logLoss(p)
+			t.lossLog.Update(t.log, t.spec.Name, p.Path)
 		}
 		// Trials are many and brief, and would push all else out of the history.
 		if !unchanged && (p == nil || !t.assessed.Data.Trying) {
@@ -111,4 +112,40 @@ func (e *Endpoint) record(t *tunnel, now time.Time) {
 		fields = append(fields, "step", condition.Step)
 	}
 	log(change.Cause, fields...)
+}
+
+func (e *Endpoint) causeOfChange(t *tunnel, was Condition) string {
+	switch now := t.condition; {
+	case now.State == was.State && now.Step != was.Step && now.Step != "":
+		return explain.Steps(t.assessed.Data)
+	case now.State == was.State && now.Step != was.Step:
+		return explain.StepsLifted
+	case now.State == stateWaiting || now.State != was.State || now.Reason != was.Reason:
+		return t.cause
+	case now.PathMTU != was.PathMTU:
+		return explain.PathMTUChanged(was.PathMTU, now.PathMTU)
+	case now.MTU != was.MTU:
+		return explain.MTUChanged(was.MTU, now.MTU)
+	case now.Datapath == DatapathKernel:
+		return explain.EnteredKernel
+	}
+	if obstacle := e.kernelObstacle(t); obstacle != nil && t.forwarding.binding.configured.Kernel {
+		return explain.LeftKernel(obstacle)
+	}
+	return explain.SocketByConfig
+}
+
+// explain returns the state and reason as a sentence, and what to do about it.
+func (t *tunnel) explain(now time.Time) (detail, advice string) {
+	about := explain.Tunnel{
+		Name: t.spec.Name, Port: t.spec.Port, Reason: keepalive.Reason(t.condition.Reason), Cause: t.cause, Looping: t.placement.Looping,
+	}
+	p := t.path()
+	if t.condition.State == stateWaiting || p == nil {
+		return about.Waiting()
+	}
+	if about.Path = p.Path; t.condition.State == stateDown {
+		return about.Down(now)
+	}
+	return about.Up()
 }

@@ -2,12 +2,13 @@ package tunnel
 
 import (
 	"cmp"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/pathprobe"
@@ -19,7 +20,7 @@ func (e *Endpoint) Status() Status {
 	status, ports, hasDevice := e.snapshot(e.readQueueDrops())
 	for i := range status.Tunnels {
 		if s := &status.Tunnels[i]; hasDevice[i] && underlay.IsDown(s.Name) {
-			s.Warnings = append(s.Warnings, Warning{Kind: "device", Detail: "The device has been set down. Run `ip link set " + s.Name + " up`."})
+			s.Warnings = append(s.Warnings, Warning(explain.DeviceDown(s.Name)))
 		}
 	}
 	for i, p := range ports {
@@ -91,10 +92,10 @@ func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
 	}
 	s.Detail, s.Advice = t.explain(now)
 	if s.Step != "" {
-		s.StepDetail, s.Advice = explainSteps(t.assessed.Data), stepAdvice(t.assessed.Data.Steps)
+		s.StepDetail, s.Advice = explain.Steps(t.assessed.Data), explain.StepAdvice(t.assessed.Data.Steps)
 	}
 	if s.SendChecksum == sendsZero && s.Datapath == DatapathSocket {
-		s.Advice = cmp.Or(s.Advice, slowZeroAdvice)
+		s.Advice = cmp.Or(s.Advice, explain.SlowZeroAdvice)
 	}
 	s.Counters, s.Drops = t.counters()
 	if err := t.forwarding.socket.SendError(); err != nil {
@@ -112,6 +113,20 @@ func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
 		s.RTTMillis = float64(stats.RTT.Microseconds()) / 1000
 	}
 	return s
+}
+
+func lossStatus(state *path.State, stats *path.Stats) Loss {
+	if !state.Counted {
+		return Loss{}
+	}
+	return Loss{Tx: new(stats.Outbound.Share), Rx: new(stats.Inbound.Share)}
+}
+
+func legsStatus(state *path.State, stats *path.Stats) Legs {
+	return Legs{
+		Failing: math.Round(1000*stats.Legs.Failing) / 1000, Rerouted: len(state.Routes.Table) > 0, Reroutes: stats.Legs.Moves,
+		SourcePorts: len(slices.Compact(slices.Sorted(slices.Values(state.Routes.SourcePorts())))),
+	}
 }
 
 func (t *tunnel) counters() (Counters, map[string]uint64) {
@@ -138,13 +153,13 @@ func (e *Endpoint) warnings(now time.Time, t *tunnel) []Warning {
 	t.warnOfLoop(now)
 	standing := t.forwarding.socket.Warnings.AppendTo(nil, now)
 	if err := t.device.fault(); err != nil && t.device.Device != nil {
-		standing = append(standing, warning.Warning{Kind: "device", Detail: "The device is not as configured: " + err.Error() + "."})
+		standing = append(standing, explain.DeviceFault(err))
 	}
 	if err := e.portFault(t); err != nil {
-		standing = append(standing, warning.Warning{Kind: "port", Detail: err.Error() + ". It is tried again every second."})
+		standing = append(standing, explain.PortFault(err))
 	}
 	if p := t.path(); p != nil {
-		standing = append(p.Warnings.AppendTo(standing, now), t.lossWarnings(p.State(), new(p.Stats()))...)
+		standing = append(p.Warnings.AppendTo(standing, now), explain.PathWarnings(t.spec.Name, p.State(), new(p.Stats()))...)
 		// Packets from an unknown address may be from this tunnel's peer, misconfigured. On a port
 		// with several peers, a tunnel whose own peer answers is not the one concerned.
 		unconcerned := t.condition.State == stateUp && p.Peer != path.PeerSilent && len(p.port.Peers().Peers) > 1

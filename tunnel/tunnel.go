@@ -5,6 +5,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/reconcile"
@@ -28,8 +29,8 @@ type tunnel struct {
 	since     time.Time
 	history   []Change
 	// recorded is the condition that was last logged. It differs from condition only during a trial of steps.
-	recorded   Condition
-	loggedLoss loggedLoss
+	recorded Condition
+	lossLog  explain.LossLog
 }
 
 func (e *Endpoint) newTunnel(name string) *tunnel {

@@ -1,10 +1,10 @@
-package tunnel
+package explain
 
 import (
 	"fmt"
-	"math"
-	"slices"
 	"strings"
+
+	"github.com/hashicorp/go-hclog"
 
 	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/path"
@@ -12,28 +12,16 @@ import (
 	"github.com/udptund/udptund/internal/path/stepdown"
 )
 
-// This file puts lost data and failing legs into status and words.
-
-const warnDataLost, warnLegsFailing = "data_lost", "legs_failing"
+// The kinds of warning about a path's data.
+const (
+	DataLost    = "data_lost"
+	LegsFailing = "legs_failing"
+)
 
 func percent(share float64) string { return fmt.Sprintf("%.0f%%", max(100*share, 1)) }
 
-func lossStatus(state *path.State, stats *path.Stats) Loss {
-	if !state.Counted {
-		return Loss{}
-	}
-	return Loss{Tx: new(stats.Outbound.Share), Rx: new(stats.Inbound.Share)}
-}
-
-func legsStatus(state *path.State, stats *path.Stats) Legs {
-	return Legs{
-		Failing: math.Round(1000*stats.Legs.Failing) / 1000, Rerouted: len(state.Routes.Table) > 0, Reroutes: stats.Legs.Moves,
-		SourcePorts: len(slices.Compact(slices.Sorted(slices.Values(state.Routes.SourcePorts())))),
-	}
-}
-
-// explainSteps says which steps are in force, and why.
-func explainSteps(data stepdown.Verdict) string {
+// Steps says which steps are in force, and why.
+func Steps(data stepdown.Verdict) string {
 	var steps []string
 	for _, step := range []struct {
 		stepdown.Steps
@@ -53,7 +41,8 @@ func explainSteps(data stepdown.Verdict) string {
 	}
 }
 
-func stepAdvice(steps stepdown.Steps) string {
+// StepAdvice says what may have made the steps necessary.
+func StepAdvice(steps stepdown.Steps) string {
 	suspect := "a firewall rule of this host that marks or translates the tunnel's packets, which the kernel path bypasses"
 	switch {
 	case steps.Has(stepdown.Checksummed):
@@ -78,8 +67,8 @@ var waysOfFailing = [...]string{
 	reroute.Dead: "are lost", reroute.Lossy: "suffer loss that the others do not", reroute.DropsZero: "lose zero checksums",
 }
 
-// lossWarnings stand for as long as their cause does.
-func (t *tunnel) lossWarnings(state *path.State, stats *path.Stats) (list []warning.Warning) {
+// PathWarnings returns the warnings of the named tunnel about its path. They stand for as long as their cause does.
+func PathWarnings(name string, state *path.State, stats *path.Stats) (list []warning.Warning) {
 	var lost []string
 	if state.Data.Lost {
 		lost = append(lost, percent(stats.Outbound.Lasting)+" of the data sent is lost. "+causesOfLoss[state.Data.Cause])
@@ -88,7 +77,7 @@ func (t *tunnel) lossWarnings(state *path.State, stats *path.Stats) (list []warn
 		lost = append(lost, percent(stats.Inbound.Lasting)+" of the peer's data is not delivered here. The peer's status says why.")
 	}
 	if len(lost) > 0 {
-		list = append(list, warning.Warning{Kind: warnDataLost, Detail: strings.Join(lost, " ")})
+		list = append(list, warning.Warning{Kind: DataLost, Detail: strings.Join(lost, " ")})
 	}
 	if state.LegFailure == reroute.None {
 		return list
@@ -100,28 +89,29 @@ func (t *tunnel) lossWarnings(state *path.State, stats *path.Stats) (list []warn
 	case len(state.Routes.Table) == 0:
 		outcome = "Flows stay on them, because reroute = false."
 	}
-	return append(list, warning.Warning{Kind: warnLegsFailing, Detail: fmt.Sprintf(
+	return append(list, warning.Warning{Kind: LegsFailing, Detail: fmt.Sprintf(
 		"Probes on %s of flow labels and source ports %s, so a leg of the path is failing. %s `udptund probe %s` finds the router.",
-		percent(stats.Legs.Failing), waysOfFailing[state.LegFailure], outcome, t.spec.Name)})
+		percent(stats.Legs.Failing), waysOfFailing[state.LegFailure], outcome, name)})
 }
 
-// loggedLoss is what has been logged of a tunnel's loss, so that a lasting fault takes one line.
-type loggedLoss struct {
+// LossLog remembers what has been logged of a tunnel's loss, so that a lasting fault takes one line.
+type LossLog struct {
 	data, legs bool
 }
 
-func (t *tunnel) logLoss(p *peerPath) {
-	state, was := p.State(), t.loggedLoss
-	now := loggedLoss{data: state.Data.Lost && (was.data || state.Data.Cause != stepdown.Unknown), legs: state.LegFailure != reroute.None}
-	if t.loggedLoss = now; now == was {
+// Update logs what is new in the state of the named tunnel's path.
+func (l *LossLog) Update(log hclog.Logger, name string, p *path.Path) {
+	state, was := p.State(), *l
+	now := LossLog{data: state.Data.Lost && (was.data || state.Data.Cause != stepdown.Unknown), legs: state.LegFailure != reroute.None}
+	if *l = now; now == was {
 		return
 	}
-	for _, w := range t.lossWarnings(state, new(p.Stats())) {
-		if w.Kind == warnDataLost && now.data && !was.data || w.Kind == warnLegsFailing && !was.legs {
-			t.log.Warn(strings.TrimSuffix(w.Detail, "."), "warning", w.Kind)
+	for _, w := range PathWarnings(name, state, new(p.Stats())) {
+		if w.Kind == DataLost && now.data && !was.data || w.Kind == LegsFailing && !was.legs {
+			log.Warn(strings.TrimSuffix(w.Detail, "."), "warning", w.Kind)
 		}
 	}
 	if was.legs && !now.legs && state.Up {
-		t.log.Info("every leg of the path passes again")
+		log.Info("every leg of the path passes again")
 	}
 }

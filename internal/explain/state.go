@@ -1,0 +1,91 @@
+// Package explain puts a tunnel's condition into words, for status and the log.
+// It decides nothing, and any of its sentences may change from one release to the next.
+package explain
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/keepalive"
+)
+
+// Tunnel is what the sentences about a tunnel's state may quote.
+type Tunnel struct {
+	Name string
+	Port uint16
+	// Path is nil while the tunnel waits for one.
+	Path   *path.Path
+	Reason keepalive.Reason
+	// Cause is the evidence for Reason, or what the tunnel waits for.
+	Cause string
+	// Looping says that the route to the peer leads into the tunnel.
+	Looping bool
+}
+
+// Waiting says what the tunnel waits for, and what to do about it.
+func (t Tunnel) Waiting() (detail, advice string) {
+	return "Waiting: " + t.Cause + ".", "The tunnel starts by itself once that is mended."
+}
+
+// Up says why the tunnel sends the checksums that it does, and what to do about it.
+func (t Tunnel) Up() (detail, advice string) {
+	p, port := t.Path, t.Port
+	switch t.Reason {
+	case keepalive.Validated:
+		return "The path carries zero checksums: " + t.Cause + ".", ""
+	case path.ReasonForced:
+		return "Zero checksums are sent without proof, as force_zero_checksum demands.",
+			"If the path drops them, nothing will notice. Set probe_address instead, if a host behind the peer answers ping."
+	case keepalive.PortNotEnabled:
+		return fmt.Sprintf("Checksums are calculated, because port %d is not in send_ports.", port),
+			"On a managed network, list the port under [zero_checksum] at both ends to use the kernel path."
+	case keepalive.PeerRefuses:
+		return "Checksums are calculated, because the peer does not accept zero.",
+			fmt.Sprintf("Add port %d to receive_ports at the peer.", port)
+	case keepalive.Validating:
+		return "Checksums are calculated while the path is tested with zero.", ""
+	case keepalive.PathDropsZero:
+		advice = fmt.Sprintf("Run `udptund probe %s` to find where. Zero returns by itself once it passes.", t.Name)
+		if p.Peer == path.PeerEchoes {
+			advice = "Check that the peer accepts zero checksums (udp6zerocsumrx on Linux). " + advice
+		}
+		return "Checksums are calculated, because the path drops zero: " + t.Cause + ".", advice
+	case path.ReasonSteppedDown:
+		return "Checksums are calculated, because " + t.Cause + ".", ""
+	case keepalive.PathCorrupts:
+		return "Checksums are calculated, because the path damages datagrams that have none: " + t.Cause + ".",
+			fmt.Sprintf("Run `udptund probe %s`, and look for a faulty link or middlebox.", t.Name)
+	}
+	return "Checksums are calculated, and the path is assumed to be up, because a standard peer answers no keepalives.",
+		"Set probe_address to an inner address behind the peer."
+}
+
+// Down says why the path is down, and what to do about it.
+func (t Tunnel) Down(now time.Time) (detail, advice string) {
+	if t.Looping {
+		return "The path is down.", warning.LoopDetail
+	}
+	p, stats := t.Path, t.Path.Stats()
+	if stats.SendError != nil {
+		return fmt.Sprintf("Keepalives cannot leave this host: %v.", stats.SendError), "Check this host's firewall, routes and IPsec policy."
+	}
+	detail = "The peer does not answer keepalives"
+	advice = fmt.Sprintf("Check that udptund runs there with remote = %q, and that UDP port %d passes both ways.",
+		p.Local.Addr(), t.Port)
+	if p.Peer == path.PeerEchoes {
+		echo, vni := p.Echo()
+		detail = fmt.Sprintf("%s does not answer echo requests through the tunnel", echo.Target)
+		advice = fmt.Sprintf("Check the peer's tunnel (VNI %d, port %d, remote %s), and that the address answers ping.",
+			vni, t.Port, p.Local.Addr())
+	}
+	if stats.ICMP.Unreachable(now) {
+		detail += "; ICMPv6 says " + stats.ICMP.Last.String()
+	}
+	return detail + ".", advice
+}
+
+// SlowZeroAdvice is for a tunnel that sends zero checksums by socket.
+const SlowZeroAdvice = "Without the kernel path, zero checksums are slower than calculated ones. " +
+	"For speed, get the kernel path working, or take the port out of send_ports."
