@@ -30,18 +30,80 @@ linters:
     - wastedassign
     - whitespace
   settings:
-    # A path and the datapaths meet only in internal/datapath.
+    # The layers, lowest first: wire, host, datapath, path, reconcile, tunnel, daemon, lab. A package may import only
+    # from its own layer and those below. Tests are exempt, since they use the lab. docs/architecture.md has the map.
     depguard:
       rules:
-        path:
-          files: ["**/internal/path/**"]
+        wire:
+          files: ["${config-path}/internal/wire/**", "${config-path}/integrity/**", "!$test"]
           deny:
+            - { pkg: github.com/udptund/udptund/internal/host, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/datapath, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/path, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/keepalive, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/pathprobe, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
+        host:
+          files: ["${config-path}/internal/host/**", "!$test"]
+          deny:
+            - { pkg: github.com/udptund/udptund/internal/datapath, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/path, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/keepalive, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/pathprobe, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
+        datapath:
+          files: ["${config-path}/internal/datapath/**", "!$test"]
+          deny:
+            - { pkg: github.com/udptund/udptund/internal/path, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/keepalive, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/pathprobe, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
+        path:
+          files: ["${config-path}/internal/path/**", "${config-path}/keepalive/**", "${config-path}/pathprobe/**", "!$test"]
+          deny:
+            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/datapath/socket, desc: a path knows no datapath }
             - { pkg: github.com/udptund/udptund/internal/datapath/kernel, desc: a path knows no datapath }
-        datapaths:
-          files: ["**/internal/datapath/socket/**", "**/internal/datapath/kernel/**"]
+        reconcile:
+          files: ["${config-path}/internal/reconcile/**", "${config-path}/internal/explain/**", "!$test"]
           deny:
-            - { pkg: github.com/udptund/udptund/internal/path$, desc: a datapath takes forwarding entries and knows no path }
+            - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
+        tunnel:
+          files: ["${config-path}/tunnel/**", "!$test"]
+          deny:
+            - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
+        daemon:
+          files: ["${config-path}/internal/daemon/**", "!$test"]
+          deny:
+            - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
+        # These public packages build on any system, so of ours they may import only what is pure.
+        portable:
+          list-mode: lax
+          files: ["${config-path}/keepalive/**", "${config-path}/pathprobe/**", "${config-path}/integrity/**", "!$test"]
+          allow:
+            - github.com/udptund/udptund/internal/path/probing
+            - github.com/udptund/udptund/internal/wire
+          deny:
+            - { pkg: github.com/udptund/udptund/internal/, desc: not known to be pure }
     errcheck:
       exclude-functions:
         - (io.Closer).Close
