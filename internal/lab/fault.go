@@ -93,6 +93,11 @@ func Percent(share int) Match {
 	return append(Match{&expr.Numgen{Register: 1, Modulus: 100, Type: unix.NFT_NG_RANDOM}}, compareNumber(expr.CmpOpLt, share)...)
 }
 
+// OverRate matches the packets that a policer would drop, to pass so many a second. It must be the last Match.
+func OverRate(packets uint64) Match {
+	return Match{&expr.Limit{Type: expr.LimitTypePkts, Rate: packets, Unit: expr.LimitTimeSecond, Over: true}}
+}
+
 // OnLeg matches packets that leave by a leg: from A at the first router, and from B at the second.
 func OnLeg(leg int) Match {
 	return Match{&expr.Meta{Key: expr.MetaKeyOIFNAME, Register: 1}, compare(expr.CmpOpEq, []byte(legName(leg)+"\x00")...)}
@@ -155,6 +160,7 @@ type Fault struct {
 	table   *nftables.Table
 	removed bool
 	hits    uint64
+	bytes   uint64
 }
 
 const counterName = "hits"
@@ -192,14 +198,26 @@ func (h *Host) nftables() *nftables.Conn {
 // Hits returns the number of packets that the fault has acted on. It works after Remove too.
 func (f *Fault) Hits() uint64 {
 	f.router.t.Helper()
+	f.readCounter()
+	return f.hits
+}
+
+// Bytes returns the size of those packets together, from the IPv6 header on.
+func (f *Fault) Bytes() uint64 {
+	f.router.t.Helper()
+	f.readCounter()
+	return f.bytes
+}
+
+func (f *Fault) readCounter() {
+	f.router.t.Helper()
 	if !f.removed {
 		object, err := f.router.nftables().GetObject(&nftables.CounterObj{Table: f.table, Name: counterName})
 		f.router.must("read a fault's counter", err)
 		if counter, ok := object.(*nftables.CounterObj); ok {
-			f.hits = counter.Packets
+			f.hits, f.bytes = counter.Packets, counter.Bytes
 		}
 	}
-	return f.hits
 }
 
 // WaitHit waits until the fault has acted on a packet, which shows that it really bit.
@@ -211,7 +229,7 @@ func (f *Fault) WaitHit() {
 // Remove ends the fault.
 func (f *Fault) Remove() {
 	f.router.t.Helper()
-	f.Hits()
+	f.readCounter()
 	f.removed = true
 	conn := f.router.nftables()
 	conn.DelTable(f.table)

@@ -37,6 +37,8 @@ type Flows struct {
 type round struct {
 	sent    time.Time
 	arrived []bool
+	// delays has an entry for each datagram that arrived.
+	delays []time.Duration
 }
 
 func (r round) whole() bool { return !slices.Contains(r.arrived, false) }
@@ -69,12 +71,14 @@ func StartFlows(from, to Node, addr netip.Addr, options FlowOptions) *Flows {
 	go f.receive(receiver)
 	go func() {
 		defer close(stopped)
+		ticker := time.NewTicker(options.Interval)
+		defer ticker.Stop()
 		for {
 			f.sendRound(senders, target)
 			select {
 			case <-stop:
 				return
-			case <-time.After(options.Interval):
+			case <-ticker.C:
 			}
 		}
 	}()
@@ -89,7 +93,7 @@ func (f *Flows) datagram(flow, round int) []byte {
 func (f *Flows) sendRound(senders []*net.UDPConn, target netip.AddrPort) {
 	f.mu.Lock()
 	number := len(f.rounds)
-	f.rounds = append(f.rounds, round{time.Now(), make([]bool, len(senders))})
+	f.rounds = append(f.rounds, round{sent: time.Now(), arrived: make([]bool, len(senders))})
 	f.report.Sent += len(senders)
 	f.report.Lost += len(senders)
 	f.mu.Unlock()
@@ -118,7 +122,8 @@ func (f *Flows) record(flow, number int, datagram []byte) {
 	case f.rounds[number].arrived[flow]:
 		f.report.Duplicated++
 	default:
-		f.rounds[number].arrived[flow] = true
+		r := &f.rounds[number]
+		r.arrived[flow], r.delays = true, append(r.delays, time.Since(r.sent))
 		f.report.Lost--
 		if number < f.latest[flow] {
 			f.report.Reordered++
@@ -160,6 +165,34 @@ func (f *Flows) Report() FlowReport {
 	return f.report
 }
 
+// Delivery is what became of the datagrams that were sent in a span of time.
+type Delivery struct {
+	Sent, Lost int
+	// MedianDelay is the time from sender to receiver, of those that arrived.
+	MedianDelay time.Duration
+}
+
+// Loss returns the share of the datagrams that was lost, from 0 to 1.
+func (d Delivery) Loss() float64 { return float64(d.Lost) / float64(d.Sent) }
+
+// SentBetween reports on the datagrams that were sent from start until end. Those in flight count as lost.
+func (f *Flows) SentBetween(start, end time.Time) (d Delivery) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	var delays []time.Duration
+	for _, r := range f.rounds {
+		if !r.sent.Before(start) && r.sent.Before(end) {
+			d.Sent += len(r.arrived)
+			delays = append(delays, r.delays...)
+		}
+	}
+	if d.Lost = d.Sent - len(delays); len(delays) > 0 {
+		slices.Sort(delays)
+		d.MedianDelay = delays[len(delays)/2]
+	}
+	return d
+}
+
 // Stop ends the flows, gives the last round up to a second to arrive, and reports.
 func (f *Flows) Stop() FlowReport {
 	f.stop()
@@ -183,9 +216,9 @@ func (f *Flows) LabelsByFlow(outer Packets) map[uint16][]uint32 {
 }
 
 // Among returns the outer packets that carry the flows.
-func (f *Flows) Among(outer Packets) Packets {
-	return outer.Where(func(p Packet) bool {
-		inner, ok := p.Inner()
-		return ok && inner.DstPort == f.Port
-	})
+func (f *Flows) Among(outer Packets) Packets { return outer.Where(f.carriedBy) }
+
+func (f *Flows) carriedBy(outer Packet) bool {
+	inner, ok := outer.Inner()
+	return ok && inner.DstPort == f.Port
 }

@@ -91,6 +91,20 @@ func (n *Network) BusiestLeg() int {
 	return slices.Index(rise, slices.Max(rise))
 }
 
+// LegOf returns the leg that the next datagram of some flows from A takes.
+func (n *Network) LegOf(flows *Flows) int {
+	n.t.Helper()
+	far := n.Routers[1]
+	capture := far.Capture()
+	defer capture.Stop()
+	seen := capture.WaitFor("a datagram of the flows", flows.carriedBy)
+	leg := 0
+	for far.Link(legName(leg)).Attrs().Index != seen.LinkIndex {
+		leg++
+	}
+	return leg
+}
+
 // StartLegFlows starts 64 UDP flows, with 1,000 packets a second in all.
 func StartLegFlows(from, to Node) *Flows {
 	from.host().t.Helper()

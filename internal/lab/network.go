@@ -156,12 +156,17 @@ func (h *Host) configure(link string, addr netip.Addr, mtu int) {
 func (n *Network) SetPathMTU(mtu int) {
 	n.t.Helper()
 	// A veth drops what exceeds its own MTU on receipt, in silence, so the limit is put on routes.
-	for end, router := range map[*Host]*Router{n.A: n.Router, n.B: n.Routers[len(n.Routers)-1]} {
+	for end, router := range n.gateways() {
 		router.must("limit the path MTU", router.Netlink.RouteReplace(&netlink.Route{
 			Dst: router.ipNet(end.Addr.String() + "/128"), LinkIndex: router.Link("to-" + end.Name).Attrs().Index,
 			MTU: mtu, MTULock: true,
 		}))
 	}
+}
+
+// gateways returns the router that each end is linked to.
+func (n *Network) gateways() map[*Host]*Router {
+	return map[*Host]*Router{n.A: n.Router, n.B: n.Routers[len(n.Routers)-1]}
 }
 
 // other returns the end that faces end.

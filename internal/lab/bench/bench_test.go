@@ -4,8 +4,10 @@ import (
 	"encoding/xml"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/udptund/udptund/internal/lab"
 )
@@ -68,5 +70,36 @@ func TestRewriteSectionLeavesTheRestOfThePage(t *testing.T) {
 func TestHealingThatRanOutOfTimeIsNotShownAsAFigure(t *testing.T) {
 	if got := describeHealing(sample{0.25, healPatience.Seconds(), 0.5}); got != "0.50 (>8)" {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestCostTableComparesEachSubjectWithItsOwnVXLAN(t *testing.T) {
+	zero, calculated, release := costSubjects[0], costSubjects[1], costSubjects[2]
+	delivered := func(lost int, delay time.Duration) outcome {
+		return outcome{delivery: lab.Delivery{Sent: 100_000, Lost: lost, MedianDelay: delay}}
+	}
+	outcomes := map[costRun]outcome{
+		{"control-call-loss2", zero}:             {usage: lab.Usage{Control: 12, Data: 100}},
+		{"link-128-tcp", zero}:                   {goodput: 95},
+		{"link-128-tcp", zero.reference()}:       {goodput: 100},
+		{"link-128-tcp", calculated}:             {goodput: 60},
+		{"link-128-tcp", calculated.reference()}: {goodput: 120},
+		{"link-128-half", zero}:                  delivered(0, 3*time.Millisecond),
+		{"link-128-half", zero.reference()}:      delivered(0, time.Millisecond),
+		{"link-128-half", calculated}:            delivered(0, time.Millisecond), // Its VXLAN failed.
+		{"link-128-half", release}:               delivered(1, 191*time.Millisecond),
+	}
+	rows := slices.DeleteFunc(slices.Clone(costs), func(c cost) bool {
+		_, measured := outcomes[costRun{c.name, zero}]
+		return !measured
+	})
+	want := `|                                                  |     Allowed | udptund, zero | udptund, calculated | udptund, zero, old |
+|--------------------------------------------------|------------:|--------------:|--------------------:|-------------------:|
+| Control, kbit/s: a call, 2% loss                 |      ≤ 20.0 |          12.0 |                   – |                  – |
+| TCP on 128 kbit/s, ratio to VXLAN                |      ≥ 0.90 |          0.95 |                0.50 |                  – |
+| 128 kbit/s half full: loss, delay beyond VXLAN's | 0%, < 30 ms |      0%, 2 ms |                   – |      0.01%, 190 ms |
+`
+	if got := (options{costs: rows, baselineName: "old"}).costTable(outcomes); got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }

@@ -22,6 +22,8 @@ type healing struct {
 const (
 	legs         = 8
 	healPatience = 8 * time.Second
+	// healQuiet is how long flows must lose nothing to count as healed.
+	healQuiet = 1500 * time.Millisecond
 	// healTrials is how often each figure is measured. The trials of a figure run side by side, as each is light.
 	healTrials = 5
 )
@@ -40,10 +42,34 @@ func flowHealings() (all []healing) {
 			time.Sleep(time.Second) // The fault meets a path that has been busy for a while.
 			leg, start := n.BusiestLeg(), time.Now()
 			fault.Start(n, leg)
-			return flows.WaitHealed(start, 1500*time.Millisecond, healPatience)
+			return flows.WaitHealed(start, healQuiet, healPatience)
 		}})
 	}
 	return all
+}
+
+// callHealingCost is a row of the table of costs, because a small budget is paid for in time to heal.
+func callHealingCost() cost {
+	h := healing{"heal-call", "A leg dies under one call: median (worst) time to heal, s", func(*lab.Network) {}, healCall}
+	return cost{
+		name: h.name, title: h.title, stage: healStage,
+		measure: func(t lab.T, binary string, s subject, _ time.Duration) outcome {
+			times, err := h.run(s, binary)
+			must(t, "time the healing", err)
+			return outcome{healing: times}
+		},
+		limit:    func(outcome) string { return "" },
+		describe: func(got, _ outcome) string { return describeHealing(got.healing) },
+	}
+}
+
+func healCall(n *lab.Network) (time.Duration, bool) {
+	call := n.StartBothWays(lab.Call)
+	call.FromA.WaitWhole(lab.Patience)
+	time.Sleep(lab.StartUp) // So little data earns few probes, and those of the start must not help.
+	leg, start := n.LegOf(call.FromA), time.Now()
+	n.KillLeg(leg, lab.UDP())
+	return call.FromA.WaitHealed(start, healQuiet, healPatience)
 }
 
 func healQuietTCP(n *lab.Network) (time.Duration, bool) {

@@ -8,9 +8,11 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/internal/lab/release"
@@ -30,7 +32,9 @@ type options struct {
 	metrics          []metric
 	scales           []scale
 	healings         []healing
+	costs            []cost
 	rounds, seconds  int
+	window           time.Duration
 	update           bool
 }
 
@@ -38,7 +42,8 @@ func main() {
 	var o options
 	flag.StringVar(&o.binary, "binary", "bin/udptund", "the udptund `program` to measure")
 	flag.StringVar(&o.baseline, "baseline", "", "the `program` for the baseline rows (default the latest release, built from git)")
-	choose(&o.rows, "rows", speedRows, nil, func(r row) string { return r.name })
+	var rowNames []string
+	choose(&rowNames, "rows", allRowNames(), nil, func(name string) string { return name })
 	choose(&o.scales, "scale", scales, nil, func(s scale) string { return s.name })
 	choose(&o.healings, "heal", healings, nil, func(h healing) string { return h.name })
 	links := []lab.LinkKind{lab.Veth, lab.Wire}
@@ -46,19 +51,33 @@ func main() {
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
 	flag.IntVar(&o.rounds, "rounds", 5, "how often each figure is measured")
 	flag.IntVar(&o.seconds, "seconds", 1, "length of each TCP run")
+	flag.DurationVar(&o.window, "window", time.Minute, "how long the control-* and link-* rows are measured")
 	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "With none of -rows, -scale and -heal, all of them are measured.")
+		fmt.Fprintln(os.Stderr, "With none of -rows, -scale and -heal, all of them are measured. A name in a list may have a *.")
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	if o.rows == nil && o.scales == nil && o.healings == nil {
-		o.rows, o.scales, o.healings = speedRows, scales, healings
+	if rowNames == nil && o.scales == nil && o.healings == nil {
+		rowNames, o.scales, o.healings = allRowNames(), scales, healings
 	}
+	o.rows = slices.DeleteFunc(slices.Clone(speedRows), func(r row) bool { return !slices.Contains(rowNames, r.name) })
+	o.costs = slices.DeleteFunc(slices.Clone(costs), func(c cost) bool { return !slices.Contains(rowNames, c.name) })
 	if err := run(o); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
+}
+
+// allRowNames lists the rows of the tables of speed and of cost.
+func allRowNames() (names []string) {
+	for _, r := range speedRows {
+		names = append(names, r.name)
+	}
+	for _, c := range costs {
+		names = append(names, c.name)
+	}
+	return names
 }
 
 // choose defines a flag that picks some of all by name.
@@ -80,11 +99,14 @@ func choose[T any](chosen *[]T, flagName string, all, byDefault []T, name func(T
 			return nil
 		}
 		for wanted := range strings.SplitSeq(list, ",") {
-			i := slices.Index(names(all), wanted)
-			if i < 0 {
+			matching := slices.DeleteFunc(slices.Clone(all), func(item T) bool {
+				matches, _ := path.Match(wanted, name(item)) // A malformed pattern matches nothing.
+				return !matches
+			})
+			if len(matching) == 0 {
 				return fmt.Errorf("%q is not one of %s", wanted, strings.Join(names(all), ", "))
 			}
-			*chosen = append(*chosen, all[i])
+			*chosen = append(*chosen, matching...)
 		}
 		return nil
 	})
@@ -96,6 +118,8 @@ func run(o options) (err error) {
 		return fmt.Errorf("unexpected argument %q; see -help", flag.Arg(0))
 	case o.rounds < 1 || o.seconds < 1:
 		return errors.New("-rounds and -seconds must be at least 1")
+	case o.window < time.Second:
+		return errors.New("-window must be at least 1s")
 	}
 	if _, err := exec.LookPath("iperf3"); err != nil {
 		return errors.New("iperf3 is not installed; `make bench` installs it")
@@ -112,7 +136,7 @@ func run(o options) (err error) {
 		return err
 	}
 	// A row that fails is left blank and fails the run, but the others are still measured.
-	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureHealing(), o.measureScales())
+	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(), o.measureScales())
 }
 
 // provideBaseline builds the latest release in dir, if a row needs a baseline and none was named.
@@ -122,7 +146,7 @@ func (o *options) provideBaseline(dir string) (err error) {
 		o.baseline, err = filepath.Abs(o.baseline)
 		return err
 	}
-	if !slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) &&
+	if len(o.costs) == 0 && !slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) &&
 		!slices.ContainsFunc(o.scales, func(s scale) bool { return s.baseline }) {
 		return nil
 	}

@@ -23,10 +23,12 @@ type scale struct {
 	starts int
 }
 
+var thousandPeers = scale{name: "1000-peers", title: "1,000 peers", tunnels: 1000, peerEach: true, starts: 1}
+
 var scales = []scale{
 	{name: "1000-tunnels", title: "1,000 tunnels to one peer", tunnels: 1000, starts: 3},
 	{name: "1000-tunnels-baseline", title: "1,000 tunnels to one peer", tunnels: 1000, starts: 3, baseline: true},
-	{name: "1000-peers", title: "1,000 peers", tunnels: 1000, peerEach: true, starts: 1},
+	thousandPeers,
 	{name: "1000-peers-baseline", title: "1,000 peers", tunnels: 1000, peerEach: true, starts: 1, baseline: true},
 	{name: "10000-peers", title: "10,000 peers", tunnels: 10000, peerEach: true, starts: 1},
 }
@@ -67,6 +69,19 @@ func (o options) measureScales() error {
 		lines = append(lines, line)
 	}
 	return errors.Join(append(errs, o.publish("scale", table(lines)+notes))...)
+}
+
+func idlePeersCost() cost {
+	return cost{
+		name: "idle-peers", title: "1,000 idle peers, % of a core", stage: peersStage,
+		measure: func(t lab.T, binary string, _ subject, _ time.Duration) outcome {
+			f := figures{}
+			thousandPeers.measure(t, binary, f)
+			return outcome{cpu: f[idleCPU]}
+		},
+		limit:    func(outcome) string { return "≤ 10" },
+		describe: func(got, _ outcome) string { return got.cpu.String() },
+	}
 }
 
 // limit says why this machine cannot run so many tunnels, or is empty.

@@ -7,8 +7,6 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/vishvananda/netlink"
-
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
 )
@@ -21,7 +19,8 @@ type subject struct {
 	tap      bool
 	// hub relays the traffic from one tunnel into another.
 	hub bool
-	// defaultMTU leaves udptund's MTU to follow the path. Otherwise it is commonMTU.
+	// defaultMTU leaves udptund's MTU to follow the path. Otherwise it is that of VXLAN,
+	// because TCP's rate can jump with a few bytes of MTU.
 	defaultMTU bool
 	// packaged leaves the daemons only the capabilities of the systemd unit.
 	packaged bool
@@ -35,10 +34,6 @@ const (
 	vxlan  tunnel.Datapath = "vxlan"
 	kernel                 = tunnel.DatapathKernel
 	socket                 = tunnel.DatapathSocket
-
-	// commonMTU is what Linux gives a VXLAN device over IPv6 on a link of 1500 bytes.
-	// TCP's rate can jump with a few bytes of MTU, so udptund gets the same.
-	commonMTU = 1430
 )
 
 func (s subject) String() string {
@@ -107,8 +102,7 @@ const (
 // connect sets up the subject's tunnels, and returns a check that they have been what the title says ever since.
 func (s subject) connect(t lab.T, n *lab.Network) (verify func()) {
 	if s.datapath == vxlan {
-		s.addVXLAN(n.A, n.B, lab.Device, 1, n.A.Inner6.String())
-		s.addVXLAN(n.B, n.A, lab.Device, 1, n.B.Inner6.String())
+		n.ConnectVXLAN(s.checksum)
 		return func() {}
 	}
 	a, b := n.StartPair(s.options(t))
@@ -133,8 +127,8 @@ func (s subject) topology(link lab.LinkKind) lab.Topology {
 func (s subject) connectHub(t lab.T, n *lab.Network, c *lab.Host) (verify func()) {
 	if s.datapath == vxlan {
 		verify = s.connect(t, n)
-		s.addVXLAN(n.A, c, secondDevice, 2, hubAddress)
-		s.addVXLAN(c, n.A, lab.Device, 2, spokeAddress)
+		n.A.AddVXLAN(c, secondDevice, 2, s.checksum, hubAddress)
+		c.AddVXLAN(n.A, lab.Device, 2, s.checksum, spokeAddress)
 	} else {
 		toSpoke := lab.AddTunnel(lab.Table{"name": secondDevice, "remote": c.Addr.String(), "vni": 2, "addresses": []string{hubAddress + "/64"}})
 		verify = s.watch(t, n.Start(n.A, toSpoke, s.options(t)), n.Start(n.B, s.options(t)),
@@ -146,17 +140,6 @@ func (s subject) connectHub(t lab.T, n *lab.Network, c *lab.Host) (verify func()
 	return verify
 }
 
-func (s subject) addVXLAN(end, peer *lab.Host, name string, vni int, inner string) {
-	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.MTU = name, commonMTU
-	zero := s.checksum == lab.Zero
-	end.AddLink(&netlink.Vxlan{
-		LinkAttrs: attrs, VxlanId: vni, Port: 4789, VtepDevIndex: end.Link(lab.Uplink).Attrs().Index,
-		SrcAddr: end.Addr.AsSlice(), Group: peer.Addr.AsSlice(), UDP6ZeroCSumTx: zero, UDP6ZeroCSumRx: zero,
-	})
-	end.AddAddress(name, inner+"/64")
-}
-
 func (s subject) options(t lab.T) lab.Option {
 	options := []lab.Option{lab.SetDaemon("datapath", s.datapath)}
 	if s.checksum == lab.Zero {
@@ -166,7 +149,7 @@ func (s subject) options(t lab.T) lab.Option {
 		options = append(options, lab.Set("mode", tunnel.ModeTAP))
 	}
 	if !s.defaultMTU {
-		options = append(options, lab.Set("mtu", commonMTU))
+		options = append(options, lab.Set("mtu", lab.VXLANMTU))
 	}
 	if s.packaged {
 		set := strings.ReplaceAll(strings.ToLower(" "+unitSetting(t, "AmbientCapabilities")), " cap_", ",+")

@@ -1,5 +1,5 @@
 // Package simpath simulates a network path on a virtual clock, for the tests of
-// keepalive and pathprobe. One seed decides everything that happens.
+// the detectors. One seed decides everything that happens.
 package simpath
 
 import (
@@ -55,6 +55,7 @@ type World struct {
 
 	t       testing.TB
 	seed    int
+	about   func() string
 	elapsed time.Duration
 	events  queue
 	added   int
@@ -92,9 +93,15 @@ func raceDetectorIsOn() bool {
 // Now is the virtual time.
 func (w *World) Now() time.Time { return epoch.Add(w.elapsed) }
 
+// Describe sets what a failure says of the machine under test.
+func (w *World) Describe(about func() string) { w.about = about }
+
 // Fatalf fails the test, and says on which path and when.
 func (w *World) Fatalf(format string, args ...any) {
 	w.t.Helper()
+	if w.about != nil {
+		format, args = format+"\n%s", append(args, w.about())
+	}
 	w.t.Fatalf("seed %d, %+v, at %v: %s", w.seed, w.Impairment, w.elapsed, fmt.Sprintf(format, args...))
 }
 

@@ -1,0 +1,26 @@
+package lab
+
+import "github.com/vishvananda/netlink"
+
+// VXLANMTU is what Linux gives a VXLAN device over IPv6 on a link of 1500 bytes.
+const VXLANMTU = 1430
+
+// ConnectVXLAN joins A and B by the kernel's own VXLAN, in place of daemons. The devices have the
+// ends' Inner6 addresses, and send Zero or Calculated checksums.
+func (n *Network) ConnectVXLAN(checksum string) {
+	n.t.Helper()
+	n.A.AddVXLAN(n.B, Device, 1, checksum, n.A.Inner6.String())
+	n.B.AddVXLAN(n.A, Device, 1, checksum, n.B.Inner6.String())
+}
+
+// AddVXLAN adds a kernel VXLAN device that leads to peer, and has an inner IPv6 address.
+func (h *Host) AddVXLAN(peer *Host, name string, vni int, checksum, inner string) {
+	h.t.Helper()
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.MTU = name, VXLANMTU
+	h.AddLink(&netlink.Vxlan{
+		LinkAttrs: attrs, VxlanId: vni, Port: 4789, VtepDevIndex: h.Link(Uplink).Attrs().Index,
+		SrcAddr: h.Addr.AsSlice(), Group: peer.Addr.AsSlice(), UDP6ZeroCSumTx: checksum == Zero, UDP6ZeroCSumRx: checksum == Zero,
+	})
+	h.AddAddress(name, inner+"/64")
+}
