@@ -19,7 +19,7 @@ VM_PACKAGES := kmod qemu-system-x86 systemd xz-utils
 BPF_PACKAGES := clang-14 libbpf-dev llvm-14
 
 # The concurrent core, whose tests need no root.
-CORE := ./internal/datapath/socket ./internal/path ./internal/path/diagnose ./internal/reconcile ./internal/path/loss ./internal/path/reroute ./internal/path/stepdown ./keepalive
+CORE := ./internal/datapath/socket ./internal/path ./internal/path/diagnose ./internal/reconcile ./internal/path/loss ./internal/path/detect ./internal/path/probing ./keepalive
 # The end-to-end tests that also run on a daemon built with the race detector.
 RACE_TESTS := e2e/address_test.go e2e/probe_test.go e2e/reload_test.go e2e/verdict_test.go
 
@@ -70,7 +70,7 @@ generate: bpf-packages ## Compile the eBPF programs into the committed object
 fuzz: ## Run every fuzzer for FUZZTIME (1m)
 	scripts/fuzz $(FUZZTIME)
 
-bench: build ## Measure speed, scale and healing, in about 15 minutes; ARGS=-help lists the choices
+bench: build ## Measure speed, the cost of probing, healing and scale, in about 20 minutes; ARGS=-help lists the choices
 	@scripts/install-packages $(BENCH_PACKAGES)
 	go run -exec $(CURDIR)/scripts/as-root ./internal/lab/bench $(ARGS)
 

@@ -1,6 +1,10 @@
 package keepalive
 
-import "time"
+import (
+	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
+)
 
 const (
 	// minDamage packets, both reported damaged and missing, make a path corrupting.
@@ -27,12 +31,16 @@ type damage struct {
 	// older opens the period under review, and newer the next.
 	older, newer counts
 	periodStart  time.Time
-	// polled is when sent was read, and protectedBefore is from the reading before.
-	polled          time.Time
-	protectedBefore uint64
-	// rose and restarted are the serials of the last pairs sent before the peer's counts last
+	// readings are the latest of sent.Protected, newest first.
+	readings [8]reading
+	// rose and restarted are the serials of the last probes sent before the peer's counts last
 	// grew, and last went back to zero. They tell a restart from answers that were reordered.
 	rose, restarted uint64
+}
+
+type reading struct {
+	at        time.Time
+	protected uint64
 }
 
 func (d *damage) forget() { d.older, d.newer = d.counts, d.counts }
@@ -40,28 +48,31 @@ func (d *damage) forget() { d.older, d.newer = d.counts, d.counts }
 // recordSent starts new periods, because only now is the count of sent packets exact.
 func (d *damage) recordSent(now time.Time, total Traffic) {
 	restarted := total.Packets < d.sent.Packets || total.Protected < d.sent.Protected
-	d.polled, d.protectedBefore, d.sent = now, d.sent.Protected, total
-	if restarted {
-		d.protectedBefore = 0
+	if d.sent = total; restarted {
+		clear(d.readings[:])
 		d.forget()
 	}
+	copy(d.readings[1:], d.readings[:])
+	d.readings[0] = reading{now, total.Protected}
 	if now.Sub(d.periodStart) >= damageEpoch {
 		d.older, d.newer, d.periodStart = d.newer, d.counts, now
 	}
 }
 
-// settled counts the packets with a CRC that were sent too long ago for a probe to overtake them.
-func (d *damage) settled(now time.Time, grace time.Duration) uint64 {
-	if now.Sub(d.polled) < grace {
-		return d.protectedBefore
+// protectedBy counts packets with a CRC that had surely been sent by a time.
+func (d *damage) protectedBy(t time.Time) uint64 {
+	for _, r := range d.readings {
+		if !r.at.After(t) {
+			return r.protected
+		}
 	}
-	return d.sent.Protected
+	return 0
 }
 
 func (d *damage) reported() uint64 { return d.damaged - d.older.damaged }
 
 // proven reports whether the damage is to our own packets. The peer's counts date
-// from the arrival of a probe; protected is what had settled when that was sent.
+// from the arrival of a probe; protected packets were sent too early for it to overtake them.
 func (d *damage) proven(protected uint64) bool {
 	missing := d.lostProbes - d.older.lostProbes
 	if accounted := d.older.sent.Protected + d.intact - d.older.intact; protected > accounted {
@@ -71,29 +82,29 @@ func (d *damage) proven(protected uint64) bool {
 	return min(d.reported(), missing) >= minDamage && d.reported() <= sent
 }
 
-func (m *Monitor) readDamage(now time.Time, answer Answer, p *pair) {
+func (m *Monitor) readDamage(now time.Time, answer probing.Reply) {
 	d := &m.damage
 	fell := answer.Damaged < d.damaged || answer.Intact < d.intact
-	if p.serial <= d.restarted || fell && p.serial <= d.rose {
+	if answer.Serial <= d.restarted || fell && answer.Serial <= d.rose {
 		return // Fresher counts have overtaken these.
 	}
 	worse := answer.Damaged > d.damaged
 	if worse || answer.Intact > d.intact {
-		d.rose = m.serial
+		d.rose = m.prober.Serial()
 	}
 	d.damaged, d.intact = answer.Damaged, answer.Intact
 	switch {
 	case fell:
-		d.restarted = m.serial
+		d.restarted = m.prober.Serial()
 		d.forget()
 	case !m.phase.testing():
-	case d.proven(p.protected):
-		failed := variant{flow: m.rand.Flow(), fullSize: true}
+	case d.proven(d.protectedBy(answer.Sent.Add(-m.prober.RTT.Grace()))):
+		failed := variant{flow: m.prober.Rand.Flow(), fullSize: true}
 		if len(m.suspects) > 0 {
 			failed = m.suspects[0].variant
 		}
 		m.fallBack(now, PathCorrupts, failed, "zero-checksum packets reached the peer damaged")
 	case worse:
-		m.sweep.raiseAlarm(now)
+		m.sweep.forDamage = urgentPairs
 	}
 }

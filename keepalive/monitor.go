@@ -13,48 +13,50 @@ const (
 	downAttempts  = 12
 	// retriesPerInterval is the pace of keepalives while an answer is overdue.
 	retriesPerInterval = 8
-	slotsPerInterval   = 16
+	slotsPerInterval   = 8
 	// promptGap limits how often outside events can bring a keepalive forward.
 	promptGap = 250 * time.Millisecond
 )
 
 // Monitor watches our direction of one path. It is not safe for concurrent use.
 type Monitor struct {
+	prober   *probing.Prober
 	interval time.Duration
 	sendZero bool
-	rand     probing.Rand
-	rtt      probing.RoundTrip
+	// tests asks for the pairs of the present phase, and keepalives for the rest.
+	tests, keepalives *probing.Asker
 
-	outbox []Probe
-	// pairs have a deadline. The unanswered have none, and are kept for a late answer.
-	pairs, unanswered []pair
-	// serial numbers the pairs; newest is the highest that has been answered.
-	serial, newest uint64
-	// peerChanged is what serial was when peerAccepts last changed.
+	up, everUp  bool
+	peerAccepts bool
+	// peerChanged is the serial of the last probe sent before peerAccepts last changed.
 	peerChanged uint64
-
-	up, everUp    bool
-	peerAccepts   bool
-	lastAnswer    time.Time
-	lastKeepalive time.Time
-	nextKeepalive time.Time
-	lastPrompt    time.Time
+	// newestAnswered is when the latest probe that has been answered was sent.
+	lastAnswer, newestAnswered time.Time
+	lastKeepalive              time.Time
+	nextKeepalive              time.Time
+	lastPrompt                 time.Time
 	// attempts counts keepalives since lastAnswer. giveUp is when the path goes down, once enough have been sent.
 	attempts int
 	giveUp   time.Time
+	sentZero bool
 
 	phase    phase
 	sweep    sweep
 	deferred bool
-	suspects []suspect
+	suspects []*suspect
 	bias     int
 	damage   damage
 	fault    fault
 }
 
 // New returns a Monitor whose path is down, and whose first keepalive is due.
-func New(cfg Config, now time.Time) *Monitor {
-	m := &Monitor{rand: probing.NewRand(cfg.Random), lastAnswer: now, nextKeepalive: now}
+func New(cfg Config, now time.Time) *Monitor { return Attach(probing.New(cfg.Random), cfg, now) }
+
+// Attach is New for the udptund daemon, whose detectors share one prober. Other programs cannot call it.
+func Attach(p *probing.Prober, cfg Config, now time.Time) *Monitor {
+	m := &Monitor{prober: p, tests: p.NewAsker(), keepalives: p.NewAsker(), lastAnswer: now, nextKeepalive: now}
+	p.Down = true
+	p.Attach(probing.Detector{Advance: m.advance, Answered: m.answered, SampleLost: m.sampleLost, DataLost: m.dataLost})
 	m.Reconfigure(now, cfg)
 	return m
 }
@@ -65,57 +67,38 @@ func (m *Monitor) Reconfigure(now time.Time, cfg Config) {
 	if m.interval <= 0 {
 		m.interval = time.Second
 	}
+	m.prober.Interval = m.interval
 	m.nextKeepalive = probing.Earliest(m.nextKeepalive, now.Add(m.interval))
 	m.followPermission(now)
 }
 
 // Poll returns the next probe to send now, or false when there is none.
 func (m *Monitor) Poll(now time.Time) (Probe, bool) {
-	if len(m.outbox) == 0 {
-		m.advance(now)
-	}
-	if len(m.outbox) == 0 {
-		m.outbox = nil
-		return Probe{}, false
-	}
-	probe := m.outbox[0]
-	m.outbox = m.outbox[1:]
-	return probe, true
+	p, ok := m.prober.Poll(now)
+	return Probe{Nonce: p.Nonce, Flow: p.Flow, Zero: p.Zero, FullSize: p.FullSize}, ok
 }
 
 // Next is when to call Poll again, once it has returned false, if nothing happens before.
-func (m *Monitor) Next() time.Time {
-	next := probing.Earliest(m.keepaliveDue(), m.giveUp)
-	next = probing.Earliest(next, m.phaseDue())
-	for i := range m.pairs {
-		next = probing.Earliest(next, m.pairs[i].due())
-	}
-	for i := range m.suspects {
-		next = probing.Earliest(next, m.suspects[i].due)
-	}
-	return next
-}
+func (m *Monitor) Next() time.Time { return probing.Earliest(m.prober.Next(), m.keepaliveDue()) }
 
 // Answered takes the peer's answer. It reports false, and changes nothing, if the
 // nonce is unknown: forged, duplicated or very late.
-func (m *Monitor) Answered(now time.Time, answer Answer) bool {
-	p, zero := m.findPair(answer.Nonce)
-	if p == nil {
-		return false
-	}
-	m.rtt.Sample(now.Sub(p.sent))
-	m.up, m.everUp = true, true
+func (m *Monitor) Answered(now time.Time, a Answer) bool {
+	return m.prober.Answered(now, probing.Answer{Nonce: a.Nonce, AcceptsZero: a.AcceptsZero, Damaged: a.Damaged, Intact: a.Intact})
+}
+
+// answered takes the answer to any probe of the path.
+func (m *Monitor) answered(now time.Time, r probing.Reply) {
+	m.up, m.everUp, m.prober.Down = true, true, false
 	m.lastAnswer, m.attempts, m.giveUp = now, 0, time.Time{}
-	m.newest = max(m.newest, p.serial)
+	m.newestAnswered = probing.Latest(m.newestAnswered, r.Sent)
 
 	// Answers overtake each other, so only a probe sent since the last change can undo it.
-	if answer.AcceptsZero != m.peerAccepts && p.serial > m.peerChanged {
-		m.peerAccepts, m.peerChanged = answer.AcceptsZero, m.serial
+	if r.AcceptsZero != m.peerAccepts && r.Serial > m.peerChanged {
+		m.peerAccepts, m.peerChanged = r.AcceptsZero, m.prober.Serial()
 	}
-	m.readDamage(now, answer, p)
+	m.readDamage(now, r)
 	m.followPermission(now)
-	m.recordAnswer(now, p, zero)
-	return true
 }
 
 // Heard notes a request from the peer. On a path that is down it brings the next
@@ -137,9 +120,8 @@ func (m *Monitor) Prompt(now time.Time) {
 // Suspect notes an unproven sign that zero checksums are lost on a flow. While they
 // are in use, that flow is tested at once rather than when the sweep comes to it.
 func (m *Monitor) Suspect(flow uint32) {
-	v := variant{flow: flow}
-	if m.phase == inUse && m.findSuspect(v) < 0 {
-		m.suspect(v)
+	if m.phase == inUse {
+		m.suspect(variant{flow: flow})
 	}
 }
 
@@ -147,7 +129,7 @@ func (m *Monitor) Suspect(flow uint32) {
 // of flow labels runs only while data flows.
 func (m *Monitor) Sent(now time.Time, total Traffic) {
 	before := m.damage.sent
-	m.sweep.earn(now, probing.Rise(before.Packets, total.Packets), probing.Rise(before.Bytes, total.Bytes))
+	m.sweep.earn(probing.Rise(before.Packets, total.Packets), probing.Rise(before.Bytes, total.Bytes))
 	m.damage.recordSent(now, total)
 }
 
@@ -157,7 +139,7 @@ func (m *Monitor) DeferValidation(deferred bool) { m.deferred = deferred }
 
 // Verdict returns the present conclusion. Any other method but Next may change it.
 func (m *Monitor) Verdict() Verdict {
-	v := Verdict{Up: m.up, SendZero: m.phase == inUse, RTT: m.rtt.Smoothed()}
+	v := Verdict{Up: m.up, SendZero: m.phase == inUse, RTT: m.prober.RTT.Smoothed()}
 	switch {
 	case !m.everUp:
 		v.Reason, v.Cause = PathDown, "no keepalive has been answered yet"
@@ -177,18 +159,18 @@ func (m *Monitor) Verdict() Verdict {
 	return v
 }
 
-// advance acts on every deadline that has come, and fills the outbox.
-func (m *Monitor) advance(now time.Time) {
+// advance acts on every deadline that has come, and returns the next.
+func (m *Monitor) advance(now time.Time) time.Time {
 	if probing.Due(m.giveUp, now) {
-		m.up, m.giveUp = false, time.Time{}
+		m.up, m.giveUp, m.prober.Down = false, time.Time{}, true
 		m.followPermission(now)
 	}
-	m.reviewPairs(now)
-	m.retestSuspects(now)
-	m.advancePhase(now)
+	next := m.advancePhase(now)
+	m.testSuspects()
 	if probing.Due(m.keepaliveDue(), now) {
 		m.sendKeepalive(now)
 	}
+	return probing.Earliest(next, probing.Earliest(m.keepaliveDue(), m.giveUp))
 }
 
 func (m *Monitor) keepaliveDue() time.Time {
@@ -204,25 +186,36 @@ func (m *Monitor) keepaliveDue() time.Time {
 }
 
 func (m *Monitor) sendKeepalive(now time.Time) {
-	m.lastKeepalive, m.nextKeepalive = now, m.nextSlot(now)
+	m.lastKeepalive, m.nextKeepalive = now, m.nextSlot(now, m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt))
 	m.attempts = min(m.attempts+1, downAttempts)
 	if m.up && m.attempts == downAttempts && m.giveUp.IsZero() {
-		m.giveUp = probing.Latest(m.lastAnswer.Add(downIntervals*m.interval), now.Add(m.rtt.Timeout()))
+		m.giveUp = probing.Latest(m.lastAnswer.Add(downIntervals*m.interval), now.Add(m.prober.RTT.Timeout()))
 	}
-	if m.phase == inUse {
-		m.sendPair(now, sample, variant{flow: m.rand.Flow()})
+	flow := m.prober.Rand.Flow()
+	if m.phase == inUse && !m.prober.Budgeted() {
+		m.sendSample(probing.Keepalive, variant{flow: flow})
 		return
 	}
-	m.sendPair(now, single, variant{flow: m.rand.Flow()})
+	// On a budget the two kinds take turns, and pairs follow once a zero is missed.
+	// Every other retry goes the way that last worked, since most legs may be dead.
+	q := probing.Request{Probe: probing.Probe{Flow: flow}, Sample: m.up, Proven: m.up && m.attempts > 1 && m.prober.Rand.Bool()}
+	if m.phase == inUse && m.attempts == 1 {
+		m.sentZero = !m.sentZero
+		q.Zero = m.sentZero
+	}
+	m.keepalives.Ask(&probing.Round{Purpose: probing.Keepalive, Requests: []probing.Request{q}})
 }
 
-// nextSlot picks one of the slots in the last quarter of an interval from now. Many paths
-// then wake together, which costs far less, but do not all fall into step.
-func (m *Monitor) nextSlot(now time.Time) time.Time {
+// nextSlot picks a slot in the last quarter of an interval from now: the last one, if the path is steady.
+// Many paths then wake together, which costs far less, but an event that hits them all does not leave them in step.
+func (m *Monitor) nextSlot(now time.Time, steady bool) time.Time {
 	slot := max(m.interval/slotsPerInterval, 1)
 	latest := now.Add(m.interval)
-	past := (time.Duration(latest.UnixNano())%slot + slot) % slot
-	return latest.Add(-past - time.Duration(m.rand.IntN(slotsPerInterval/4))*slot)
+	early := (time.Duration(latest.UnixNano())%slot + slot) % slot
+	if !steady {
+		early += time.Duration(m.prober.Rand.IntN(2)) * slot
+	}
+	return latest.Add(-early)
 }
 
 func (m *Monitor) expediteKeepalive(now time.Time) {

@@ -28,8 +28,7 @@ const (
 	recheckIntervals = 3
 	// The hold-down starts at holdUnits. It doubles with each fallback from use,
 	// and less far with each failed attempt to return.
-	holdUnits                           = 4
-	maxFlapDoublings, maxRetryDoublings = 6, 2
+	holdUnits, maxFlapUnits, maxRetryUnits = 4, 256, 16
 	// stableUnits of use wipe the record of flaps.
 	stableUnits = 300
 )
@@ -46,7 +45,8 @@ type fault struct {
 	// due is the next recheck while failing, and the end of the hold-down while holding.
 	due            time.Time
 	silentRechecks int
-	flaps, retries int
+	recheck        *probing.Round
+	flaps, retries probing.Backoff
 	inUseSince     time.Time
 }
 
@@ -54,13 +54,11 @@ func (m *Monitor) timeUnit() time.Duration { return min(m.interval, time.Second)
 
 // enter starts a phase with no evidence from the one before.
 func (m *Monitor) enter(next phase) {
-	m.phase, m.suspects = next, nil
-	for _, pairs := range [][]pair{m.pairs, m.unanswered} {
-		for i := range pairs {
-			p := &pairs[i]
-			p.role, p.timeout, p.overdue = single, time.Time{}, time.Time{}
-		}
+	for len(m.suspects) > 0 {
+		m.clearSuspect(m.suspects[0].variant)
 	}
+	m.tests.Cancel()
+	m.phase, m.suspects, m.sweep, m.prober.SendZero = next, nil, sweep{}, next == inUse
 }
 
 // followPermission disables zero checksums, or lets their validation start.
@@ -68,7 +66,6 @@ func (m *Monitor) followPermission(now time.Time) {
 	switch allowed := m.up && m.sendZero && m.peerAccepts; {
 	case !allowed && m.phase != disabled:
 		m.enter(disabled)
-		m.outbox = nil
 		if m.up {
 			// Whoever changed a port list expects a fresh start.
 			m.fault = fault{}
@@ -83,31 +80,35 @@ func (m *Monitor) followPermission(now time.Time) {
 
 func (m *Monitor) startValidating() {
 	m.enter(validating)
-	m.sweep, m.bias = sweep{}, 0
+	m.bias = 0
 	m.damage.forget()
 }
 
 func (m *Monitor) adoptZero(now time.Time) {
 	m.enter(inUse)
 	m.fault = fault{flaps: m.fault.flaps, inUseSince: now}
+	m.prober.NewFault()
 }
 
 func (m *Monitor) fallBack(now time.Time, reason Reason, failed variant, cause string) {
-	f := &m.fault
-	switch {
-	case m.phase == inUse && now.Sub(f.inUseSince) >= stableUnits*m.timeUnit():
-		f.flaps = 1
-	case m.phase == inUse:
-		f.flaps++
-	case f.reason != "":
-		f.retries++
+	f, unit := &m.fault, m.timeUnit()
+	if m.phase == inUse {
+		if now.Sub(f.inUseSince) >= stableUnits*unit {
+			f.flaps = probing.Backoff{}
+		}
+		f.flaps.Start(now, holdUnits*unit, maxFlapUnits*unit)
+		m.prober.NewFault()
+	} else if f.reason != "" {
+		f.retries.Start(now, 2*holdUnits*unit, maxRetryUnits*unit)
 	}
 	f.reason, f.cause, f.failed = reason, cause, failed
 	f.due, f.silentRechecks = now.Add(m.recheckGap()), 0
 	m.enter(failing)
 }
 
-func (m *Monitor) recheckGap() time.Duration { return m.rand.Jitter(recheckIntervals * m.interval) }
+func (m *Monitor) recheckGap() time.Duration {
+	return m.prober.Rand.Jitter(recheckIntervals * m.interval)
+}
 
 func (m *Monitor) recheckAnswered(now time.Time, zero bool) {
 	m.fault.silentRechecks = 0
@@ -118,41 +119,35 @@ func (m *Monitor) recheckAnswered(now time.Time, zero bool) {
 
 func (m *Monitor) hold(now time.Time) {
 	f := &m.fault
-	doublings := max(min(f.flaps-1, maxFlapDoublings), min(f.retries, maxRetryDoublings))
-	f.due, f.silentRechecks = now.Add(holdUnits*m.timeUnit()<<doublings), 0
+	f.due, f.silentRechecks = now.Add(max(holdUnits*m.timeUnit(), f.flaps.Wait, f.retries.Wait)), 0
 	m.enter(holding)
 }
 
-func (m *Monitor) phaseDue() time.Time {
-	switch m.phase {
-	case inUse:
-		return m.sweep.due()
-	case failing, holding:
-		return m.fault.due
+// advancePhase does what is due in the present phase, and returns when more will be.
+func (m *Monitor) advancePhase(now time.Time) time.Time {
+	f := &m.fault
+	switch {
+	case m.phase != failing && m.phase != holding || now.Before(f.due):
+	case m.phase == holding:
+		m.startValidating()
+		m.sendSample(probing.Validation, f.failed)
+	case f.recheck.Waiting():
+		f.due = now.Add(m.recheckGap())
+	case f.silentRechecks >= maxSilentRechecks:
+		m.hold(now)
 	default:
-		return time.Time{}
+		f.silentRechecks++
+		f.due, f.recheck = now.Add(m.recheckGap()), m.sendPair(probing.Recheck, f.failed, m.recheckAnswered)
 	}
-}
-
-func (m *Monitor) advancePhase(now time.Time) {
 	if m.phase == validating && !m.deferred {
 		m.validate(now)
 	}
-	if !probing.Due(m.phaseDue(), now) {
-		return
-	}
-	switch {
-	case m.phase == inUse:
-		m.sendPair(now, sample, variant{flow: m.rand.Flow(), fullSize: m.sweep.spend(now)})
-	case m.phase == holding:
-		m.startValidating()
-		m.sendPair(now, sample, m.fault.failed)
-		m.validate(now)
-	case m.fault.silentRechecks >= maxSilentRechecks:
-		m.hold(now)
+	switch m.phase {
+	case inUse:
+		return m.advanceSweep(now)
+	case failing, holding:
+		return f.due
 	default:
-		m.fault.silentRechecks++
-		m.fault.due = now.Add(m.recheckGap())
-		m.sendPair(now, recheck, m.fault.failed)
+		return time.Time{}
 	}
 }

@@ -10,113 +10,84 @@ import (
 const (
 	// A variant has failed once this many checksummed probes, and no zero, have come back.
 	failingAnswers = 20
-	// The first round is small, since nearly every suspicion is ordinary loss.
-	firstRound, laterRound = 2, 10
-	// maxRetests pairs without a result mean that the variant loses both kinds.
-	maxRetests = firstRound + 6*laterRound
-	// maxSuspects are tracked, and maxRetesting of them get the later rounds at a time.
-	maxSuspects, maxRetesting = 64, 4
+	// maxSuspects are tracked, and maxTesting of them are tested at a time.
+	maxSuspects, maxTesting = 64, 8
 
 	// The bias is a cumulative sum over pairs on all flows. It catches a path that
 	// loses more than about a sixth of the zeros, on which no single variant fails.
 	// Where both kinds fare alike it falls, at any rate of loss.
 	biasZeroLost, biasChecksummedLost, biasNoneLost = 5, -15, -1
-	biasLimit                                       = 180
+	// Validation goes on while the bias is over biasDoubt. In use, the sweep hurries while it is over biasStrong.
+	biasDoubt, biasStrong, biasLimit = 30, 45, 180
 )
 
-// suspect is a variant on which a zero went missing while its twin arrived.
+// suspect is a variant on which a zero went missing.
 type suspect struct {
 	variant
-	sent, answers int
-	// due ends the present round. It is unset while the suspect waits for its turn.
-	due time.Time
+	// test is nil while the suspect waits for its turn.
+	test *probing.Comparison
 }
 
-func (m *Monitor) suspect(r variant) {
-	if len(m.suspects) < maxSuspects {
-		m.suspects = append(m.suspects, suspect{variant: r})
+func (m *Monitor) findSuspect(v variant) int {
+	return slices.IndexFunc(m.suspects, func(s *suspect) bool { return s.variant == v })
+}
+
+func (m *Monitor) suspect(v variant) {
+	if len(m.suspects) < maxSuspects && m.findSuspect(v) < 0 {
+		m.suspects = append(m.suspects, &suspect{variant: v})
 	}
 }
 
-func (m *Monitor) findSuspect(r variant) int {
-	return slices.IndexFunc(m.suspects, func(s suspect) bool { return s.variant == r })
-}
-
-func (m *Monitor) clearSuspect(r variant) {
-	m.suspects = slices.DeleteFunc(m.suspects, func(s suspect) bool { return s.variant == r })
-}
-
-// countControl counts a checksummed answer whose zero twin is still missing.
-func (m *Monitor) countControl(now time.Time, r variant) {
-	i := m.findSuspect(r)
-	if i < 0 {
-		return
+func (m *Monitor) clearSuspect(v variant) {
+	if i := m.findSuspect(v); i >= 0 {
+		if test := m.suspects[i].test; test != nil {
+			test.Cancel()
+		}
+		m.suspects = slices.Delete(m.suspects, i, i+1)
 	}
-	s := &m.suspects[i]
-	s.answers++
+}
+
+// sampleLost takes a zero that had no twin. That is weak evidence, so it waits behind no other.
+func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, _ bool) {
+	if p.Zero && m.phase == inUse && len(m.suspects) == 0 {
+		m.suspect(variant{flow: p.Flow, fullSize: p.Size > 0})
+	}
+}
+
+func (m *Monitor) testSuspects() {
+	purpose := probing.Suspicion
+	if m.phase == validating {
+		purpose = probing.Validation
+	} else if m.damage.reported() > 0 {
+		purpose = probing.Burst // A missing zero and a report of damage bear each other out.
+	}
+	for _, s := range m.suspects[:min(len(m.suspects), maxTesting)] {
+		if s.test != nil {
+			continue
+		}
+		s.test = m.prober.Compare(&probing.Comparison{
+			Subject: s.probe(true), Control: s.probe(false), Controls: failingAnswers, Purpose: purpose, FirstRound: 2,
+			Done: func(now time.Time, o probing.Outcome) {
+				if m.clearSuspect(s.variant); o == probing.Failed {
+					m.markFailed(now, s.variant, "zero-checksum probes vanished, time after time, while their checksummed twins arrived")
+				}
+			},
+		})
+	}
+}
+
+func (m *Monitor) addToBias(now time.Time, s *sample) {
 	switch {
-	case s.answers == failingAnswers:
-		s.due = now.Add(m.rtt.Grace())
-	case s.answers < failingAnswers && s.sent < maxRetests && !s.due.IsZero():
-		s.due = probing.Earliest(s.due, now.Add(m.rtt.Spread()))
-	}
-}
-
-// retestSuspects ends the rounds that are over, and starts the next ones.
-func (m *Monitor) retestSuspects(now time.Time) {
-	m.suspects = slices.DeleteFunc(m.suspects, func(s suspect) bool {
-		return probing.Due(s.due, now) && s.sent >= maxRetests && s.answers < failingAnswers
-	})
-	if len(m.suspects) == 0 {
-		m.suspects = nil
-	}
-	retesting := 0
-	for i := range m.suspects {
-		s := &m.suspects[i]
-		if probing.Due(s.due, now) {
-			if s.answers >= failingAnswers {
-				m.markFailed(now, s.variant, "zero-checksum probes vanished, time after time, while their checksummed twins arrived")
-				return
-			}
-			s.due = time.Time{}
-		}
-		if s.sent > firstRound && !s.due.IsZero() {
-			retesting++
-		}
-	}
-	for i := range m.suspects {
-		switch s := &m.suspects[i]; {
-		case s.sent == 0:
-			m.sendRound(now, s, firstRound)
-		case s.due.IsZero() && retesting < maxRetesting:
-			retesting++
-			m.sendRound(now, s, laterRound)
-		}
-	}
-}
-
-func (m *Monitor) sendRound(now time.Time, s *suspect, pairs int) {
-	s.sent += pairs
-	s.due = now.Add(m.rtt.Timeout())
-	for range pairs {
-		m.sendPair(now, retest, s.variant)
-	}
-}
-
-// addToBias adds a closed pair to the bias.
-func (m *Monitor) addToBias(now time.Time, p *pair) {
-	switch zeroLost, checksummedLost := p.zero.waiting, p.checksummed.waiting; {
-	case zeroLost && checksummedLost:
-	case zeroLost:
-		m.bias += biasZeroLost
-	case checksummedLost:
-		m.bias += biasChecksummedLost
-	default:
+	case s.zeroPassed && s.checksummedPassed:
 		m.bias += biasNoneLost
+	case s.zeroPassed:
+		m.bias += biasChecksummedLost
+	case s.checksummedPassed:
+		m.bias += biasZeroLost
 	}
 	m.bias = max(m.bias, 0)
 	if m.bias >= biasLimit {
-		m.markFailed(now, p.variant, "zero-checksum probes vanished far more often than their checksummed twins")
+		m.markFailed(now, s.variant, "zero-checksum probes vanished far more often than their checksummed twins")
 	}
 }
 

@@ -10,81 +10,93 @@ const (
 	// Validation needs a zero to pass on sweepFlows flows, which misses one bad leg
 	// in eight with odds of (7/8)^128, or 4 in 100 million.
 	sweepFlows = 128
-	// sweepWindow pairs are in flight at most, and every sweepFullSize'th is full-size.
+	// sweepWindow pairs are awaited at most, and every sweepFullSize'th is full-size.
 	sweepWindow, sweepFullSize = 32, 16
 
-	// In use, each data packet earns one pair, and pairs go out sampleGap apart.
+	// In use, each data packet earns one pair, and pairs go out sampleGap apart. That is not needed
+	// toward a peer that counts: its counts show loss, and the path's other probes try zero for damage.
 	sampleGap = 50 * time.Millisecond
 	// maxCredit keeps the sweep going for three seconds after a fault stalls the data.
 	maxCredit = 60
 	// Data that averages over smallPacket bytes earns a full-size pair for every
 	// fullSizeCost bytes. Every fullSizeEvery'th pair at most is then full-size.
 	smallPacket, fullSizeCost, fullSizeEvery = 128, 1024, 4
-	// A report of damage buys alarmPairs full-size pairs in a row.
-	alarmPairs = 20
+	// A report of damage earns urgentPairs full-size pairs. Lost data earns as many small ones at most.
+	urgentPairs = 20
 )
 
 // sweep paces the pairs that try fresh flows.
 type sweep struct {
-	// sent and passed count the flows of a validation.
-	sent, passed int
+	// sent and passed count the flows of a validation. awaited counts the samples whose zero may yet be answered.
+	sent, passed, awaited int
 
-	credit, fullSizeCredit, alarm uint64
+	// credit counts the pairs that are earned. forDamage and forLoss count those that are urgent.
+	credit, fullSizeCredit uint64
+	forDamage, forLoss     int
 	// smallToGo pairs come before the next full-size one.
 	smallToGo int
-	next      time.Time
+	last      *probing.Round
 }
 
 // validate keeps the window full, and adopts zero once every flow has passed.
 func (m *Monitor) validate(now time.Time) {
-	inFlight := 0
-	for i := range m.pairs {
-		if p := &m.pairs[i]; p.role == sample && p.zero.waiting && !p.due().IsZero() {
-			inFlight++
-		}
+	s, needed := &m.sweep, sweepFlows
+	if m.bias >= biasDoubt {
+		needed = max(needed, s.passed+sweepWindow)
 	}
-	s := &m.sweep
-	if s.passed >= sweepFlows && inFlight == 0 && len(m.suspects) == 0 {
+	if s.passed >= needed && s.awaited == 0 && len(m.suspects) == 0 {
 		m.adoptZero(now)
 		return
 	}
 	// Suspects take up the window too, so that there is always room to track them.
-	for ; inFlight+len(m.suspects) < sweepWindow && s.passed+inFlight < sweepFlows; inFlight++ {
-		m.sendPair(now, sample, variant{flow: m.rand.Flow(), fullSize: s.sent%sweepFullSize == 0})
-		s.sent++
+	for ; s.awaited+len(m.suspects) < sweepWindow && s.passed+s.awaited < needed; s.sent++ {
+		m.sendSample(probing.Validation, variant{flow: m.prober.Rand.Flow(), fullSize: s.sent%sweepFullSize == 0})
 	}
 }
 
-func (s *sweep) earn(now time.Time, packets, bytes uint64) {
-	if packets == 0 {
-		return
-	}
-	if bytes/packets > smallPacket {
+func (s *sweep) earn(packets, bytes uint64) {
+	if packets > 0 && bytes/packets > smallPacket {
 		s.fullSizeCredit = min(s.fullSizeCredit+1+bytes/fullSizeCost, maxCredit/fullSizeEvery)
 	}
 	s.credit = min(s.credit+min(packets, maxCredit), maxCredit)
-	s.next = probing.Latest(s.next, now)
 }
 
-func (s *sweep) raiseAlarm(now time.Time) {
-	s.alarm, s.credit = alarmPairs, max(s.credit, alarmPairs)
-	s.next = probing.Latest(s.next, now)
+func (m *Monitor) dataLost(_ time.Time, packets, size int) {
+	s := &m.sweep
+	s.forLoss = min(s.forLoss+packets, urgentPairs)
+	if size < m.prober.MTU/2 {
+		s.fullSizeCredit = 0
+	}
 }
 
-func (s *sweep) due() time.Time {
-	if s.credit == 0 {
+// advanceSweep sends a pair if one is due, and returns when the next will be.
+func (m *Monitor) advanceSweep(now time.Time) time.Time {
+	s, purpose, gap := &m.sweep, probing.Sweep, sampleGap
+	switch {
+	case m.bias >= biasStrong:
+		purpose, gap = probing.Burst, gap/4
+	case m.prober.Budgeted() && len(m.suspects) > 0 && m.suspects[0].fullSize:
+		return time.Time{} // The allowance is better spent on that suspect.
+	case s.forDamage > 0, s.forLoss > 0 && m.bias > biasZeroLost:
+		purpose = probing.Suspicion
+	case s.forLoss > 0:
+		purpose, gap = probing.Suspicion, m.prober.LossGap(gap)
+	case s.credit == 0 || m.prober.PeerCounts:
 		return time.Time{}
 	}
-	return s.next
+	due, next := s.last.Follow(now, gap, purpose)
+	if due {
+		s.last = m.sendSample(purpose, variant{flow: m.prober.Rand.Flow(), fullSize: s.spend()})
+	}
+	return next
 }
 
 // spend pays for one pair, and reports whether it should be full-size.
-func (s *sweep) spend(now time.Time) (fullSize bool) {
-	s.credit--
-	s.next = now.Add(sampleGap)
+func (s *sweep) spend() (fullSize bool) {
+	s.credit, s.forLoss = max(s.credit, 1)-1, max(s.forLoss-1, 0)
 	switch {
-	case s.alarm > 0:
-		s.alarm--
+	case s.forDamage > 0:
+		s.forDamage--
 		fullSize = true
 	case s.fullSizeCredit > 0 && s.smallToGo == 0:
 		s.fullSizeCredit--

@@ -76,7 +76,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.tunnel }} on {{ $labels.instance }} warns of {{ $labels.kind }}"
-          description: "`udptund status {{ $labels.tunnel }}` names the setting to change."
+          description: "`udptund status {{ $labels.tunnel }}` says what to do."
 
       - alert: UdptundReloadFailed
         expr: udptund_last_reload_successful == 0

@@ -2,18 +2,13 @@ package pathprobe
 
 import (
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/udptund/udptund/internal/path/probing"
 )
 
-const (
-	// maxMTU is the largest IPv6 packet that needs no jumbogram.
-	maxMTU = 65535
-	// memory is how long a probe's nonce stays good.
-	memory = 10 * time.Second
-)
+// maxMTU is the largest IPv6 packet that needs no jumbogram.
+const maxMTU = 65535
 
 // Config sets up a Discoverer.
 type Config struct {
@@ -40,24 +35,17 @@ type Probe struct {
 	Size int
 }
 
-// flight is a probe that awaits its answer.
-type flight struct {
-	Probe
-	sent time.Time
-}
-
 // Discoverer tracks the MTU of our direction of one path. After reporting an event,
 // call Poll until it has nothing more to send, read MTU, and sleep until Next.
 // While the path is down it need not be called at all. It is not safe for concurrent use.
 type Discoverer struct {
-	link, mtu  int
+	prober     *probing.Prober
+	link       int
 	unanswered bool
-	rand       probing.Rand
-	rtt        probing.RoundTrip
 
-	outbox  []Probe
-	flights []flight
-	trials  []trial
+	// asker has the rounds of a search and of a reach, and checks has the other probes.
+	asker  *probing.Asker
+	checks []*check
 	// search is nil unless the exact MTU of one flow is being sought.
 	search *search
 	watch  watch
@@ -66,17 +54,20 @@ type Discoverer struct {
 }
 
 // New returns a Discoverer that assumes the link's MTU, and checks it at once.
-func New(cfg Config, now time.Time) *Discoverer {
-	d := &Discoverer{link: clampMTU(cfg.LinkMTU), unanswered: cfg.Unanswered, rand: probing.NewRand(cfg.Random)}
-	d.mtu = d.link
-	d.watch.routine = now
+func New(cfg Config, now time.Time) *Discoverer { return Attach(probing.New(cfg.Random), cfg, now) }
+
+// Attach is New for the udptund daemon, whose detectors share one prober. Other programs cannot call it.
+func Attach(p *probing.Prober, cfg Config, now time.Time) *Discoverer {
+	d := &Discoverer{prober: p, link: clampMTU(cfg.LinkMTU), unanswered: cfg.Unanswered, asker: p.NewAsker()}
+	p.MTU, d.watch.routine = d.link, now
+	p.Attach(probing.Detector{Advance: d.advance, DataLost: d.dataLost, SampleLost: d.sampleLost})
 	return d
 }
 
 func clampMTU(mtu int) int { return min(max(mtu, MinMTU), maxMTU) }
 
 // MTU is the size of the largest outer IPv6 packet that every leg of the path is believed to carry.
-func (d *Discoverer) MTU() int { return d.mtu }
+func (d *Discoverer) MTU() int { return d.prober.MTU }
 
 // SetLinkMTU follows a change of the first link. A larger MTU is used only once
 // probes have shown that the path carries it, if the peer answers probes.
@@ -85,87 +76,48 @@ func (d *Discoverer) SetLinkMTU(now time.Time, mtu int) {
 	if mtu == d.link {
 		return
 	}
-	d.link, d.mtu = mtu, min(d.mtu, mtu)
+	d.link, d.prober.MTU = mtu, min(d.prober.MTU, mtu)
 	if d.unanswered && d.hint.expires.IsZero() {
-		d.mtu = mtu
+		d.prober.MTU = mtu
 	}
-	d.outbox = nil
 	d.abandon()
-	d.watch.routine = now
+	d.watch.routine, d.watch.started = now, false
 }
 
 // Poll returns the next probe to send now, or false when there is none.
 func (d *Discoverer) Poll(now time.Time) (Probe, bool) {
-	if len(d.outbox) == 0 {
-		d.advance(now)
-	}
-	if len(d.outbox) == 0 {
-		d.outbox = nil
-		return Probe{}, false
-	}
-	probe := d.outbox[0]
-	d.outbox = d.outbox[1:]
-	return probe, true
+	p, ok := d.prober.Poll(now)
+	return Probe{Nonce: p.Nonce, Flow: p.Flow, Size: p.Size}, ok
 }
 
 // Next is when to call Poll again, once it has returned false, if nothing happens before.
-func (d *Discoverer) Next() time.Time {
-	if d.unanswered {
-		// With nothing to do, any distant time will serve.
-		return probing.Earliest(probing.Earliest(d.hint.due, d.hint.expires), d.watch.routine)
-	}
-	next := d.checksDue()
-	if d.search != nil {
-		next = probing.Earliest(next, probing.Earliest(d.search.due, d.search.interim))
-	}
-	for i := range d.trials {
-		next = probing.Earliest(next, d.trials[i].due)
-	}
-	return next
-}
+func (d *Discoverer) Next() time.Time { return probing.Earliest(d.prober.Next(), d.checksDue()) }
 
 // Answered takes the answer to a probe. It reports false, and changes nothing, if
 // the nonce is unknown: forged, duplicated or very late.
 func (d *Discoverer) Answered(now time.Time, nonce uint64) bool {
-	i := slices.IndexFunc(d.flights, func(f flight) bool { return f.Nonce == nonce })
-	if i < 0 || d.unanswered {
-		return false
-	}
-	f := d.flights[i]
-	d.flights = slices.Delete(d.flights, i, i+1)
-	d.rtt.Sample(now.Sub(f.sent))
-	if d.search != nil && d.search.flow == f.Flow {
-		d.searchAnswered(now, f.Size)
-	}
-	d.trialAnswered(now, f.Probe)
-	return true
+	return !d.unanswered && d.prober.Answered(now, probing.Answer{Nonce: nonce})
 }
 
-// advance acts on every deadline that has come, and fills the outbox.
-func (d *Discoverer) advance(now time.Time) {
-	for len(d.flights) > 0 && now.Sub(d.flights[0].sent) > memory {
-		d.flights = d.flights[1:]
+// advance acts on every deadline that has come, and returns the next.
+func (d *Discoverer) advance(now time.Time) time.Time {
+	switch {
+	case d.unanswered:
+		return d.advanceUnanswered(now)
+	case d.prober.Down:
+		return time.Time{}
 	}
-	if len(d.flights) == 0 {
-		d.flights = nil
-	}
-	if d.unanswered {
-		d.advanceUnanswered(now)
-		return
-	}
-	d.advanceTrials(now)
-	d.advanceSearch(now)
-	d.advanceRaise(now)
-	d.advanceChecks(now)
-}
-
-func (d *Discoverer) send(now time.Time, flow uint32, size int) {
-	probe := Probe{Nonce: d.rand.Uint64(), Flow: flow, Size: size}
-	d.outbox = append(d.outbox, probe)
-	d.flights = append(d.flights, flight{probe, now})
+	interim := d.advanceSearch(now)
+	d.advanceRaise()
+	earned := d.advanceChecks(now)
+	return probing.Earliest(probing.Earliest(interim, earned), d.checksDue())
 }
 
 // abandon drops all work in progress, whose premises no longer hold.
 func (d *Discoverer) abandon() {
-	d.trials, d.flights, d.search, d.raise.size = nil, nil, nil, 0
+	for _, c := range d.checks {
+		c.Cancel()
+	}
+	d.asker.Cancel()
+	d.checks, d.search, d.raise.size, d.raise.open = nil, nil, 0, 0
 }

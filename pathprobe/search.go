@@ -21,17 +21,14 @@ const (
 )
 
 // search finds the MTU of one flow. An answer proves a size, while silence proves
-// little; so rounds of many sizes narrow the range, taking silence for failure, and a trial then proves
+// little; so rounds of many sizes narrow the range, taking silence for failure, and a check then proves
 // that the one next size fails. If that passes after all, the search goes on.
 type search struct {
 	flow uint32
 	// good is known to pass, bad is thought not to, and nothing above ceiling is tried.
 	good, bad, ceiling int
 	sizes              []int
-	heard              bool
 	silentRounds       int
-	// due ends the round. It is unset during the closing trial.
-	due time.Time
 
 	// lowering is set if the present MTU has failed, and interim until the search takes too long.
 	lowering bool
@@ -40,67 +37,78 @@ type search struct {
 
 // raise is the attempt to use a larger MTU.
 type raise struct {
-	// size, if set, has passed on one flow, and is being verified on others.
-	size, passed int
+	// size, if set, has passed on one flow, and is being verified on others: open at present.
+	size, passed, open int
 	// narrowest is the flow whose limit set the MTU.
 	narrowest uint32
 	reaches   int
 }
 
-func (d *Discoverer) startSearch(now time.Time, flow uint32, good, ceiling int) {
-	d.search = &search{flow: flow, good: good, bad: ceiling + 1, ceiling: ceiling, due: now, heard: true}
+func (d *Discoverer) startSearch(now time.Time, flow uint32, good, ceiling int, lowering bool) {
+	d.abandon()
+	d.search = &search{flow: flow, good: good, bad: ceiling + 1, ceiling: ceiling, lowering: lowering, interim: now.Add(interimDelay)}
+	d.stepSearch(now, true)
 }
 
-func (d *Discoverer) searchAnswered(now time.Time, size int) {
-	s := d.search
-	s.good = max(s.good, min(size, s.ceiling))
-	if !s.due.IsZero() && (len(s.sizes) == 0 || size >= s.sizes[0]) {
-		s.heard, s.due = true, now.Add(d.rtt.Spread())
+// advanceSearch lowers the MTU during a slow search, and otherwise returns when it would.
+func (d *Discoverer) advanceSearch(now time.Time) time.Time {
+	switch s := d.search; {
+	case s == nil || !s.lowering:
+	case now.Before(s.interim):
+		return s.interim
+	default:
+		d.prober.MTU = s.good
 	}
+	return time.Time{}
 }
 
-func (d *Discoverer) advanceSearch(now time.Time) {
+// stepSearch is called at the start and after each round.
+func (d *Discoverer) stepSearch(_ time.Time, heard bool) {
 	s := d.search
-	if s == nil {
-		return
-	}
-	if probing.Due(s.interim, now) {
-		s.interim = time.Time{}
-	}
-	if s.lowering && s.interim.IsZero() {
-		d.mtu = s.good
-	}
-	if !probing.Due(s.due, now) {
-		return
-	}
-	s.closeRound()
-	switch {
+	switch s.closeRound(heard); {
 	case s.good == s.ceiling:
-		d.finishSearch(now)
+		d.finishSearch()
 	case s.silentRounds == maxSilentRounds:
-		d.abandonSearch(now)
+		d.abandonSearch()
 	case s.bad == s.good+1:
-		s.due, s.sizes = time.Time{}, nil
-		d.startTrial(now, trial{purpose: proof, flow: s.flow, size: s.bad, controlSize: s.good, inDoubt: true})
+		d.proveLimit()
 	default:
 		s.planRound(d.hint.mtu)
-		s.heard, s.due = false, now.Add(d.rtt.Timeout())
-		for range 2 {
-			for _, size := range s.sizes {
-				d.send(now, s.flow, size)
-			}
+		round := &probing.Round{Purpose: probing.Burst, Done: d.stepSearch}
+		for _, size := range slices.Repeat(s.sizes, 2) {
+			round.Requests = append(round.Requests, probing.Request{
+				Probe: probing.Probe{Flow: s.flow, Size: size}, Answered: func(time.Time, probing.Reply) { s.good = max(s.good, size) },
+			})
 		}
+		d.asker.Ask(round)
 	}
 }
 
-func (s *search) closeRound() {
-	if !s.heard {
-		s.silentRounds++
-		return
-	}
-	s.silentRounds = 0
-	if i := slices.IndexFunc(s.sizes, func(size int) bool { return size > s.good }); i >= 0 {
-		s.bad = s.sizes[i]
+func (d *Discoverer) proveLimit() {
+	s, size := d.search, d.search.bad
+	s.sizes = nil
+	d.startCheck(&check{
+		flow: s.flow, size: size, controlSize: s.good, purpose: probing.Burst, inDoubt: true,
+		done: func(now time.Time, o probing.Outcome) {
+			switch {
+			case o == probing.Passed || s.good >= size: // A round's answer may have come late.
+				s.good = max(s.good, size)
+				d.stepSearch(now, true)
+			case o == probing.Failed:
+				d.finishSearch()
+			default:
+				d.abandonSearch()
+			}
+		},
+	})
+}
+
+func (s *search) closeRound(heard bool) {
+	if s.silentRounds++; heard {
+		s.silentRounds = 0
+		if i := slices.IndexFunc(s.sizes, func(size int) bool { return size > s.good }); i >= 0 {
+			s.bad = s.sizes[i]
+		}
 	}
 	if s.bad <= s.good {
 		s.bad = s.ceiling + 1
@@ -110,10 +118,6 @@ func (s *search) closeRound() {
 // planRound spreads sizes from good, which shows that the flow is alive, to just
 // under bad. A true hint ends the search in one round.
 func (s *search) planRound(hint int) {
-	// A late answer may have come since the last round that was heard.
-	if s.bad <= s.good {
-		s.bad = s.ceiling + 1
-	}
 	s.sizes = s.sizes[:0]
 	for i := range searchSteps + 1 {
 		s.sizes = append(s.sizes, s.good+(s.bad-1-s.good)*i/searchSteps)
@@ -125,37 +129,47 @@ func (s *search) planRound(hint int) {
 	s.sizes = slices.Compact(s.sizes)
 }
 
-func (d *Discoverer) finishSearch(now time.Time) {
+func (d *Discoverer) finishSearch() {
 	s := d.search
 	d.abandon()
 	d.raise.narrowest = s.flow
 	switch {
 	case s.lowering:
-		d.mtu = s.good
+		d.prober.MTU = s.good
 		// Another leg may be narrower still.
-		d.watch.earn(now, maxCredit)
-	case s.good > d.mtu:
-		d.raise.size, d.raise.passed = s.good, 0
+		for range maxChecks {
+			d.checkMTU(d.prober.Rand.Flow(), probing.Burst, false)
+		}
+		d.prober.NewFault()
+	case s.good > d.prober.MTU:
+		d.raise.size, d.raise.passed, d.raise.open = s.good, 0, 0
 	}
 }
 
-func (d *Discoverer) abandonSearch(now time.Time) {
+func (d *Discoverer) abandonSearch() {
 	d.abandon()
-	d.watch.earn(now, 1)
+	d.watch.earn(1)
 }
 
-func (d *Discoverer) advanceRaise(now time.Time) {
+func (d *Discoverer) advanceRaise() {
 	r := &d.raise
 	if r.size == 0 {
 		return
 	}
-	open := d.countTrials(verify)
 	if r.passed >= verifyFlows {
-		d.mtu = r.size
+		d.prober.MTU = r.size
 		d.abandon()
 		return
 	}
-	for ; open < verifyWindow && r.passed+open < verifyFlows; open++ {
-		d.startTrial(now, trial{purpose: verify, flow: d.rand.Flow(), size: r.size, controlSize: d.mtu})
+	for ; r.open < verifyWindow && r.passed+r.open < verifyFlows; r.open++ {
+		c := &check{flow: d.prober.Rand.Flow(), size: r.size, controlSize: d.prober.MTU, purpose: probing.Burst}
+		c.done = func(now time.Time, o probing.Outcome) {
+			if r.open--; o == probing.Passed {
+				r.passed++
+			} else if o == probing.Failed {
+				d.startSearch(now, c.flow, d.prober.MTU, c.size, false)
+			}
+		}
+		d.startCheck(c)
 	}
 }

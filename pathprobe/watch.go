@@ -1,8 +1,6 @@
 package pathprobe
 
 import (
-	"bytes"
-	"encoding/binary"
 	"slices"
 	"time"
 
@@ -12,18 +10,21 @@ import (
 const (
 	// Every routineGap at most, one probe checks the MTU and one reaches above it.
 	routineGap = 15 * time.Second
+	// A budget may not pay for both, and counts show an MTU that is too large. The check then gives way to reachesPerCheck reaches.
+	reachesPerCheck = 4
 	// Every freshFlowEvery'th reach takes a fresh flow, in case the narrowest one has died.
 	freshFlowEvery = 16
 
-	// Large data earns a check for every checkCost bytes, and checks go out checkGap apart.
-	checkCost = 256
-	checkGap  = 125 * time.Millisecond
+	// Large data earns a check for every checkCost bytes, and checks go out checkGap apart. The counts
+	// of a peer that has them show a black hole sooner, so its checks are countedGap apart.
+	checkCost            = 256
+	checkGap, countedGap = 125 * time.Millisecond, 250 * time.Millisecond
 	// maxCredit keeps checks going for five seconds after a black hole stalls the data.
 	maxCredit = 40
-	// maxChecks are on trial at a time. Hints may not take up all of that room.
+	// maxChecks are under way at a time. Hints may not take up all of that room.
 	maxChecks, maxHintedChecks = 16, 12
-	// Data may have held a packet of largePacket bytes if the rest can be of smallPacket.
-	largePacket, smallPacket = 1100, 40
+	// Data that averages over largeMean bytes may hold packets of the MTU.
+	largeMean = 400
 
 	// Hints prompt a probe every hintGap at most.
 	hintGap = 250 * time.Millisecond
@@ -34,8 +35,15 @@ const (
 // watch paces the checks that find a black hole.
 type watch struct {
 	packets, bytes uint64
-	credit         uint64
-	next, routine  time.Time
+	// credit counts the checks that are earned, and urgent those of them that follow a loss.
+	credit, urgent uint64
+	lastLarge      time.Time
+	// routine is when the next is due without any data.
+	routine time.Time
+	// latest is the last check's first probe. No other is asked for while the budget holds it back.
+	latest *probing.Round
+	// started is unset until the first check of a link's MTU, which may spend a burst.
+	started bool
 }
 
 // hint is what Packet Too Big reports have claimed.
@@ -56,14 +64,28 @@ func (d *Discoverer) Sent(now time.Time, packets, bytes uint64) {
 	w := &d.watch
 	newPackets, newBytes := probing.Rise(w.packets, packets), probing.Rise(w.bytes, bytes)
 	w.packets, w.bytes = packets, bytes
-	if newPackets > 0 && newBytes >= largePacket+smallPacket*(newPackets-1) {
-		w.earn(now, newBytes/checkCost)
+	if newPackets > 0 && newBytes/newPackets > largeMean {
+		w.earn(newBytes / checkCost)
+		w.lastLarge = now
+	} else if now.Sub(w.lastLarge) > maxCredit*checkGap {
+		w.credit = w.urgent // The budget has held the rest back for too long.
 	}
 }
 
-func (w *watch) earn(now time.Time, checks uint64) {
-	w.credit = min(w.credit+checks, maxCredit)
-	w.next = probing.Latest(w.next, now)
+func (w *watch) earn(checks uint64) { w.credit = min(w.credit+checks, maxCredit) }
+
+func (d *Discoverer) dataLost(_ time.Time, packets, size int) {
+	if w := &d.watch; size > MinMTU/2 {
+		w.urgent = min(w.urgent+uint64(packets), maxCredit)
+		w.credit = max(w.credit, w.urgent)
+	}
+}
+
+// sampleLost takes another detector's large probe as a hint of a narrow leg.
+func (d *Discoverer) sampleLost(now time.Time, p probing.Probe, _ bool) {
+	if h := &d.hint; p.Size > MinMTU && !p.FullSize && h.due.IsZero() {
+		h.flow, h.due = p.Flow, probing.Latest(now, h.last.Add(hintGap))
+	}
 }
 
 // TooBig takes a Packet Too Big that passed Validate. Flow is that of the quoted
@@ -75,101 +97,128 @@ func (d *Discoverer) TooBig(now time.Time, r Report, flow uint32) {
 	}
 	h := &d.hint
 	h.mtu = r.MTU
-	if r.MTU >= d.mtu {
+	if r.MTU >= d.prober.MTU {
 		return
 	}
-	if d.unanswered && d.quotesProbe(now, r) {
-		d.mtu, h.expires, h.due = r.MTU, now.Add(quotedLifetime), time.Time{}
+	if d.unanswered && d.prober.Quoted(now, r.Quote) {
+		d.prober.MTU, h.expires, h.due = r.MTU, now.Add(quotedLifetime), time.Time{}
 		return
 	}
 	if flow == 0 {
-		flow = d.rand.Flow()
+		flow = d.prober.Rand.Flow()
 	}
 	h.flooded = now.Sub(h.last) < hintGap
 	h.flow, h.due = flow, probing.Latest(now, h.last.Add(hintGap))
 }
 
-func (d *Discoverer) quotesProbe(now time.Time, r Report) bool {
-	return slices.ContainsFunc(d.flights, func(f flight) bool {
-		var nonce [8]byte
-		binary.BigEndian.PutUint64(nonce[:], f.Nonce)
-		return now.Sub(f.sent) <= memory && bytes.Contains(r.Quote, nonce[:])
-	})
-}
-
 // checking is false while the MTU is already known to be too large.
 func (d *Discoverer) checking() bool { return d.search == nil || !d.search.lowering }
 
+// checksDue is when a check is due that no data has earned.
 func (d *Discoverer) checksDue() time.Time {
 	if !d.checking() {
 		return time.Time{}
 	}
-	due := probing.Earliest(d.watch.routine, d.hint.due)
-	if d.watch.credit > 0 {
-		due = probing.Earliest(due, d.watch.next)
-	}
-	return due
+	return probing.Earliest(d.watch.routine, d.hint.due)
 }
 
-func (d *Discoverer) advanceChecks(now time.Time) {
+// advanceChecks starts the checks that are due, and returns when the next earned one will be.
+func (d *Discoverer) advanceChecks(now time.Time) time.Time {
+	w, h, p := &d.watch, &d.hint, d.prober
 	if !d.checking() {
-		return
-	}
-	w, h := &d.watch, &d.hint
-	if probing.Due(w.routine, now) {
-		w.routine = now.Add(d.rand.Jitter(routineGap))
-		d.startCheck(now, d.rand.Flow(), false)
-		d.startReach(now)
-	}
-	if w.credit > 0 && probing.Due(w.next, now) {
-		w.credit, w.next = w.credit-1, now.Add(checkGap)
-		d.startCheck(now, d.rand.Flow(), false)
+		return time.Time{}
 	}
 	if probing.Due(h.due, now) {
 		h.due, h.last = time.Time{}, now
-		d.startCheck(now, h.flow, true)
+		d.checkMTU(h.flow, probing.Suspicion, true)
 	}
+	if probing.Due(w.routine, now) {
+		purpose := probing.Routine
+		if !w.started {
+			w.started, purpose = true, probing.Validation
+		}
+		w.routine = now.Add(p.Rand.Jitter(routineGap))
+		d.startReach(purpose)
+		if !w.latest.Waiting() && (!p.PeerCounts || !d.asker.Busy() || d.raise.reaches%reachesPerCheck == 0) {
+			w.latest = d.checkMTU(p.Rand.Flow(), purpose, false)
+		}
+	}
+	purpose, gap := probing.Routine, checkGap
+	switch {
+	case w.credit == 0:
+		return time.Time{}
+	case w.urgent > 0:
+		purpose, gap = probing.Suspicion, p.LossGap(gap)
+	case p.PeerCounts:
+		gap = countedGap
+	}
+	due, next := w.latest.Follow(now, gap, purpose)
+	if due {
+		w.credit, w.urgent = w.credit-1, max(w.urgent, 1)-1
+		if latest := d.checkMTU(p.Rand.Flow(), purpose, false); latest != nil {
+			w.latest = latest
+		} else {
+			w.credit, w.urgent = 0, 0 // There is no room for more.
+		}
+	}
+	return next
 }
 
-func (d *Discoverer) startCheck(now time.Time, flow uint32, hinted bool) {
-	room := maxChecks
+// checkMTU asks whether a flow still carries the MTU.
+func (d *Discoverer) checkMTU(flow uint32, purpose probing.Purpose, hinted bool) *probing.Round {
+	room, size := maxChecks+d.raise.open, d.prober.MTU
 	if hinted {
-		room = maxHintedChecks
+		room -= maxChecks - maxHintedChecks
 	}
-	onTrial := slices.ContainsFunc(d.trials, func(t trial) bool { return t.flow == flow && t.purpose == check })
-	if d.mtu > MinMTU && !onTrial && d.countTrials(check) < room {
-		d.startTrial(now, trial{purpose: check, flow: flow, size: d.mtu, controlSize: MinMTU, inDoubt: hinted || !d.rtt.Known()})
+	if size == MinMTU || len(d.checks) >= room || slices.ContainsFunc(d.checks, func(c *check) bool { return c.flow == flow && c.size == size }) {
+		return nil
 	}
+	return d.startCheck(&check{
+		flow: flow, size: size, controlSize: MinMTU, purpose: purpose, inDoubt: hinted || !d.prober.RTT.Known(),
+		done: func(now time.Time, o probing.Outcome) {
+			if o == probing.Failed {
+				d.startSearch(now, flow, MinMTU, size, true)
+			}
+		},
+	})
 }
 
-func (d *Discoverer) startReach(now time.Time) {
-	r := &d.raise
-	if d.mtu == d.link || d.search != nil || r.size != 0 {
+// startReach asks whether the narrowest flow now carries one byte more.
+func (d *Discoverer) startReach(purpose probing.Purpose) {
+	r, size := &d.raise, d.prober.MTU+1
+	if size > d.link || d.search != nil || r.size != 0 || d.asker.Busy() {
 		return
 	}
 	r.reaches++
 	flow := r.narrowest
 	if flow == 0 || r.reaches%freshFlowEvery == 0 {
-		flow = d.rand.Flow()
+		flow = d.prober.Rand.Flow()
 	}
-	d.startTrial(now, trial{purpose: reach, flow: flow, size: d.mtu + 1})
-	// A second copy, since the next chance is far off.
-	d.send(now, flow, d.mtu+1)
+	reach := probing.Request{Probe: probing.Probe{Flow: flow, Size: size}}
+	reach.Answered = func(now time.Time, _ probing.Reply) { d.startSearch(now, flow, size, d.link, false) }
+	requests := []probing.Request{reach}
+	if !d.prober.Budgeted() {
+		requests = append(requests, reach) // The next chance is far off.
+	}
+	d.asker.Ask(&probing.Round{Purpose: purpose, Requests: requests})
 }
 
-func (d *Discoverer) advanceUnanswered(now time.Time) {
+func (d *Discoverer) advanceUnanswered(now time.Time) time.Time {
 	h := &d.hint
+	// With nothing to do, any distant time will serve.
 	d.watch.routine = now.Add(quotedLifetime)
 	if probing.Due(h.expires, now) {
-		d.mtu, h.expires = d.link, time.Time{}
+		d.prober.MTU, h.expires = d.link, time.Time{}
 	}
-	if !probing.Due(h.due, now) {
-		return
+	if probing.Due(h.due, now) {
+		h.due, h.last = time.Time{}, now
+		requests := []probing.Request{{Probe: probing.Probe{Flow: h.flow, Size: d.prober.MTU}}}
+		if h.flooded {
+			// Forged hints may be drowning out a true one about another leg.
+			requests = append(requests, probing.Request{Probe: probing.Probe{Flow: d.prober.Rand.Flow(), Size: d.prober.MTU}})
+		}
+		d.asker.Cancel() // What the budget has held back is out of date.
+		d.asker.Ask(&probing.Round{Purpose: probing.Suspicion, Requests: requests})
 	}
-	h.due, h.last = time.Time{}, now
-	d.send(now, h.flow, d.mtu)
-	if h.flooded {
-		// Forged hints may be drowning out a true one about another leg.
-		d.send(now, d.rand.Flow(), d.mtu)
-	}
+	return probing.Earliest(h.expires, d.checksDue())
 }

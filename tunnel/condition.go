@@ -43,7 +43,7 @@ func (e *Endpoint) updateConditions() {
 		}
 		t.condition, t.cause = condition, cause
 		if p != nil {
-			t.lossLog.Update(t.log, t.spec.Name, p.Path)
+			t.lossLog.Update(now, t.log, t.spec.Name, p.State(), p.Stats)
 		}
 		// Trials are many and brief, and would push all else out of the history.
 		if !unchanged && (p == nil || !t.assessed.Data.Trying) {

@@ -22,7 +22,7 @@ import (
 	"github.com/udptund/udptund/internal/host/lease"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/reconcile"
 	"github.com/udptund/udptund/internal/wire/flowlabel"
 )
@@ -36,7 +36,7 @@ type Endpoint struct {
 	hashKey   flowlabel.Key
 	leases    lease.Pool
 	slots     path.Slots
-	budget    *reroute.Budget
+	limiter   *probing.Limiter
 	watcher   *underlay.Watcher
 	namespace *kernel.Namespace
 	// Tests replace these two, to make them fail or stall.
@@ -86,7 +86,7 @@ func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
 		log = hclog.NewNullLogger()
 	}
 	e := &Endpoint{
-		log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), slots: path.NewSlots(), budget: reroute.NewBudget(),
+		log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), slots: path.NewSlots(), limiter: probing.NewLimiter(),
 		readQueueDrops: readQueueDrops, wakeup: make(chan struct{}, 1),
 		paths: map[reconcile.PathKey]*peerPath{}, ports: map[reconcile.PortKey]*port{}, autoPorts: map[reconcile.PortKey][]uint16{},
 	}

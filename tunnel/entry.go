@@ -8,7 +8,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath/limit"
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/stepdown"
 )
 
@@ -29,7 +29,7 @@ type binding struct {
 	socket.Attachment
 	// configured is the forwarding entry before the path's state is applied.
 	configured  datapath.Entry
-	sourcePorts reroute.Ports
+	sourcePorts probing.Ports
 }
 
 func (e *Endpoint) newBinding(t *tunnel, p *peerPath, cfg *path.Config, at socket.Attachment) *binding {
@@ -56,7 +56,7 @@ func (b *binding) entry() *datapath.Entry {
 	e, state := b.configured, b.path.State()
 	e.Up, e.SendZero, e.PathMTU = state.Up, e.SendZero && state.Zero, state.MTU
 	e.SendBySocket, e.Unsegmented = state.Data.Steps.Has(stepdown.Socket|stepdown.Unsegmented), state.Data.Steps.Has(stepdown.Unsegmented)
-	routes := state.Routes.For(b.sourcePorts)
+	routes := state.Entropies.For(b.sourcePorts)
 	e.SourcePorts, e.Entropies = routes.SourcePorts(), routes.Table
 	return &e
 }

@@ -40,10 +40,12 @@ func (e *Endpoint) setUpPath(want reconcile.Path) (*peerPath, *path.Config) {
 		p.Configure(*cfg)
 	}
 	p.tunnels.Store(&tunnels)
+	p.Warnings.SetInterval(cfg.Interval)
 	byVNI := make(map[uint32]*socket.Tunnel, len(tunnels))
 	for _, t := range tunnels {
 		at := socket.Attachment{Device: t.device.Device, Sockets: sockets, Peer: p.socket}
 		t.forwarding.bind(e.newBinding(t, p, cfg, at), e.kernel)
+		t.forwarding.socket.Warnings.SetInterval(cfg.Interval)
 		byVNI[t.spec.VNI] = t.forwarding.socket
 	}
 	p.socket.SetTunnels(byVNI, tunnels[0].forwarding.socket)
@@ -56,7 +58,7 @@ func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config) *peerPath {
 	p.socket.Warnings.Log = e.log.With("remote", key.Remote.String())
 	p.Path = path.New(path.Options{
 		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: want.Peer,
-		Slots: e.slots, Budget: e.budget, Warnings: &p.socket.Warnings, LabelSent: e.leases.ForControl,
+		Slots: e.slots, Limiter: e.limiter, Warnings: &p.socket.Warnings, LabelSent: e.leases.ForControl,
 		Overrun: func() uint64 { return p.port.Sockets.Overflows() + p.port.Sockets.Backlog() },
 		CRCCounts: func() (c path.CRCCounts) {
 			c.Sent, c.Intact, c.Damaged = p.socket.CRCCounts()
@@ -88,6 +90,7 @@ func (e *Endpoint) pathConfig(key reconcile.PathKey, tunnels []*tunnel) (*path.C
 		SendZero: listed(e.cfg.SendZeroPorts, spec.Port), ReceiveZero: listed(e.cfg.ReceiveZeroPorts, spec.Port),
 	}
 	cfg.CRCAll = !slices.ContainsFunc(tunnels, func(t *tunnel) bool { return !t.spec.CRCAll })
+	cfg.Looping, cfg.DaemonTunnels = tunnels[0].placement.Looping, len(e.tunnels)
 	if spec.Encap == EncapVXLAN {
 		cfg.Format = encap.VXLAN
 	}
@@ -98,7 +101,7 @@ func (e *Endpoint) pathConfig(key reconcile.PathKey, tunnels []*tunnel) (*path.C
 	cfg.Transport = sockets
 	for _, t := range tunnels {
 		carried := path.Tunnel{
-			VNI: t.spec.VNI, TAP: t.spec.Mode == ModeTAP, Echo: t.placement.Echo,
+			VNI: t.spec.VNI, TAP: t.spec.Mode == ModeTAP, Echo: t.placement.Echo, DeviceDown: t.placement.DeviceDown,
 			Drops: &t.forwarding.socket.Drops, Warnings: &t.forwarding.socket.Warnings, Traffic: &t.forwarding,
 		}
 		copy(carried.MAC[:], t.device.MAC())

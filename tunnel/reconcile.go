@@ -117,8 +117,10 @@ func (e *Endpoint) rewire(plan reconcile.Plan) {
 		tables[p] = &socket.PeerTable{Peers: map[netip.AddrPort]*socket.Peer{}, VNIs: map[uint32]bool{}}
 		p.sendZero, p.receiveZero, p.served = false, false, false
 	}
+	longestInterval := map[*port]time.Duration{}
 	for _, want := range plan.Paths {
 		p, cfg := e.setUpPath(want)
+		longestInterval[p.port] = max(longestInterval[p.port], cfg.Interval)
 		tables[p.port].Format, p.port.receiveZero = cfg.Format, cfg.ReceiveZero
 		for _, t := range cfg.Tunnels {
 			tables[p.port].VNIs[t.VNI] = true
@@ -130,5 +132,6 @@ func (e *Endpoint) rewire(plan reconcile.Plan) {
 	}
 	for p, table := range tables {
 		p.SetPeers(table)
+		p.Warnings.SetInterval(longestInterval[p])
 	}
 }

@@ -110,22 +110,28 @@ func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
 	if s.State == stateUp {
 		s.ReceiveChecksum = checksumNames[p.PeerSends()]
 		s.Loss, s.Legs = lossStatus(p.State(), &stats), legsStatus(p.State(), &stats)
+		if s.Loss.Tx != nil && p.Refuses(t.spec.VNI) {
+			s.Loss.Tx = new(1.0)
+		}
 		s.RTTMillis = float64(stats.RTT.Microseconds()) / 1000
 	}
 	return s
 }
 
-func lossStatus(state *path.State, stats *path.Stats) Loss {
-	if !state.Counted {
-		return Loss{}
+func lossStatus(state *path.State, stats *path.Stats) (loss Loss) {
+	if state.Counted && stats.Outbound.Known {
+		loss.Tx = new(stats.Outbound.Share)
 	}
-	return Loss{Tx: new(stats.Outbound.Share), Rx: new(stats.Inbound.Share)}
+	if state.Counted && stats.Inbound.Known {
+		loss.Rx = new(stats.Inbound.Share)
+	}
+	return loss
 }
 
 func legsStatus(state *path.State, stats *path.Stats) Legs {
 	return Legs{
-		Failing: math.Round(1000*stats.Legs.Failing) / 1000, Rerouted: len(state.Routes.Table) > 0, Reroutes: stats.Legs.Moves,
-		SourcePorts: len(slices.Compact(slices.Sorted(slices.Values(state.Routes.SourcePorts())))),
+		Failing: math.Round(1000*stats.Legs.Failing) / 1000, Rerouted: len(state.Entropies.Table) > 0, Reroutes: stats.Legs.Moves,
+		SourcePorts: len(slices.Compact(slices.Sorted(slices.Values(state.Entropies.SourcePorts())))),
 	}
 }
 

@@ -2,7 +2,7 @@ package tunnel
 
 import (
 	"github.com/udptund/udptund/internal/host/underlay"
-	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/reconcile"
 )
 
@@ -43,11 +43,11 @@ func (e *Endpoint) openAutoPorts(host *underlay.View, key reconcile.PortKey) {
 }
 
 // sourcePorts returns the ports that a path from local may send from.
-func (e *Endpoint) sourcePorts(local reconcile.PortKey, spec *Spec) reroute.Ports {
+func (e *Endpoint) sourcePorts(local reconcile.PortKey, spec *Spec) probing.Ports {
 	if spec.SourcePorts.size() > 0 {
-		return reroute.Ports{Numbers: spec.SourcePorts.numbers()}
+		return probing.Ports{Numbers: spec.SourcePorts.numbers()}
 	}
-	ports := reroute.Ports{Numbers: []uint16{spec.Port}, Prove: spec.hasAutoPorts()}
+	ports := probing.Ports{Numbers: []uint16{spec.Port}, Prove: spec.hasAutoPorts()}
 	if ports.Prove {
 		ports.Numbers = append(ports.Numbers, e.autoPorts[local.At(0)]...)
 	}

@@ -71,8 +71,9 @@ type Condition struct {
 	Step string `json:"step,omitempty"`
 }
 
-// Loss is the share of the path's data, from 0 to 1, that was lost in the last ten seconds that had any.
-// It is nil unless the peer is up and counts data, as udptund does from 0.2.0.
+// Loss is the share of the path's data, from 0 to 1, that was lost in the last ten seconds.
+// A direction is nil while its loss is unknown: the peer is not up, its counts do not arrive, or it does
+// not count data, as udptund does from 0.2.0.
 type Loss struct {
 	Tx *float64 `json:"tx"`
 	Rx *float64 `json:"rx"`

@@ -10,6 +10,8 @@ import (
 
 const (
 	pollInterval = time.Second
+	// The devices' queues are watched less often, since a reading visits every device of the host.
+	queueInterval = 2 * time.Second
 	// Reconciling is followed by a rest of ten times its length, within these bounds,
 	// so that a router's endless route changes cost little.
 	minRest, maxRest = 20 * time.Millisecond, 2 * time.Second
@@ -17,10 +19,14 @@ const (
 
 // supervise follows the host and the paths, and changes devices to match.
 func (e *Endpoint) supervise(ctx context.Context) {
-	var nextReconcile, nextPoll time.Time
+	var nextReconcile, nextPoll, nextQueues time.Time
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
+		if !time.Now().Before(nextQueues) {
+			nextQueues = time.Now().Add(queueInterval - pollInterval/2)
+			e.watchQueues(readQueueDrops())
+		}
 		e.mu.Lock()
 		now := time.Now()
 		if !now.Before(nextPoll) {
@@ -55,6 +61,14 @@ func (e *Endpoint) supervise(ctx context.Context) {
 		case <-kernelChanged:
 		case <-timer.C:
 		}
+	}
+}
+
+func (e *Endpoint) watchQueues(r queueDropReading) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, t := range e.tunnels {
+		t.watchQueue(r.at, r)
 	}
 }
 

@@ -3,6 +3,7 @@ package explain
 import (
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -14,8 +15,10 @@ import (
 
 // The kinds of warning about a path's data.
 const (
-	DataLost    = "data_lost"
-	LegsFailing = "legs_failing"
+	dataLost    = "data_lost"
+	legsFailing = "legs_failing"
+	// CountsUnanswered is the kind that explains an unknown loss.
+	CountsUnanswered = "counts_unanswered"
 )
 
 func percent(share float64) string { return fmt.Sprintf("%.0f%%", max(100*share, 1)) }
@@ -56,7 +59,7 @@ func StepAdvice(steps stepdown.Steps) string {
 var causesOfLoss = [...]string{
 	stepdown.Unknown:    "The cause is being examined.",
 	stepdown.Path:       "Probes are lost alike, so the path is congested or faulty. Check its links' load and error counters.",
-	stepdown.Congestion: "Probes wait in a full queue, so the path is congested. Send less, or find the bottleneck.",
+	stepdown.Congestion: "The path is congested: probes wait in a full queue, or the loss follows a flow. Send less, or find the bottleneck.",
 	stepdown.Legs:       "Some legs of the path fail, and reroute = false leaves flows on them.",
 	stepdown.Receiver:   "It reaches the peer, which drops it or cannot keep up. See the drops in the peer's status.",
 	stepdown.DataOnly: "Probes pass, and no other way of sending helps. Look for a filter or a rate limit, " +
@@ -77,7 +80,11 @@ func PathWarnings(name string, state *path.State, stats *path.Stats) (list []war
 		lost = append(lost, percent(stats.Inbound.Lasting)+" of the peer's data is not delivered here. The peer's status says why.")
 	}
 	if len(lost) > 0 {
-		list = append(list, warning.Warning{Kind: DataLost, Detail: strings.Join(lost, " ")})
+		list = append(list, warning.Warning{Kind: dataLost, Detail: strings.Join(lost, " ")})
+	}
+	if state.CountsUnanswered {
+		list = append(list, warning.Warning{Kind: CountsUnanswered, Detail: "Data is being sent, but the peer's counts do not come back, " +
+			"so loss is unknown. The path is very lossy, or has a long queue."})
 	}
 	if state.LegFailure == reroute.None {
 		return list
@@ -86,10 +93,10 @@ func PathWarnings(name string, state *path.State, stats *path.Stats) (list []war
 	switch {
 	case stats.Legs.Mending:
 		outcome = "They pass again, and the warning ends after a hold-down."
-	case len(state.Routes.Table) == 0:
+	case len(state.Entropies.Table) == 0:
 		outcome = "Flows stay on them, because reroute = false."
 	}
-	return append(list, warning.Warning{Kind: LegsFailing, Detail: fmt.Sprintf(
+	return append(list, warning.Warning{Kind: legsFailing, Detail: fmt.Sprintf(
 		"Probes on %s of flow labels and source ports %s, so a leg of the path is failing. %s `udptund probe %s` finds the router.",
 		percent(stats.Legs.Failing), waysOfFailing[state.LegFailure], outcome, name)})
 }
@@ -97,21 +104,27 @@ func PathWarnings(name string, state *path.State, stats *path.Stats) (list []war
 // LossLog remembers what has been logged of a tunnel's loss, so that a lasting fault takes one line.
 type LossLog struct {
 	data, legs bool
+	// lastUnanswered is when counts were last seen to go unanswered. On a very lossy path they come and go.
+	lastUnanswered time.Time
 }
 
-// Update logs what is new in the state of the named tunnel's path.
-func (l *LossLog) Update(log hclog.Logger, name string, p *path.Path) {
-	state, was := p.State(), *l
-	now := LossLog{data: state.Data.Lost && (was.data || state.Data.Cause != stepdown.Unknown), legs: state.LegFailure != reroute.None}
-	if *l = now; now == was {
-		return
+// Update logs what is new in the state of the named tunnel's path. It calls stats only if something is.
+func (l *LossLog) Update(now time.Time, log hclog.Logger, name string, state *path.State, stats func() path.Stats) {
+	was := *l
+	l.data, l.legs = state.Data.Lost && (was.data || state.Data.Cause != stepdown.Unknown), state.LegFailure != reroute.None
+	if state.CountsUnanswered {
+		l.lastUnanswered = now
 	}
-	for _, w := range PathWarnings(name, state, new(p.Stats())) {
-		if w.Kind == DataLost && now.data && !was.data || w.Kind == LegsFailing && !was.legs {
-			log.Warn(strings.TrimSuffix(w.Detail, "."), "warning", w.Kind)
+	newData, newLegs := l.data && !was.data, l.legs && !was.legs
+	newUnanswered := state.CountsUnanswered && now.Sub(was.lastUnanswered) > warning.Quiet
+	if newData || newLegs || newUnanswered {
+		for _, w := range PathWarnings(name, state, new(stats())) {
+			if w.Kind == dataLost && newData || w.Kind == legsFailing && newLegs || w.Kind == CountsUnanswered && newUnanswered {
+				log.Warn(strings.TrimSuffix(w.Detail, "."), "warning", w.Kind)
+			}
 		}
 	}
-	if was.legs && !now.legs && state.Up {
+	if was.legs && !l.legs && state.Up {
 		log.Info("every leg of the path passes again")
 	}
 }

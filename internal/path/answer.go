@@ -9,10 +9,13 @@ import (
 )
 
 // answer replies at once, from the reader, so that the peer's verdict does not hang on our goroutines.
-func (s udptundProber) answer(now time.Time, request *message.Message, d *udpport.Datagram) {
+func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.Datagram) {
 	if len(d.Payload) < request.LeastLen() {
 		s.drop(drop.Malformed) // the answer could be the larger, which would amplify
 		return
+	}
+	if s.Looping {
+		return // The answer could not get out.
 	}
 	p, t := s.path, s.byVNI[request.VNI]
 	switch {
@@ -24,7 +27,8 @@ func (s udptundProber) answer(now time.Time, request *message.Message, d *udppor
 	crcs := p.CRCCounts()
 	answer := message.Message{
 		Kind: message.Answer, VNI: request.VNI, Nonce: request.Nonce,
-		Flags: message.ArrivedZero.If(d.Zero) | message.UnknownVNI.If(t == nil) | message.TAP.If(t != nil && t.TAP),
+		Flags: message.ArrivedZero.If(d.Zero) | message.UnknownVNI.If(t == nil) | message.TAP.If(t != nil && t.TAP) |
+			message.DeviceDown.If(t != nil && t.DeviceDown),
 		Seen: message.Seen{
 			Label: d.Label, TrafficClass: d.TrafficClass, Damaged: crcs.Damaged + p.control.damaged.Load(), Intact: crcs.Intact,
 		},
@@ -47,8 +51,8 @@ func (s udptundProber) answer(now time.Time, request *message.Message, d *udppor
 }
 
 // answerEnvelope lets the nonce pick the return leg, so that a dead one does not look like a dead label of the asker's.
-func (s udptundProber) answerEnvelope(request *message.Message, d *udpport.Datagram) envelope {
-	entropy, fromTunnelPort := s.routes().Answer(request.Nonce, request.Flags.Has(message.AnyPort))
+func (s udptundPeer) answerEnvelope(request *message.Message, d *udpport.Datagram) envelope {
+	entropy, fromTunnelPort := s.entropies().Answer(request.Nonce, request.Flags.Has(message.AnyPort))
 	e := s.envelope(s.Label.Confine(entropy))
 	if fromTunnelPort {
 		e.sourcePort = s.path.Local.Port()
@@ -60,16 +64,9 @@ func (s udptundProber) answerEnvelope(request *message.Message, d *udpport.Datag
 }
 
 // answered notes what the peer sends, and whether it has a matching tunnel for the request's VNI.
-func (s udptundProber) answered(now time.Time, answer *message.Message) {
+func (s udptundPeer) answered(now time.Time, answer *message.Message) {
 	s.path.notePeerSends(answer.Flags.Has(message.SendingZero))
-	switch t := s.byVNI[answer.VNI]; {
-	case t == nil:
-	case answer.Flags.Has(message.UnknownVNI):
-		t.Warnings.PeerLacksVNI(now, t.VNI)
-	case answer.Flags.Has(message.TAP) != t.TAP:
-		t.Warnings.WrongMode(now, t.VNI, t.TAP)
-	default:
-		t.Warnings.Clear(drop.UnknownVNI)
-		t.Warnings.Clear(drop.WrongMode)
+	if t := s.byVNI[answer.VNI]; t != nil {
+		s.noteRefusal(now, t, answer.Flags)
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path/echo"
-	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/flowlabel"
 	"github.com/udptund/udptund/internal/wire/message"
@@ -25,9 +25,11 @@ type Transport interface {
 // Config is what the configuration file and the host decide about a path.
 type Config struct {
 	Transport   Transport
-	SourcePorts reroute.Ports
+	SourcePorts probing.Ports
 	// DisableReroute finds failing legs, but moves no flow.
 	DisableReroute bool
+	// Looping says that the route to the peer leads into a tunnel. No probe but a keepalive is then of use.
+	Looping bool
 
 	Format   encap.Format
 	Label    flowlabel.Policy
@@ -40,6 +42,8 @@ type Config struct {
 	// CRCAll says that every tunnel puts a CRC on every packet.
 	CRCAll bool
 
+	// DaemonTunnels counts the tunnels of all paths.
+	DaemonTunnels int
 	// Tunnels has at least one. The first counts the drops that belong to no tunnel.
 	Tunnels []Tunnel
 }
@@ -49,6 +53,8 @@ type Tunnel struct {
 	VNI uint32
 	TAP bool
 	MAC [6]byte
+	// DeviceDown says that the operator has set the device down.
+	DeviceDown bool
 	// Echo is set, apart from its identifier, for a tunnel with a probe address.
 	Echo     echo.Config
 	Drops    *drop.Counts
@@ -68,7 +74,7 @@ type setup struct {
 	path      *Path
 	byVNI     map[uint32]*Tunnel
 	icmpRules pathprobe.Path
-	prober    prober
+	peerKind  peerKind
 }
 
 // Configure puts cfg in force, and keeps what is known of the path. Follow it with Wake.
@@ -83,17 +89,17 @@ func (p *Path) Configure(cfg Config) {
 		FirstSourcePort: slices.Min(cfg.SourcePorts.Numbers), LastSourcePort: slices.Max(cfg.SourcePorts.Numbers),
 		VXLAN: s.Format == encap.VXLAN, HasVNI: func(vni uint32) bool { return s.byVNI[vni] != nil }, LinkMTU: s.LinkMTU,
 	}
-	var previous prober
+	var previous peerKind
 	if old := p.setup.Load(); old != nil {
-		previous = old.prober
+		previous = old.peerKind
 	}
-	s.prober = newProber(s, previous)
+	s.peerKind = newPeerKind(s, previous)
 	p.meter.follow(cfg.Tunnels)
 	p.setup.Store(s)
 }
 
-// routes returns the entropies that the path's packets may have now.
-func (s *setup) routes() *reroute.Routes { return s.path.State().Routes.For(s.SourcePorts) }
+// entropies returns the entropies that the path's packets may have now.
+func (s *setup) entropies() *probing.Entropies { return s.path.State().Entropies.For(s.SourcePorts) }
 
 // drop counts a datagram that belongs to the path, and to no tunnel.
 func (s *setup) drop(cause drop.Cause) { s.Tunnels[0].Drops.Count(cause) }

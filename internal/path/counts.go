@@ -9,7 +9,7 @@ import (
 // sentCounts starts an exchange of counts.
 func (p *Path) sentCounts() loss.Reading {
 	total := p.meter.read()
-	return loss.Reading{Epoch: p.epoch, Sent: total.txPackets, SentBytes: total.txBytes}
+	return loss.Reading{Epoch: p.epoch + 2*total.exclusions, Sent: total.txPackets, SentBytes: total.txBytes}
 }
 
 // completeCounts adds what has arrived to the counts in a request, for its answer.
@@ -19,5 +19,15 @@ func (p *Path) completeCounts(now time.Time, r loss.Reading) loss.Reading {
 	r.Dropped = total.rxDropped + p.Overrun()
 	p.inbound.add(now, r)
 	r.Epoch = p.epoch
+	return r
+}
+
+// withoutRefused takes the data of refused tunnels out of the peer's count of its drops.
+// The counts start afresh whenever a tunnel joins or leaves those.
+func (p *Path) withoutRefused(r loss.Reading) loss.Reading {
+	if total := p.meter.latest(); r.Epoch != 0 {
+		// Only rises matter. The offset keeps the count positive if the path loses that data first.
+		r.Epoch, r.Dropped = r.Epoch+2*total.exclusions, r.Dropped+1<<62-total.excludedPackets
+	}
 	return r
 }

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/survey"
 	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/internal/wire/packet"
@@ -21,13 +22,13 @@ func (p diagnosisTransport) SendProbe(now time.Time, next survey.Probe) {
 	s := p.setup.Load()
 	// A diagnosis tries every leg, even those that flows have been moved off.
 	q := probe{
-		nonce: next.Nonce, entropy: s.routes().Unmoved(next.Flow), size: next.Size, zero: next.Zero, covered: next.Covered,
+		Probe:        probing.Probe{Nonce: next.Nonce, Flow: s.entropies().Unmoved(next.Flow), Size: next.Size, Zero: next.Zero, FullSize: next.Covered},
 		trafficClass: next.TrafficClass, hopLimit: next.HopLimit,
 	}
 	if next.Unlabelled {
-		q.entropy &^= packet.LabelMask
+		q.Flow &^= packet.LabelMask
 	}
-	_ = s.prober.send(now, q)
+	_ = s.peerKind.send(now, q)
 }
 
 func (p diagnosisTransport) SendMessage(m *message.Message, size int, label uint32) {
@@ -35,7 +36,7 @@ func (p diagnosisTransport) SendMessage(m *message.Message, size int, label uint
 	m.VNI = s.Tunnels[0].VNI
 	entropy := label
 	if label != 0 {
-		entropy = s.routes().Entropy(label)
+		entropy = s.entropies().Entropy(label)
 	}
 	if s.sendMessage(s.envelope(entropy), m, size) != nil {
 		s.drop(drop.SendFailed)

@@ -68,11 +68,11 @@ func (p *Path) ReceiveICMP(now time.Time, sourcePort uint16, raw *udpport.ICMPEr
 		return
 	}
 	e.entropy |= uint32(max(slices.Index(s.SourcePorts.Numbers, sourcePort), 0)) << 20
-	if s.routes().Unproven(e.entropy) {
+	if s.entropies().Unproven(e.entropy) {
 		return // A firewall may refuse a port that data does not use, and nothing is wrong.
 	}
 	bucket := &p.icmp.data
-	if e.nonce = s.prober.quotedNonce(raw.Payload); e.nonce != 0 {
+	if e.nonce = s.peerKind.quotedNonce(raw.Payload); e.nonce != 0 {
 		bucket = &p.icmp.probes
 	}
 	if !bucket.Allow(now, icmpRate) || !p.inbox.post(event{kind: eventICMP, icmp: e}) {

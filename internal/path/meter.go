@@ -9,14 +9,19 @@ import (
 // meter adds up the data of a path's tunnels, since the kernel path moves it without the daemon's knowledge.
 // It adds each tunnel's rise, so that the totals do not jump when one joins or leaves the path.
 type meter struct {
-	mu      sync.Mutex
-	tunnels []metered
-	total   totals
+	mu        sync.Mutex
+	tunnels   []*metered
+	byTraffic map[Traffic]*metered
+	total     totals
 }
 
 type metered struct {
 	Traffic
 	last totals
+	// excluded leaves what the tunnel sends out of the totals.
+	excluded bool
+	// judged is how many packets it had sent when that was last decided.
+	judged uint64
 }
 
 type totals struct {
@@ -24,6 +29,9 @@ type totals struct {
 	rxPackets, rxBytes, rxDropped, rxUnsplit uint64
 	// kernelRxZero and kernelRxChecksummed split what the kernel path received by its UDP checksum.
 	kernelRxZero, kernelRxChecksummed uint64
+	// excludedPackets were sent by excluded tunnels. exclusions counts the times that
+	// a tunnel joined or left those with some of its data counted the other way.
+	excludedPackets, exclusions uint64
 }
 
 func totalsOf(socket, kernel datapath.Counters) totals {
@@ -32,7 +40,7 @@ func totalsOf(socket, kernel datapath.Counters) totals {
 	return totals{
 		both.TxPackets, both.TxBytes, kernel.TxPackets,
 		both.RxPackets - both.RxUndelivered, both.RxBytes, both.RxDropped + both.RxUndelivered, both.RxUnsplit,
-		kernel.RxPackets - kernel.RxChecksummed, kernel.RxChecksummed,
+		kernel.RxPackets - kernel.RxChecksummed, kernel.RxChecksummed, 0, 0,
 	}
 }
 
@@ -51,26 +59,36 @@ func (t *totals) addRise(from, to totals) {
 func (m *meter) follow(tunnels []Tunnel) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	known := make(map[Traffic]totals, len(m.tunnels))
-	for _, t := range m.tunnels {
-		known[t.Traffic] = t.last
-	}
-	m.tunnels = make([]metered, len(tunnels))
+	known := m.byTraffic
+	m.tunnels, m.byTraffic = make([]*metered, len(tunnels)), make(map[Traffic]*metered, len(tunnels))
 	for i, t := range tunnels {
-		last, ok := known[t.Traffic]
-		if !ok {
-			last = totalsOf(t.Traffic.Counters())
+		if m.tunnels[i] = known[t.Traffic]; m.tunnels[i] == nil {
+			m.tunnels[i] = &metered{Traffic: t.Traffic, last: totalsOf(t.Traffic.Counters())}
 		}
-		m.tunnels[i] = metered{t.Traffic, last}
+		m.byTraffic[t.Traffic] = m.tunnels[i]
+	}
+}
+
+func (m *meter) exclude(traffic Traffic, excluded bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if t := m.byTraffic[traffic]; t != nil {
+		if t.excluded != excluded && t.last.txPackets != t.judged {
+			m.total.exclusions++
+		}
+		t.excluded, t.judged = excluded, t.last.txPackets
 	}
 }
 
 func (m *meter) read() totals {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for i := range m.tunnels {
-		t := &m.tunnels[i]
+	for _, t := range m.tunnels {
 		now := totalsOf(t.Counters())
+		if t.excluded {
+			m.total.excludedPackets += now.txPackets - t.last.txPackets
+			t.last.txPackets, t.last.txBytes, t.last.kernelTxPackets = now.txPackets, now.txBytes, now.kernelTxPackets
+		}
 		m.total.addRise(t.last, now)
 		t.last = now
 	}

@@ -17,7 +17,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/wire/encap"
 )
 
@@ -66,7 +66,7 @@ func join(a, b *end) {
 func newEnd(t *testing.T, local, remote string, edits ...func(*path.Config)) *end {
 	e, warnings := &end{}, &warning.Set{Log: hclog.NewNullLogger()}
 	e.cfg = path.Config{
-		Transport: e, SourcePorts: reroute.Ports{Numbers: []uint16{tunnelPort, 40001, 40002, 40003}, Prove: true},
+		Transport: e, SourcePorts: probing.Ports{Numbers: []uint16{tunnelPort, 40001, 40002, 40003}, Prove: true},
 		Interval: time.Second, LinkMTU: 1500, SendZero: true, ReceiveZero: true,
 		Tunnels: []path.Tunnel{{VNI: 1, Drops: &e.drops, Warnings: warnings, Traffic: e}},
 	}
@@ -75,7 +75,7 @@ func newEnd(t *testing.T, local, remote string, edits ...func(*path.Config)) *en
 	}
 	at := func(addr string) netip.AddrPort { return netip.AddrPortFrom(netip.MustParseAddr(addr), tunnelPort) }
 	e.Path = path.New(path.Options{
-		Local: at(local), Remote: at(remote), Peer: path.PeerUdptund, Slots: path.NewSlots(), Budget: reroute.NewBudget(), Warnings: warnings,
+		Local: at(local), Remote: at(remote), Peer: path.PeerUdptund, Slots: path.NewSlots(), Limiter: probing.NewLimiter(), Warnings: warnings,
 		CRCCounts: func() path.CRCCounts { return path.CRCCounts{} }, Overrun: func() uint64 { return 0 },
 		LabelSent: func(label uint32) uint32 { return label }, Changed: func() {},
 	}, e.cfg)
@@ -129,7 +129,7 @@ func (e *end) startData(t *testing.T) {
 			if !state.Up {
 				continue
 			}
-			entropy := state.Routes.Entropy((flow%64 + 1) * 0x9e3779b1)
+			entropy := state.Entropies.Entropy((flow%64 + 1) * 0x9e3779b1)
 			e.count(datapath.Counters{TxPackets: 1, TxBytes: 100})
 			d := datagram{Destination: udpport.Destination{Label: entropy & 0xfffff, Zero: state.Zero}, size: 156, state: state}
 			e.cross(d, func(peer *end) { peer.count(datapath.Counters{RxPackets: 1, RxBytes: 100}) })

@@ -1,5 +1,5 @@
 // Package path watches the way from one port to one peer. It exchanges control messages, validates
-// ICMPv6 errors, runs keepalive, reroute, stepdown and pathprobe, and publishes what they conclude as a State.
+// ICMPv6 errors, runs the detectors of package detect, and publishes what they conclude as a State.
 //
 // It knows no datapath and no socket. Datagrams leave through a Transport, and come in through
 // the Receive methods. Those run on the caller's goroutine, where they check, count and answer.
@@ -17,6 +17,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path/diagnose"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/internal/wire/encap"
@@ -29,9 +30,9 @@ type Options struct {
 	Local, Remote netip.AddrPort
 	Scope         int
 	Peer          Peer
-	// Slots and Budget are shared by all paths of a daemon.
+	// Slots and Limiter are shared by all paths of a daemon.
 	Slots    Slots
-	Budget   *reroute.Budget
+	Limiter  *probing.Limiter
 	Warnings *warning.Set
 	// CRCCounts returns the running counts of zero-checksum data on the path.
 	CRCCounts func() CRCCounts
@@ -54,13 +55,11 @@ type State struct {
 	Up, Zero bool
 	Reason   keepalive.Reason
 	// Cause is the evidence for Reason.
-	Cause string
-	// proven is what Reason would be without any step.
-	proven  keepalive.Reason
+	Cause   string
 	MTU     int
 	PeerMTU PeerMTU
-	// Routes may lag behind a change of Config.SourcePorts; see its For method.
-	Routes *reroute.Routes
+	// Entropies may lag behind a change of Config.SourcePorts; see its For method.
+	Entropies *probing.Entropies
 	// LegFailure is how legs fail, if any do. Stats.Legs has the figures.
 	LegFailure reroute.Failure
 	// Counted says that the peer counts data. Without that, the rest is unset, and so is the loss in Stats.
@@ -104,6 +103,7 @@ type Path struct {
 	setup     atomic.Pointer[setup]
 	state     atomic.Pointer[State]
 	peerSends atomic.Uint32
+	refused   atomic.Pointer[[]refusal]
 	stats     struct {
 		sync.Mutex
 		Stats
@@ -182,7 +182,7 @@ func (p *Path) notePeerSends(zero bool) {
 
 // ReceiveControl takes a datagram from the peer that has the O bit.
 func (p *Path) ReceiveControl(now time.Time, h encap.Header, d *udpport.Datagram) {
-	p.setup.Load().prober.receiveControl(now, h, d)
+	p.setup.Load().peerKind.receiveControl(now, h, d)
 }
 
 // ReceiveInner sees each inner packet from a standard peer, and reports whether it
@@ -191,5 +191,5 @@ func (p *Path) ReceiveInner(now time.Time, vni uint32, inner []byte, isIP, zero 
 	if isIP { // A peer may give other frames a checksum whatever it does for IP.
 		p.notePeerSends(zero)
 	}
-	return p.setup.Load().prober.receiveInner(now, vni, inner)
+	return p.setup.Load().peerKind.receiveInner(now, vni, inner)
 }

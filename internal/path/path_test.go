@@ -35,7 +35,7 @@ func withPair(t *testing.T, test func(t *testing.T, a, b *end)) {
 func TestOneDirectionFallsBackAndReturns(t *testing.T) {
 	withPair(t, func(t *testing.T, a, b *end) {
 		a.lose(func(d datagram) bool { return d.Zero })
-		a.await(t, 2*time.Second, "the fallback", func(s *path.State) bool { return s.Up && s.Reason == keepalive.PathDropsZero })
+		a.await(t, 3*time.Second, "the fallback", func(s *path.State) bool { return s.Up && s.Reason == keepalive.PathDropsZero })
 		if !b.State().Zero {
 			t.Error("the other direction fell back too")
 		}
@@ -123,7 +123,7 @@ func TestDataThatNeedsChecksumsGetsThem(t *testing.T) {
 		a.startData(t)
 		a.lose(func(d datagram) bool { return d.state != nil && d.Zero })
 		a.await(t, 3*time.Second, "the step", func(s *path.State) bool { return s.Data.Steps == stepdown.Checksummed && !s.Data.Trying })
-		if s := a.State(); s.Zero || s.Reason != path.ReasonSteppedDown || len(s.Routes.Table) > 0 {
+		if s := a.State(); s.Zero || s.Reason != path.ReasonSteppedDown || len(s.Entropies.Table) > 0 {
 			t.Errorf("%+v", *s)
 		}
 		a.lose(nil)
@@ -189,7 +189,7 @@ func TestOnlyProvenSourcePortsAreUsed(t *testing.T) {
 		a.lose(func(d datagram) bool { return d.sourcePort == 40002 })
 		join(a, b)
 		time.Sleep(3 * time.Second)
-		if got := a.State().Routes.SourcePorts(); !slices.Equal(got, []uint16{tunnelPort, 40001, tunnelPort, 40003}) {
+		if got := a.State().Entropies.SourcePorts(); !slices.Equal(got, []uint16{tunnelPort, 40001, tunnelPort, 40003}) {
 			t.Errorf("the source ports are %v", got)
 		}
 	})

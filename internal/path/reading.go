@@ -3,18 +3,19 @@ package path
 import (
 	"time"
 
+	"github.com/udptund/udptund/internal/path/detect"
 	"github.com/udptund/udptund/keepalive"
 )
 
-// A busy path reads its meter four times a second. An idle one does so when it wakes for a
-// keepalive, and has a timer of its own only if the interval is longer than the default.
+// A busy path reads its meter four times a second. So does an idle one, to notice new data soon, unless the daemon has many tunnels.
+// It then waits idlePerTunnel for each, up to idleReading: that long, it needs no timer but that of its keepalives.
 const (
-	busyReading = 250 * time.Millisecond
-	idleReading = 1100 * time.Millisecond
+	busyReading                = 250 * time.Millisecond
+	idleReading, idlePerTunnel = 1100 * time.Millisecond, 10 * time.Millisecond
 	// After idleAfter without data, nothing needs a count more recent than the last reading.
 	idleAfter = 3 * time.Second
 	// A reading visits every tunnel, so between the regular ones a path rests this long for each.
-	restPerTunnel = 100 * time.Microsecond
+	restPerTunnel, minRest = 100 * time.Microsecond, 5 * time.Millisecond
 )
 
 // reading is the monitor's last look at the meter.
@@ -22,19 +23,18 @@ type reading struct {
 	totals
 	at   time.Time
 	busy bool
-	// lastBusy is when a reading last found new data, and refreshed when recentTotals last made one.
+	// lastBusy is when a reading last found new data, and refreshed when refreshCount last made one.
 	lastBusy, refreshed time.Time
 }
 
-// recentTotals reads the meter if a step may be taken or lifted, or else if data flows and the path has rested.
-func (m *monitor) recentTotals(now time.Time) totals {
-	r := &m.reading
-	rested := now.Sub(r.refreshed) >= time.Duration(len(m.setup.Tunnels)-1)*restPerTunnel
-	if m.data.NeedsExactCount() || rested && now.Sub(r.lastBusy) < idleAfter {
-		r.refreshed = now
-		return m.path.meter.read()
+// refreshCount reads the meter if a step may be taken or lifted, or else if data flows and the path has rested.
+func (m *monitor) refreshCount(now time.Time) {
+	r, total := &m.reading, m.path.meter.latest()
+	rested := now.Sub(r.refreshed) >= max(minRest, time.Duration(len(m.setup.Tunnels)-1)*restPerTunnel)
+	if m.detectors.Data.NeedsExactCount() || rested && now.Sub(r.lastBusy) < idleAfter {
+		r.refreshed, total = now, m.path.meter.read()
 	}
-	return m.path.meter.latest()
+	m.detectors.Count(total.txPackets, total.kernelTxPackets)
 }
 
 // readMeter passes the path's traffic on if a reading is due, and returns when the next must be.
@@ -50,11 +50,17 @@ func (m *monitor) readMeter(now time.Time) time.Time {
 			r.lastBusy = now
 		}
 		r.totals, r.at = total, now
-		m.keepalive.Sent(now, keepalive.Traffic{Packets: total.txPackets, Bytes: total.txBytes, Protected: m.path.CRCCounts().Sent})
-		m.mtu.Sent(now, total.txPackets, total.txBytes)
+		if !m.detectors.Down {
+			m.setup.warnOfRefusals(now)
+		}
+		m.path.inbound.arrived(now, total.rxPackets)
+		m.detectors.Report(now, detect.Traffic{
+			Traffic:  keepalive.Traffic{Packets: total.txPackets, Bytes: total.txBytes, Protected: m.path.CRCCounts().Sent},
+			ByKernel: total.kernelTxPackets, ReceivedPackets: total.rxPackets, ReceivedBytes: total.rxBytes,
+		})
 	}
 	if r.busy {
 		return r.at.Add(busyReading)
 	}
-	return r.at.Add(idleReading)
+	return r.at.Add(min(max(time.Duration(m.setup.DaemonTunnels)*idlePerTunnel, busyReading), idleReading))
 }

@@ -21,29 +21,28 @@ func NewSlots() Slots { return make(Slots, slotCount) }
 // validationSlot is one path's claim on the Slots.
 type validationSlot struct {
 	slots Slots
-	// waiting and begun are both false while the path needs no slot.
-	waiting, begun bool
-	// began is set while the path holds a slot.
-	began time.Time
-	rtt   time.Duration
+	// waiting is set until the validation under way has had its turn, and admitted from then on.
+	waiting, admitted bool
+	// ends is when the slot must be given up. It is unset while none is held.
+	ends time.Time
 }
 
 // follow takes or gives up a slot as the path's need changes, and reports whether it must wait.
-func (s *validationSlot) follow(now time.Time, needed bool) bool {
-	if !needed || now.After(s.ends()) {
+func (s *validationSlot) follow(now time.Time, needed bool, rtt time.Duration) bool {
+	if !needed || !now.Before(s.ends) {
 		s.release()
 	}
-	s.begun = s.begun && needed
-	s.waiting = needed && !s.begun
+	s.admitted = s.admitted && needed
+	s.waiting = needed && !s.admitted
 	select {
 	case s.queue() <- struct{}{}:
-		s.begin(now)
+		s.hold(now, rtt)
 	default:
 	}
 	return s.waiting
 }
 
-// queue is the channel to send on for a slot, or nil if none is wanted. A send is followed by begin.
+// queue is the channel to send on for a slot, or nil if none is wanted. A send is followed by hold.
 func (s *validationSlot) queue() chan<- struct{} {
 	if s.waiting {
 		return s.slots
@@ -51,21 +50,13 @@ func (s *validationSlot) queue() chan<- struct{} {
 	return nil
 }
 
-func (s *validationSlot) begin(now time.Time) {
-	s.waiting, s.begun, s.began = false, true, now
-}
-
-// ends is when the slot must be given up, or zero if none is held.
-func (s *validationSlot) ends() time.Time {
-	if s.began.IsZero() {
-		return s.began
-	}
-	return s.began.Add(min(max(slotRoundTrips*s.rtt, minSlotTime), maxSlotTime))
+func (s *validationSlot) hold(now time.Time, rtt time.Duration) {
+	s.waiting, s.admitted, s.ends = false, true, now.Add(min(max(slotRoundTrips*rtt, minSlotTime), maxSlotTime))
 }
 
 func (s *validationSlot) release() {
-	if !s.began.IsZero() {
+	if !s.ends.IsZero() {
 		<-s.slots
-		s.began = time.Time{}
+		s.ends = time.Time{}
 	}
 }

@@ -9,7 +9,6 @@ import (
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path/echo"
-	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/internal/wire/packet"
@@ -22,7 +21,7 @@ const (
 	ReasonUnverifiable keepalive.Reason = "unverifiable"
 )
 
-// standardPeer is what both probers of a standard peer share. Their probes are inner packets.
+// standardPeer is what both kinds of standard peer share. Their probes are inner packets.
 type standardPeer struct{ *setup }
 
 func (standardPeer) answered(time.Time, *message.Message) {}
@@ -44,10 +43,10 @@ func (s standardPeer) sendInner(t *Tunnel, e envelope, build func([]byte) []byte
 	})
 }
 
-func (q probe) innerSize() int { return q.size - encap.OuterLen - encap.BaseLen }
+func (q probe) innerSize() int { return q.Size - encap.OuterLen - encap.BaseLen }
 
-// echoProber probes with echo requests to a host behind the peer.
-type echoProber struct {
+// echoingPeer probes with echo requests to a host behind the peer.
+type echoingPeer struct {
 	standardPeer
 	// through is the first tunnel that has a probe address.
 	through *Tunnel
@@ -55,11 +54,11 @@ type echoProber struct {
 	echoes  *echo.Prober
 }
 
-// newEchoProber keeps the previous echoes if they still fit, with the MAC address that they have learnt.
-func newEchoProber(s *setup, previous prober) *echoProber {
+// newEchoingPeer keeps the previous echoes if they still fit, with the MAC address that they have learnt.
+func newEchoingPeer(s *setup, previous peerKind) *echoingPeer {
 	through := &s.Tunnels[slices.IndexFunc(s.Tunnels, func(t Tunnel) bool { return t.Echo.Target.IsValid() })]
-	p := &echoProber{standardPeer: standardPeer{s}, through: through, config: through.Echo}
-	if old, ok := previous.(*echoProber); ok {
+	p := &echoingPeer{standardPeer: standardPeer{s}, through: through, config: through.Echo}
+	if old, ok := previous.(*echoingPeer); ok {
 		if p.config.Identifier = old.config.Identifier; p.config == old.config {
 			p.echoes = old.echoes
 			return p
@@ -72,20 +71,20 @@ func newEchoProber(s *setup, previous prober) *echoProber {
 
 // Echo returns how echo requests are sent, and the VNI of their tunnel. For other peers it returns zeros.
 func (p *Path) Echo() (cfg echo.Config, vni uint32) {
-	if e, ok := p.setup.Load().prober.(*echoProber); ok {
+	if e, ok := p.setup.Load().peerKind.(*echoingPeer); ok {
 		return e.config, e.through.VNI
 	}
 	return cfg, 0
 }
 
-func (*echoProber) verifier(m *reroute.Monitor) verifier { return m }
+func (*echoingPeer) verdict(probed keepalive.Verdict) keepalive.Verdict { return probed }
 
-func (p *echoProber) quotedNonce(quote []byte) uint64 {
+func (p *echoingPeer) quotedNonce(quote []byte) uint64 {
 	nonce, _ := p.echoes.Quoted(quote[encap.BaseLen:])
 	return nonce
 }
 
-func (p *echoProber) send(now time.Time, q probe) error {
+func (p *echoingPeer) send(now time.Time, q probe) error {
 	e := p.probeEnvelope(q)
 	solicitation := e
 	solicitation.Zero, solicitation.HopLimit = false, 0
@@ -93,14 +92,14 @@ func (p *echoProber) send(now time.Time, q probe) error {
 		return err
 	}
 	return p.sendInner(p.through, e, func(b []byte) []byte {
-		if q.covered {
-			return p.echoes.CoveredRequest(b, q.nonce, q.innerSize())
+		if q.FullSize {
+			return p.echoes.CoveredRequest(b, q.Nonce, q.innerSize())
 		}
-		return p.echoes.Request(b, q.nonce, q.innerSize())
+		return p.echoes.Request(b, q.Nonce, q.innerSize())
 	})
 }
 
-func (p *echoProber) receiveInner(now time.Time, vni uint32, inner []byte) bool {
+func (p *echoingPeer) receiveInner(now time.Time, vni uint32, inner []byte) bool {
 	if vni != p.through.VNI {
 		return false
 	}
@@ -119,15 +118,12 @@ func (p *echoProber) receiveInner(now time.Time, vni uint32, inner []byte) bool 
 	return false
 }
 
-// silentProber has no keepalives, and assumes that the path is up. Its probes only draw ICMPv6 errors.
-type silentProber struct{ standardPeer }
+// silentPeer has no keepalives, and assumes that the path is up. Its probes only draw ICMPv6 errors.
+type silentPeer struct{ standardPeer }
 
-func (silentProber) receiveInner(time.Time, uint32, []byte) bool { return false }
-func (s silentProber) verifier(*reroute.Monitor) verifier        { return s }
-func (silentProber) Poll(time.Time) (reroute.Probe, bool)        { return reroute.Probe{}, false }
-func (silentProber) Next() time.Time                             { return time.Time{} }
+func (silentPeer) receiveInner(time.Time, uint32, []byte) bool { return false }
 
-func (s silentProber) Verdict() keepalive.Verdict {
+func (s silentPeer) verdict(keepalive.Verdict) keepalive.Verdict {
 	switch {
 	case !s.SendZero:
 		return keepalive.Verdict{Up: true, Reason: keepalive.PortNotEnabled, Cause: "zero checksums are not enabled here"}
@@ -137,12 +133,12 @@ func (s silentProber) Verdict() keepalive.Verdict {
 	return keepalive.Verdict{Up: true, Reason: ReasonUnverifiable, Cause: "a standard peer answers no keepalives"}
 }
 
-func (s silentProber) quotedNonce(quote []byte) uint64 {
+func (s silentPeer) quotedNonce(quote []byte) uint64 {
 	nonce, _ := echo.QuotedFiller(quote[encap.BaseLen:], s.Tunnels[0].TAP)
 	return nonce
 }
 
-func (s silentProber) send(_ time.Time, q probe) error {
+func (s silentPeer) send(_ time.Time, q probe) error {
 	t := &s.Tunnels[0]
-	return s.sendInner(t, s.probeEnvelope(q), func(b []byte) []byte { return echo.Filler(b, t.TAP, t.MAC, q.nonce, q.innerSize()) })
+	return s.sendInner(t, s.probeEnvelope(q), func(b []byte) []byte { return echo.Filler(b, t.TAP, t.MAC, q.Nonce, q.innerSize()) })
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/datapath/limit"
 	"github.com/udptund/udptund/internal/host/udpport"
-	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/keepalive"
 )
 
 // requestRate bounds one path's answers (RFC 6936 §7). A validation sweep and a diagnosis fit in it together.
@@ -21,6 +21,8 @@ var requestRate = limit.Rate{PerSecond: 1000, Burst: 600}
 // controlChannel is what control messages remember from one Config to the next.
 type controlChannel struct {
 	sequence atomic.Uint64
+	// turn counts the requests, for nextTunnel.
+	turn atomic.Uint64
 	// damaged counts the zero-checksum messages that failed a check.
 	damaged  atomic.Uint64
 	requests limit.Bucket
@@ -44,28 +46,27 @@ func (c *controlChannel) rewind(sequence uint64) {
 	}
 }
 
-// udptundProber probes with control messages, and answers the peer's.
-type udptundProber struct{ *setup }
+// udptundPeer probes with control messages, and answers the peer's.
+type udptundPeer struct{ *setup }
 
-func (udptundProber) verifier(m *reroute.Monitor) verifier        { return m }
-func (udptundProber) receiveInner(time.Time, uint32, []byte) bool { return false }
+func (udptundPeer) verdict(probed keepalive.Verdict) keepalive.Verdict { return probed }
+func (udptundPeer) receiveInner(time.Time, uint32, []byte) bool        { return false }
 
-func (udptundProber) quotedNonce(quote []byte) uint64 {
+func (udptundPeer) quotedNonce(quote []byte) uint64 {
 	nonce, _ := message.QuotedNonce(quote)
 	return nonce
 }
 
-func (s udptundProber) send(_ time.Time, q probe) error {
-	// Taking the VNIs at random lets the peer say which of them it lacks.
-	t := &s.Tunnels[q.nonce%uint64(len(s.Tunnels))]
+func (s udptundPeer) send(_ time.Time, q probe) error {
+	t := s.nextTunnel()
 	request := message.Message{
-		Kind: message.Request, Flags: message.TAP.If(t.TAP) | message.AnyPort.If(q.anyPort), VNI: t.VNI, Nonce: q.nonce,
+		Kind: message.Request, Flags: message.TAP.If(t.TAP) | message.AnyPort.If(q.AnyPort), VNI: t.VNI, Nonce: q.Nonce,
 		PathMTU: uint16(s.path.State().MTU),
 	}
-	if q.counted {
+	if q.Counted {
 		request.Counts = s.path.sentCounts()
 	}
-	return s.sendMessage(s.probeEnvelope(q), &request, max(q.size-encap.OuterLen, request.LeastLen()))
+	return s.sendMessage(s.probeEnvelope(q), &request, max(q.Size-encap.OuterLen, request.LeastLen()))
 }
 
 // sendMessage completes m with our state and sends it, padded to size bytes of UDP payload.
@@ -78,7 +79,7 @@ func (s *setup) sendMessage(e envelope, m *message.Message, size int) error {
 
 // receiveControl runs its checks from cheap to dear. But the rate limit comes last,
 // so that packets without the key cannot use up the real peer's share.
-func (s udptundProber) receiveControl(now time.Time, h encap.Header, d *udpport.Datagram) {
+func (s udptundPeer) receiveControl(now time.Time, h encap.Header, d *udpport.Datagram) {
 	if h.Protocol != encap.ProtoControl {
 		s.drop(drop.UnexpectedControl)
 		return
@@ -109,7 +110,7 @@ func (s udptundProber) receiveControl(now time.Time, h encap.Header, d *udpport.
 	}
 }
 
-func (s udptundProber) refuse(now time.Time, err error, zero bool) {
+func (s udptundPeer) refuse(now time.Time, err error, zero bool) {
 	cause := drop.UnexpectedControl
 	switch {
 	case errors.Is(err, message.ErrCRC):

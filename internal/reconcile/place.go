@@ -24,8 +24,9 @@ func place(host Host, t *Tunnel, refused map[PortKey]error) Placement {
 		at = Placement{Waiting: err.Error(), Refused: err}
 	}
 	if t.Device != 0 {
-		if t.TAP || t.HasRoutes {
-			at.Link, _ = host.LinkAt(t.Device)
+		link, found := host.LinkAt(t.Device)
+		if at.DeviceDown = found && !link.Up; t.TAP || t.HasRoutes {
+			at.Link = link
 		}
 		at.Bridged = t.Bridge != "" || at.Link.InBridge()
 		at.LacksAddress = slices.ContainsFunc(t.Addresses, func(p netip.Prefix) bool { return !slices.Contains(host.Addresses(t.Device), p) })

@@ -107,6 +107,8 @@ type Wiring struct {
 	OnPath bool
 	// Looping says that its outer packets would never get out of our own devices.
 	Looping bool
+	// DeviceDown says that the device has been set down.
+	DeviceDown bool
 	// Echo is set for a tunnel with a ProbeAddress, apart from its identifier.
 	Echo echo.Config
 }

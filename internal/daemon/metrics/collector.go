@@ -41,9 +41,9 @@ var (
 	mtu         = gauge("tunnel_mtu_bytes", "The device's MTU.", "tunnel")
 	pathMTU     = gauge("tunnel_path_mtu_bytes", "The largest outer packet known to pass.", "tunnel")
 	rtt         = gauge("tunnel_rtt_seconds", "The round trip of keepalives, once measured.", "tunnel")
-	warning     = gauge("tunnel_warning", "A fault seen in the last minute.", "tunnel", "kind")
+	warning     = gauge("tunnel_warning", "A fault that stands, or was seen in the last seconds.", "tunnel", "kind")
 
-	loss        = gauge("tunnel_loss_ratio", "The share of the path's recent data that was lost, if the peer counts it.", "tunnel", "direction")
+	loss        = gauge("tunnel_loss_ratio", "The share of recent data that was lost, if that is known.", "tunnel", "direction")
 	step        = gauge("tunnel_step", "A plainer way of sending that is in force, because the usual one loses data.", "tunnel", "step")
 	legsFailing = gauge("tunnel_legs_failing_ratio", "The share of flow labels and source ports that lead onto a failing leg.", "tunnel")
 	rerouted    = gauge("tunnel_rerouted", "Whether flows are kept off failing legs.", "tunnel")
@@ -138,8 +138,10 @@ func (s sink) condition(t tunnel.TunnelStatus) {
 }
 
 func (s sink) loss(t tunnel.TunnelStatus) {
-	if t.Loss.Tx != nil && t.Loss.Rx != nil {
+	if t.Loss.Tx != nil {
 		s.put(loss, *t.Loss.Tx, t.Name, "tx")
+	}
+	if t.Loss.Rx != nil {
 		s.put(loss, *t.Loss.Rx, t.Name, "rx")
 	}
 	if t.Step != "" {

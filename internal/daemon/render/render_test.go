@@ -100,7 +100,7 @@ tun0: up
   path       fd00::a -> fd00::b port 6081, geneve tun, VNI 1, udptund peer
   sending    calculated checksums (path_drops_zero) on the socket path; 1000 packets, 1.25 MB
   receiving  zero checksums; 1 packet, 84 B
-  loss       unknown, because the peer does not count data
+  loss       unknown, because the peer does not count data, or has yet to report
   why        The path drops zero checksums.
   what to do Probe tun0.
   warning    unknown_vni: The peer sends VNI 9.

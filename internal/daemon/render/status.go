@@ -3,8 +3,10 @@ package render
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -53,7 +55,7 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 	p.field("sending", reasonTone(t.Condition), sending(t.Condition)+"; "+traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented"))
 	p.field("receiving", plain, receiving(t.ReceiveChecksum)+"; "+traffic(c.RxPackets, c.RxBytes, c.RxUnprotected, "unprotected"))
 	if t.State == "up" {
-		p.field("loss", plain, losses(t.Loss))
+		p.field("loss", plain, losses(t))
 	}
 	p.explanation(t)
 	p.field("changed", plain, fmt.Sprintf("%s ago, at %s", age(t.Since, now), t.Since.In(now.Location()).Format(time.DateTime+" MST")))
@@ -124,11 +126,21 @@ func receiving(checksum string) string {
 	return checksum + " checksums"
 }
 
-func losses(loss tunnel.Loss) string {
-	if loss.Tx == nil || loss.Rx == nil {
-		return "unknown, because the peer does not count data"
+func losses(t tunnel.TunnelStatus) string {
+	switch {
+	case t.Loss.Tx != nil || t.Loss.Rx != nil:
+		return lossShare(t.Loss.Tx) + " sending, " + lossShare(t.Loss.Rx) + " receiving"
+	case slices.ContainsFunc(t.Warnings, func(w tunnel.Warning) bool { return w.Kind == explain.CountsUnanswered }):
+		return "unknown, because the peer's counts do not come back"
 	}
-	return fmt.Sprintf("%.1f%% sending, %.1f%% receiving", 100**loss.Tx, 100**loss.Rx)
+	return "unknown, because the peer does not count data, or has yet to report"
+}
+
+func lossShare(share *float64) string {
+	if share == nil {
+		return "unknown"
+	}
+	return fmt.Sprintf("%.1f%%", 100**share)
 }
 
 func reports(icmp tunnel.ICMPStatus) string {

@@ -27,6 +27,20 @@ func (w *Set) PeerLacksVNI(now time.Time, vni uint32) {
 	}
 }
 
+// PeerDeviceDown says that the peer's device for a VNI that we send is down.
+func (w *Set) PeerDeviceDown(now time.Time, vni uint32) {
+	if w.due(now, PeerDeviceDown) {
+		w.raise(now, PeerDeviceDown, fmt.Sprintf(
+			"The peer's device for VNI %d has been set down, so it drops all that this tunnel sends. Set it up there.", vni))
+	}
+}
+
+// DeviceQueueFull says that a share of the data is dropped before the daemon can read it.
+func (w *Set) DeviceQueueFull(now time.Time, share float64) {
+	w.raise(now, drop.DeviceQueueFull, fmt.Sprintf(
+		"%.0f%% of the data is dropped before it is sent, because this host does not keep up. Give the daemon more CPU time, or send less.", 100*share))
+}
+
 // WrongMode says that the peer's tunnel is not of our mode, which is TAP if tap is set.
 func (w *Set) WrongMode(now time.Time, vni uint32, tap bool) {
 	if !w.due(now, drop.WrongMode) {

@@ -8,18 +8,19 @@ import (
 const (
 	// Threshold is the least share of loss that is examined, or warned of. TCP loses less to ordinary congestion.
 	Threshold = 0.05
-	// The share is that of the last window in which data was sent. It is forgotten after memory.
-	window, memory = 10 * time.Second, time.Minute
-	// Loss is lasting once lastingSeconds of data in a row have had it.
-	lastingSeconds = 3
+	// The share is that of the last window. With fewer than leastSample packets, a loss says too little.
+	window, leastSample = 10 * time.Second, 5
+	// Loss is lasting once lastingSeconds of data in a row have had it. So is loss that
+	// comes and goes, if it takes recurringShare of the window.
+	lastingSeconds, recurringShare = 3, 0.08
+	// Packets a second apart must not share a second, although readings jitter.
+	shortestBin = 850 * time.Millisecond
 )
 
-// History is the loss of the last seconds in which data was sent.
+// History is the loss of the last seconds.
 type History struct {
-	// seconds has the newest first.
-	seconds [window / time.Second]second
-	// lossy counts the finished seconds in a row that were over the Threshold.
-	lossy int
+	// seconds has those in which data was sent, newest first.
+	seconds [window/shortestBin + 1]second
 }
 
 type second struct {
@@ -27,47 +28,71 @@ type second struct {
 	sent, lost float64
 	// noise is the most that the deficit fell from one reading to the next.
 	noise float64
+	// beyondNoise is the part of lost that does not make up for such a fall.
+	beyondNoise float64
 }
 
-func (s second) lossy() bool { return s.lost >= max(1, Threshold*s.sent) }
+func (s second) lossy() bool { return min(s.lost, s.beyondNoise) >= max(1, Threshold*s.sent) }
 
 func (h *History) record(now time.Time, i Interval, fall float64) {
-	// Packets a second apart must not share a second, although readings jitter.
-	if age := now.Sub(h.seconds[0].began); i.To > i.From && age >= time.Second*9/10 {
-		if h.lossy++; !h.seconds[0].lossy() || age > memory {
-			h.lossy = 0
-		}
+	if i.To > i.From && now.Sub(h.seconds[0].began) >= shortestBin {
 		copy(h.seconds[1:], h.seconds[:])
 		h.seconds[0] = second{began: now}
 	}
-	h.seconds[0].sent += i.Sent()
-	h.seconds[0].lost += i.Lost
-	h.seconds[0].noise = max(h.seconds[0].noise, fall)
+	s := &h.seconds[0]
+	s.sent, s.lost, s.noise, s.beyondNoise = s.sent+i.Sent(), s.lost+i.Lost, max(s.noise, fall), s.beyondNoise+i.Lost-i.Noise
+}
+
+func (h *History) recent(now time.Time) []second {
+	n := 0
+	for n < len(h.seconds) && now.Sub(h.seconds[n].began) < window {
+		n++
+	}
+	return h.seconds[:n]
 }
 
 // Share returns the share of recent data that was lost, from 0 to 1, to a thousandth.
-func (h *History) Share(now time.Time) float64 { return h.share(now, len(h.seconds)) }
+// It is not known if a packet was lost among very few.
+func (h *History) Share(now time.Time) (share float64, known bool) {
+	share, lost := shareOf(h.recent(now))
+	return share, lost == 0 || lost >= min(leastSample*share, lastingSeconds)
+}
 
-func (h *History) share(now time.Time, seconds int) float64 {
-	var sent, lost, noise float64
-	for _, s := range h.seconds[:seconds] {
-		if now.Sub(s.began) <= memory && h.seconds[0].began.Sub(s.began) < window {
-			sent, lost, noise = sent+s.sent, lost+s.lost, max(noise, s.noise)
-		}
+func shareOf(seconds []second) (share, lost float64) {
+	var sent, noise float64
+	for _, s := range seconds {
+		sent, lost, noise = sent+s.sent, lost+s.lost, max(noise, s.noise)
 	}
 	// A lost packet stays lost, so a fall in the deficit shows how far packets in flight can mislead.
 	if sent == 0 || lost <= noise {
-		return 0
+		return 0, 0
 	}
-	return math.Round(1000*min(lost/sent, 1)) / 1000
+	return math.Round(1000*min(lost/sent, 1)) / 1000, lost
 }
 
-// Lasting returns the share being lost if that has been over the Threshold for some seconds, and otherwise 0.
+// Lasting returns the share being lost if the loss goes on, and otherwise 0.
 func (h *History) Lasting(now time.Time) float64 {
-	if h.lossy < lastingSeconds && (h.lossy < lastingSeconds-1 || !h.seconds[0].lossy()) {
-		return 0
+	seconds := h.recent(now)
+	// The newest second is not over, so it may lengthen a run of lossy ones but does not end it.
+	run, runs := 0, 0
+	for i, s := range seconds {
+		if s.lossy() && (i == 0 || !seconds[i-1].lossy()) {
+			runs++
+		}
+		if i == run && (s.lossy() || i == 0) {
+			run++
+		}
 	}
-	return h.share(now, min(h.lossy+1, len(h.seconds)))
+	if run > lastingSeconds || run == lastingSeconds && seconds[0].lossy() {
+		share, _ := shareOf(seconds[:run])
+		return share
+	}
+	// Under heavy loss the counts come seldom, so a run may be long with few seconds in it.
+	long := run > 1 && seconds[0].lossy() && seconds[0].began.Sub(seconds[run-1].began) >= (lastingSeconds-1)*shortestBin
+	if share, lost := shareOf(seconds); (runs > 1 || long) && share >= recurringShare && lost >= lastingSeconds {
+		return share
+	}
+	return 0
 }
 
 // Cured notes that the cause of the loss so far has been removed.

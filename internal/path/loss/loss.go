@@ -11,6 +11,7 @@
 package loss
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -26,8 +27,29 @@ type Interval struct {
 	From, To       uint64
 	Bytes, Dropped uint64
 	// Lost includes Dropped. It is negative if packets that seemed lost have turned up.
-	Lost     float64
+	Lost, LostBytes float64
+	// Noise is the part of Lost that only makes up for an earlier fall, and so may be no loss at all.
+	Noise    float64
 	Duration time.Duration
+}
+
+// noiseMemory is how long it takes to forget most of a fall in the deficit.
+const noiseMemory = 20 * time.Second
+
+// Join returns the Interval that i and the one after it make together.
+func (i Interval) Join(next Interval) Interval {
+	return Interval{
+		i.From, next.To, i.Bytes + next.Bytes, i.Dropped + next.Dropped,
+		i.Lost + next.Lost, i.LostBytes + next.LostBytes, i.Noise + next.Noise, i.Duration + next.Duration,
+	}
+}
+
+// Unexplained counts the lost packets that are neither noise nor the peer's own drops.
+func (i Interval) Unexplained() float64 { return i.Lost - i.Noise - float64(i.Dropped) }
+
+// LostSize is the mean size of the lost packets, or of all if that is larger.
+func (i Interval) LostSize() int {
+	return int(max(float64(i.Bytes)/max(i.Sent(), 1), min(i.LostBytes/max(i.Lost, 1), math.MaxUint16)))
 }
 
 // Sent counts the Interval's packets.
@@ -40,13 +62,15 @@ type Counter struct {
 	points  [3]point
 	known   int
 	settled point
+	// fallen is how far the settled deficit is below its highest.
+	fallen float64
 	History
 }
 
 type point struct {
 	at                   time.Time
 	sent, bytes, dropped uint64
-	deficit              float64
+	deficit, byteDeficit float64
 }
 
 // Add takes a reading, and returns the interval that it settles, if any.
@@ -59,7 +83,8 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 		return Interval{}, false // A later reading has overtaken this one.
 	}
 	c.last = r
-	c.points = [3]point{c.points[1], c.points[2], {now, r.Sent, r.SentBytes, r.Dropped, c.points[2].deficit + missing(last, r)}}
+	latest := point{now, r.Sent, r.SentBytes, r.Dropped, c.points[2].deficit + missing(last, r), float64(int64(r.SentBytes - r.ArrivedBytes))}
+	c.points = [3]point{c.points[1], c.points[2], latest}
 	if c.known = min(c.known+1, len(c.points)+1); c.known < len(c.points) {
 		return Interval{}, false
 	}
@@ -69,8 +94,7 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 	if c.known == len(c.points) {
 		// Counting starts here. The highest deficit so far errs toward no loss.
 		c.settled = c.points[2]
-		c.settled.deficit = deficits[2]
-		c.seconds[0].began = now // The next interval may be empty, and must still count.
+		c.settled.deficit, c.seconds[0].began = deficits[2], now // The next interval may be empty, and must still count.
 		return Interval{}, false
 	}
 	from, to := c.settled, c.points[1]
@@ -80,8 +104,12 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 	c.settled = to
 	i := Interval{
 		From: from.sent, To: to.sent, Bytes: to.bytes - from.bytes, Dropped: max(to.dropped, from.dropped) - from.dropped,
-		Lost: to.deficit - from.deficit, Duration: to.at.Sub(from.at),
+		Lost: to.deficit - from.deficit, LostBytes: to.byteDeficit - from.byteDeficit, Duration: to.at.Sub(from.at),
 	}
+	// A peer that is slow to answer counts packets sent after the request. The deficit falls, and rises again with no loss.
+	c.fallen *= math.Exp(-i.Duration.Seconds() / noiseMemory.Seconds())
+	i.Noise = min(max(i.Lost, 0), math.Round(c.fallen))
+	c.fallen = max(c.fallen-i.Lost, 0)
 	c.record(now, i, c.points[1].deficit-c.points[2].deficit)
 	return i, i.To > i.From || i.Lost != 0
 }
@@ -99,3 +127,11 @@ func missing(from, to Reading) float64 {
 func (c *Counter) Settled(sent uint64) bool {
 	return c.known >= len(c.points) && c.settled.sent == sent && c.points[1].deficit == c.points[2].deficit
 }
+
+// Doubtful reports whether the latest reading shows new loss that the next has yet to bear out.
+func (c *Counter) Doubtful() bool {
+	return c.known >= len(c.points) && c.points[2].deficit-c.settled.deficit >= c.fallen+0.5
+}
+
+// Arrived is the receiver's count in the latest reading.
+func (c *Counter) Arrived() uint64 { return c.last.Arrived }

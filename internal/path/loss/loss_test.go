@@ -26,6 +26,24 @@ func (l *link) send(sent, arrived uint64, inFlight int) {
 	l.Add(l.now, r)
 }
 
+func (l *link) share(now time.Time) float64 {
+	share, _ := l.Share(now)
+	return share
+}
+
+func TestOneLostPacketOfAFewIsNoFigure(t *testing.T) {
+	l := newLink()
+	for _, sent := range []uint64{0, 0, 0, 1, 0, 0} {
+		l.send(sent, 0, 0)
+	}
+	if share, known := l.Share(l.now); known || l.Lasting(l.now) != 0 {
+		t.Errorf("the loss is %v", share)
+	}
+	if share, known := l.Share(l.now.Add(11 * time.Second)); !known || share != 0 {
+		t.Errorf("later the loss is %v, known %v", share, known)
+	}
+}
+
 func TestShareIsTheTruthWhateverIsInFlight(t *testing.T) {
 	for _, percent := range []uint64{0, 5, 30, 100} {
 		l, random := newLink(), rand.New(rand.NewPCG(percent, 1))
@@ -33,7 +51,7 @@ func TestShareIsTheTruthWhateverIsInFlight(t *testing.T) {
 		for range 200 {
 			l.send(100, 100-percent, random.IntN(21)-10)
 		}
-		if got := l.Share(l.now); math.Abs(got-float64(percent)/100) > 0.002 {
+		if got := l.share(l.now); math.Abs(got-float64(percent)/100) > 0.002 {
 			t.Errorf("%d%% of loss reads as %v", percent, got)
 		}
 		if lasting := l.Lasting(l.now) > 0; percent != 5 && lasting != (percent > 0) {
@@ -49,8 +67,8 @@ func TestRestartOfTheFarEndIsNoLoss(t *testing.T) {
 	}
 	l.counts.Epoch, l.counts.Arrived, l.counts.Sent = 2, 0, l.counts.Sent+5000
 	for range 20 {
-		if l.send(100, 100, 0); l.Share(l.now) != 0 {
-			t.Fatalf("the loss is %v", l.Share(l.now))
+		if l.send(100, 100, 0); l.share(l.now) != 0 {
+			t.Fatalf("the loss is %v", l.share(l.now))
 		}
 	}
 }
@@ -72,7 +90,7 @@ func TestUnsplitTrainsAreJudgedByTheirBytes(t *testing.T) {
 		l.counts.Unsplit, l.counts.SentBytes, l.counts.ArrivedBytes = l.counts.Unsplit+3, l.counts.SentBytes+125_200, l.counts.ArrivedBytes+124_500
 		l.send(100, 86, 0)
 	}
-	if got := l.Share(l.now); got > 0.01 {
+	if got := l.share(l.now); got > 0.01 {
 		t.Errorf("the loss is %v", got)
 	}
 }
@@ -88,16 +106,16 @@ func TestReadingsStopOnceAllIsKnownAndLossIsForgotten(t *testing.T) {
 	if l.send(0, 0, 0); !l.Settled(l.counts.Sent) || l.Lasting(l.now) != 1 {
 		t.Errorf("settled %v, with a lasting loss of %v", l.Settled(l.counts.Sent), l.Lasting(l.now))
 	}
-	if later := l.now.Add(61 * time.Second); l.Share(later) != 0 || l.Lasting(later) != 0 {
-		t.Error("the loss stands after an idle minute")
+	if later := l.now.Add(11 * time.Second); l.share(later) != 0 || l.Lasting(later) != 0 {
+		t.Error("the loss stands after ten idle seconds")
 	}
 }
 
 func TestPacketsInFlightWhenCountingStartsAreNoLoss(t *testing.T) {
 	l := newLink()
 	for i, inFlight := range []int{1, 0, 1, 0, 0, 1, 1} {
-		if l.send(20, 20, inFlight); l.Share(l.now) != 0 {
-			t.Errorf("reading %d gives a loss of %v", i, l.Share(l.now))
+		if l.send(20, 20, inFlight); l.share(l.now) != 0 {
+			t.Errorf("reading %d gives a loss of %v", i, l.share(l.now))
 		}
 	}
 }

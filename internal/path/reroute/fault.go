@@ -1,11 +1,15 @@
 package reroute
 
-import "time"
+import (
+	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
+)
 
 // These times are in units of Monitor.timeUnit.
 const (
 	// The hold-down starts at holdUnits, and doubles each time that a fault returns within stableUnits.
-	holdUnits, maxDoublings, stableUnits = 10, 6, 300
+	holdUnits, maxHoldUnits, stableUnits = 10, 640, 300
 	// An idle path rechecks a fault every idleRecheckUnits, and a busy one every unit.
 	idleRecheckUnits = 5
 )
@@ -58,9 +62,9 @@ func (m *Monitor) Legs() Legs {
 type fault struct {
 	active  bool
 	failure Failure
-	// entropy failed last, and vetting tells its like.
-	entropy uint32
-	vetting vetting
+	// lastFailed is the entropy that a recheck tries first, and vetting has the odds by which it judges.
+	lastFailed uint32
+	vetting    vetting
 	// tried and failed count random entropies.
 	tried, failed float64
 	recheck       time.Time
@@ -68,56 +72,40 @@ type fault struct {
 	passed       int
 	passingSince time.Time
 
-	moves        uint64
-	moved, ended time.Time
-	returns      int
-	// Loss may be the flows' own doing, and follow them from leg to leg. So after lossyMoves
-	// for loss, of which the last was at movedForLoss, only a dead leg counts until settled.
-	lossyMoves            int
-	movedForLoss, settled time.Time
+	// holdDown is how long fresh entropies must pass. It ends when the fault does.
+	holdDown probing.Backoff
+
+	moves uint64
+	chase
 }
 
 func (f *fault) end(now time.Time) {
 	if f.active {
-		f.active, f.recheck, f.ended = false, time.Time{}, now
+		f.active, f.recheck, f.holdDown.Ends = false, time.Time{}, now
 	}
 }
 
 func (m *Monitor) recordFault(now time.Time, r *repair) {
 	f, unit := &m.fault, m.timeUnit()
 	if !f.active {
-		if f.returns++; now.Sub(f.ended) > stableUnits*unit {
-			f.returns = 0
-		}
+		f.holdDown.Forgive(now, stableUnits*unit)
+		f.holdDown.Start(now, holdUnits*unit, maxHoldUnits*unit)
 	}
-	f.active, f.entropy, f.recheck = true, r.trial.suspect, now.Add(unit)
-	f.vetting = vetting{perLoss: r.perLoss, perPass: r.perPass}
+	f.active, f.lastFailed, f.recheck = true, r.test.suspect.Flow, now.Add(unit)
+	f.vetting = vetting{perLoss: r.perLoss, perPass: r.perPass, probe: r.test.suspect}
 	f.passed, f.passingSince = 0, time.Time{}
 	passed, failed, _ := r.sort(r.fresh)
 	f.tried, f.failed = float64(len(passed)+len(failed)+1), float64(len(failed)+1)
 
-	answers, _ := r.trial.passed()
+	answers, _ := r.test.passed()
 	switch {
-	case r.trial.zero:
+	case r.test.suspect.Zero:
 		f.failure = DropsZero
-	case float64(answers) < (1-deadLoss)*float64(len(r.trial.pairs)):
+	case float64(answers) < (1-deadLoss)*float64(len(r.test.pairs)):
 		f.failure = Dead
 	default:
 		f.failure = Lossy
 	}
-	if answers > 0 {
-		f.dampLossyMoves(now, unit)
-	}
-}
-
-func (f *fault) dampLossyMoves(now time.Time, unit time.Duration) {
-	if now.Sub(f.movedForLoss) > 2*stableUnits*unit {
-		f.lossyMoves = 0
-	}
-	if f.lossyMoves > 0 {
-		f.settled = now.Add(4 * unit << min(f.lossyMoves-1, maxDoublings))
-	}
-	f.lossyMoves, f.movedForLoss = f.lossyMoves+1, now
 }
 
 // recheck asks whether a fault is still there, and on what share of entropies.
@@ -127,18 +115,18 @@ type recheck struct {
 	candidates []*candidate
 }
 
-func (m *Monitor) startRecheck() *recheck {
+func (m *Monitor) startRecheck(now time.Time) {
 	f := &m.fault
-	r := &recheck{vetting: f.vetting, candidates: []*candidate{{entropy: f.entropy, limit: strictLimit}}}
-	r.zero = f.failure == DropsZero || m.verdict.SendZero
-	r.control, r.back = m.flights.good, m.flights.back
-	if len(m.routes.Table) > 0 {
-		r.control = m.entropyFor(m.rand.Flow())
+	r := &recheck{vetting: f.vetting, candidates: []*candidate{{entropy: f.lastFailed, limit: strictLimit}}}
+	r.probe.Zero = r.probe.Zero || m.verdict.SendZero
+	r.control, r.back = m.steering.Good, m.steering.Return
+	if len(m.table()) > 0 {
+		r.control = m.steering.For(m.prober.Rand.Flow())
 	}
-	return r
+	m.stepRecheck(now, r, false)
 }
 
-func (r *recheck) step(m *Monitor, now time.Time, heard bool) plan {
+func (m *Monitor) stepRecheck(now time.Time, r *recheck, heard bool) {
 	f, busy := &m.fault, m.sampler.busy(now)
 	if r.endRound(m, heard) {
 		// An idle path tries the rest only once the entropy that failed has passed.
@@ -148,7 +136,12 @@ func (r *recheck) step(m *Monitor, now time.Time, heard bool) plan {
 			}
 		}
 		if _, _, open := r.sort(r.candidates); len(open) > 0 && r.probes < maxRepairProbes {
-			return r.round(m, open)
+			purpose := probing.Recheck
+			if !f.passingSince.IsZero() || r.passes(r.candidates[0]) {
+				purpose = probing.Burst // The leg may be mended, which takes a bounded number of probes to prove.
+			}
+			m.routine.Ask(r.round(m, open, purpose, func(now time.Time, heard bool) { m.stepRecheck(now, r, heard) }))
+			return
 		}
 		r.record(f, now)
 	}
@@ -158,12 +151,15 @@ func (r *recheck) step(m *Monitor, now time.Time, heard bool) plan {
 	if !busy && f.passingSince.IsZero() {
 		gap *= idleRecheckUnits
 	}
+	if f.passed >= mendedEntropies {
+		gap = max(gap, f.holdDown.Wait/holdUnits)
+	}
 	f.recheck = now.Add(gap)
-	if f.passed >= mendedEntropies && now.Sub(f.passingSince) >= holdUnits*unit<<min(f.returns, maxDoublings) {
+	if f.passed >= mendedEntropies && now.Sub(f.passingSince) >= f.holdDown.Wait {
 		f.end(now)
+		f.inARow = 0
 		m.setTable(nil)
 	}
-	return plan{}
 }
 
 func (r *recheck) record(f *fault, now time.Time) {
@@ -173,7 +169,7 @@ func (r *recheck) record(f *fault, now time.Time) {
 		f.tried, f.failed = shareMemory, f.failed*shareMemory/f.tried
 	}
 	if _, failed, _ = r.sort(r.candidates); len(failed) > 0 {
-		f.entropy, f.passed, f.passingSince = failed[0].entropy, 0, time.Time{}
+		f.lastFailed, f.passed, f.passingSince = failed[0].entropy, 0, time.Time{}
 		return
 	}
 	if f.passed += len(passed); f.passingSince.IsZero() {

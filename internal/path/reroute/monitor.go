@@ -4,24 +4,22 @@
 // a flow's entropy, as package flowlabel defines it. Say that one leg in eight dies
 // under 1,000 packets a second, with a round trip of 1 ms:
 //
-//	  0 ms  Samples, 80 a second, try entropies such as data uses.     sample.go
-//	100 ms  One is lost where a later one is answered.
-//	110 ms  A trial sends pairs, on that entropy and on one that       trial.go
-//	        works. In 36 pairs, only the suspect's probe is lost.
-//	135 ms  A repair vets fresh entropies until 64 have passed.        repair.go
-//	335 ms  No answer was merely late, so they become the table
+//	 40 ms  The peer's counts show lost data. Samples try 32          sample.go
+//	        entropies such as data uses, and four are lost.
+//	 50 ms  A leg test sends pairs, on one of those and on one        legtest.go
+//	        that works. In 36 pairs, only the suspect's probe is lost.
+//	 75 ms  A repair vets fresh entropies until 64 have passed.       repair.go
+//	250 ms  No answer was merely late, so they become the table
 //	        from which every flow takes its entropy.
 //
-// Samples then try the table's entries in turn, and a later repair replaces only those
-// that fail. The table goes when fresh entropies have passed for a hold-down (fault.go).
+// A later repair replaces only the entries that fail. The table goes when fresh entropies
+// have passed for a hold-down (fault.go), or when the loss turns out to follow a flow (chase.go).
 //
-// A probe also chooses the entropy of its answer (flight.go), so a failing leg on the way
-// back does not hide the state of the way out.
-//
-// Like package keepalive, whose Monitor it wraps, it has no socket, goroutine or clock.
+// It has no socket, goroutine or clock.
 package reroute
 
 import (
+	"slices"
 	"time"
 
 	"github.com/udptund/udptund/internal/path/probing"
@@ -29,57 +27,47 @@ import (
 	"github.com/udptund/udptund/keepalive"
 )
 
+// maxRound is about the most probes that are asked for at once.
+const maxRound = 64
+
 // Config sets up a Monitor.
 type Config struct {
-	Keepalive keepalive.Config
 	// ReportOnly finds failing legs, but moves no flow.
 	ReportOnly bool
 	Label      flowlabel.Policy
-	// LabelSent, if set, gives the label that really leaves when a probe asks for one.
-	LabelSent func(label uint32) uint32
-	Ports     Ports
+	Ports      probing.Ports
 }
 
-// Probe is a request to send now. Its Flow is the entropy to send it with, and picks
-// among all the source ports, proven or not.
-type Probe struct {
-	keepalive.Probe
-	// AnyPort asks that the nonce also pick the answer's source port. See Routes.Answer.
-	AnyPort bool
-}
-
-// Monitor is a keepalive.Monitor that also watches the legs of the path. The keepalive
-// Monitor's flows are given entropy just as data's are, so its verdict is about the
-// legs in use. It is not safe for concurrent use.
+// Monitor watches the legs of a path, and sets the entropies in its prober's Steering.
+// It is not safe for concurrent use.
 type Monitor struct {
-	cfg     Config
-	inner   *keepalive.Monitor
-	verdict keepalive.Verdict
-	rand    probing.Rand
-	budget  budget
-	routes  *Routes
+	cfg      Config
+	prober   *probing.Prober
+	steering *probing.Steering
+	// verdict is what readVerdict last returned.
+	readVerdict func() keepalive.Verdict
+	verdict     keepalive.Verdict
 
-	// deferred says that the path waits for its turn to validate, and adds no probes meanwhile.
-	deferred bool
+	// urgent asks for a leg test and its repair. routine proves ports, and rechecks a fault.
+	urgent, routine *probing.Asker
+	// test is the latest leg test.
+	test *legTest
 
-	outbox  []Probe
-	flights flights
-	sampler sampler
-	// urgent runs a search, a trial or a repair. routine proves ports, and rechecks a fault.
-	urgent, routine runner
-
+	sampler   sampler
 	suspicion suspicion
 	silence   silence
-	proof     proofSchedule
+	// portRetry spaces the tries of source ports that are unproven.
+	portRetry probing.Backoff
 	fault     fault
 }
 
-// New returns a Monitor whose path is down. All the paths of a daemon share one Budget.
-func New(cfg Config, shared *Budget, now time.Time) *Monitor {
-	m := &Monitor{cfg: cfg, inner: keepalive.New(cfg.Keepalive, now), rand: probing.NewRand(cfg.Keepalive.Random)}
-	m.budget.shared, m.routes = shared, newRoutes(cfg.Ports)
-	m.verdict = m.inner.Verdict()
+// Attach returns a Monitor that asks p for its probes. p must have a Steering.
+func Attach(p *probing.Prober, cfg Config, verdict func() keepalive.Verdict, now time.Time) *Monitor {
+	m := &Monitor{cfg: cfg, prober: p, steering: p.Steering, readVerdict: verdict, urgent: p.NewAsker(), routine: p.NewAsker(), test: &legTest{}}
+	m.sampler.asker, m.silence.asker = p.NewAsker(), p.NewAsker()
+	m.steering.Entropies = probing.NewEntropies(cfg.Ports)
 	m.forgetLegs(now)
+	p.Attach(probing.Detector{Advance: m.advance, Answered: m.answered, SampleLost: m.sampleLost, DataLost: m.dataLost})
 	return m
 }
 
@@ -87,21 +75,24 @@ func New(cfg Config, shared *Budget, now time.Time) *Monitor {
 func (m *Monitor) Reconfigure(now time.Time, cfg Config) {
 	old := m.cfg
 	m.cfg = cfg
-	if cfg.Keepalive != old.Keepalive {
-		m.inner.Reconfigure(now, cfg.Keepalive)
-	}
 	switch {
-	case cfg.Label != old.Label || !cfg.Ports.equal(old.Ports):
+	case cfg.Label != old.Label || !cfg.Ports.Equal(old.Ports):
 		m.forgetLegs(now)
 	case cfg.ReportOnly != old.ReportOnly:
 		m.forgetFault(now)
 	}
-	m.followVerdict(now)
+}
+
+// dropInquiries ends what is in flight, which is about entropies that may be out of use.
+func (m *Monitor) dropInquiries() {
+	m.urgent.Cancel()
+	m.routine.Cancel()
+	m.sampler.asker.Cancel()
+	m.suspicion.raised, m.sampler.forLoss = false, 0
 }
 
 func (m *Monitor) forgetFault(now time.Time) {
-	m.urgent, m.routine, m.suspicion = runner{}, runner{}, suspicion{}
-	m.flights.disown()
+	m.dropInquiries()
 	m.fault.end(now)
 	m.setTable(nil)
 }
@@ -110,107 +101,49 @@ func (m *Monitor) forgetFault(now time.Time) {
 func (m *Monitor) forgetLegs(now time.Time) {
 	m.forgetFault(now)
 	m.resetPorts()
-	m.proof = proofSchedule{due: now}
-	m.silence.startOutage(now, m.timeUnit())
+	m.portRetry, m.silence.downSearch = probing.Backoff{}, probing.Backoff{}
+	m.postponeDownSearch(now)
 }
 
 // timeUnit scales the hold-downs, as in package keepalive.
-func (m *Monitor) timeUnit() time.Duration {
-	if interval := m.cfg.Keepalive.Interval; interval > 0 && interval < time.Second {
-		return interval
-	}
-	return time.Second
-}
+func (m *Monitor) timeUnit() time.Duration { return min(m.prober.Interval, time.Second) }
 
-// Poll returns the next probe to send now, or false when there is none.
-func (m *Monitor) Poll(now time.Time) (Probe, bool) {
-	if len(m.outbox) == 0 {
-		m.advance(now)
-	}
-	if len(m.outbox) == 0 {
-		m.outbox = nil
-		return Probe{}, false
-	}
-	probe := m.outbox[0]
-	m.outbox = m.outbox[1:]
-	return probe, true
-}
-
-// advance acts on every deadline that has come, and fills the outbox.
-func (m *Monitor) advance(now time.Time) {
-	m.expireFlights(now)
-	m.run(now, &m.urgent, m.nextUrgent)
-	m.run(now, &m.routine, m.nextRoutine)
-	m.sendSamples(now)
-	for p, ok := m.inner.Poll(now); ok; p, ok = m.inner.Poll(now) {
-		m.sendKeepalive(now, p)
-	}
+// advance starts whatever is due, and returns when more will be.
+func (m *Monitor) advance(now time.Time) time.Time {
 	m.followVerdict(now)
-	// A new verdict may call for new tasks.
-	m.run(now, &m.urgent, m.nextUrgent)
-	m.run(now, &m.routine, m.nextRoutine)
-}
-
-func (m *Monitor) nextUrgent(now time.Time) task {
-	if m.deferred || m.budget.shared.paused(now) {
-		m.suspicion.raised, m.silence.lost = false, 0
-		if probing.Due(m.silence.search, now) {
-			m.silence.search = now.Add(m.rand.Jitter(downGapUnits * m.timeUnit()))
-		}
-		return nil
+	next := m.advanceSearch(now)
+	if !m.verdict.Up {
+		return next
 	}
-	if s := m.startSearch(now); s != nil {
-		return s
-	}
-	return m.startTrial(now)
-}
-
-func (m *Monitor) nextRoutine(now time.Time) task {
+	m.startLegTest(now)
+	next = probing.Earliest(next, m.advanceSamples(now))
 	switch {
-	case probing.Due(m.proofDue(), now):
-		return &proof{}
+	case m.routine.Busy():
+	case probing.Due(m.proofDue(now), now):
+		m.provePorts(now, proofRounds)
 	case probing.Due(m.fault.recheck, now):
-		return m.startRecheck()
+		m.startRecheck(now)
 	}
-	return nil
-}
-
-// Next is when to call Poll again, once it has returned false, if nothing happens before.
-func (m *Monitor) Next() time.Time {
-	next := probing.Earliest(m.inner.Next(), m.flights.due())
-	next = probing.Earliest(next, m.samplesDue())
-	next = probing.Earliest(next, m.urgent.dueOr(m.silence.search))
-	return probing.Earliest(next, m.routine.dueOr(probing.Earliest(m.proofDue(), m.fault.recheck)))
-}
-
-// Answered takes the peer's answer, and reports whether it was to a probe from Poll.
-// If it was not, nonce is what the probe had before Steer.
-func (m *Monitor) Answered(now time.Time, answer keepalive.Answer) (nonce uint64, asked bool) {
-	f, known := m.flights.answer(now, answer.Nonce)
-	if known {
-		answer.Nonce = f.ownerNonce
-		m.flightAnswered(now, &f)
+	if m.routine.Busy() {
+		return next
 	}
-	if m.inner.Answered(now, answer) {
-		m.silence.lastKeepalive, asked = now, true
-		m.followVerdict(now)
-	}
-	return answer.Nonce, asked || known && f.own
+	return probing.Earliest(next, probing.Earliest(m.proofDue(now), m.fault.recheck))
 }
 
 // followVerdict acts on a change of the keepalive Monitor's mind.
 func (m *Monitor) followVerdict(now time.Time) {
 	before := m.verdict
-	m.verdict = m.inner.Verdict()
+	m.verdict = m.readVerdict()
 	switch {
 	case before.Up && !m.verdict.Up:
 		m.forgetLegs(now)
-	case !before.Up && m.verdict.Up:
-		m.silence.endOutage()
-	case m.fellBack() && before.Reason != m.verdict.Reason:
-		// The losses that led here may have used up the allowance for futile trials.
-		m.suspicion.paid, m.suspicion.quick = time.Time{}, time.Time{}
-		m.suspicion.raise(m.suspicion.lastZero, true)
+	case m.fellBack() && before.Reason == keepalive.Validating:
+		m.routine.Cancel()
+		m.portRetry = probing.Backoff{} // The ports were tried with zero checksums.
+	case m.fellBack() && before.Reason != m.verdict.Reason && m.suspicion.lastZero.Zero:
+		// It may be only one leg that drops zero checksums.
+		m.suspicion.futile = probing.Backoff{}
+		m.suspicion.Probe, m.suspicion.raised = m.suspicion.lastZero, true
 	}
 }
 
@@ -218,47 +151,32 @@ func (m *Monitor) fellBack() bool {
 	return m.verdict.Reason == keepalive.PathDropsZero || m.verdict.Reason == keepalive.PathCorrupts
 }
 
-// Sent is as keepalive.Monitor.Sent. The rate of data also sets the rate of samples.
-func (m *Monitor) Sent(now time.Time, total keepalive.Traffic) {
-	m.inner.Sent(now, total)
-	m.sampler.recordSent(now, total.Packets)
+// request asks for a probe on an entropy, with a zero checksum only if both ends' port lists allow one.
+func (m *Monitor) request(p probing.Probe, entropy uint32, answered func(time.Time, probing.Reply)) probing.Request {
+	zero := p.Zero && (m.verdict.SendZero || m.verdict.Reason == keepalive.Validating || m.fellBack())
+	return probing.Request{Probe: probing.Probe{Flow: entropy, Size: p.Size, Zero: zero}, Exact: true, Answered: answered}
 }
 
-// Heard is as keepalive.Monitor.Heard.
-func (m *Monitor) Heard(now time.Time) {
-	m.inner.Heard(now)
-	m.silence.heard = !m.verdict.Up
+// fresh draws an entropy such as data has without a table.
+func (m *Monitor) fresh() uint32 {
+	return m.steering.Confine(m.steering.Entropies.Unmoved(m.prober.Rand.Flow()))
 }
 
-// Prompt is as keepalive.Monitor.Prompt.
-func (m *Monitor) Prompt(now time.Time) { m.inner.Prompt(now) }
+func (m *Monitor) table() []uint32 { return m.steering.Entropies.Table }
 
-// DeferValidation is as keepalive.Monitor.DeferValidation.
-func (m *Monitor) DeferValidation(deferred bool) {
-	m.deferred = deferred
-	m.inner.DeferValidation(deferred)
+func (m *Monitor) setTable(table []uint32) {
+	if !slices.Equal(table, m.table()) {
+		entropies := *m.steering.Entropies
+		entropies.Table = table
+		m.steering.Entropies = &entropies
+	}
 }
 
-// Verdict is as keepalive.Monitor.Verdict.
-func (m *Monitor) Verdict() keepalive.Verdict { return m.verdict }
-
-// Routes says which entropies to use. The pointer changes only when they do.
-func (m *Monitor) Routes() *Routes { return m.routes }
-
-// DataLost notes that data is being lost, which calls for samples at the full rate.
-// However often it is called, that rate is not exceeded.
-func (m *Monitor) DataLost(now time.Time) { m.sampler.boost(now) }
+// Heard notes a request from the peer.
+func (m *Monitor) Heard() { m.silence.heard = !m.verdict.Up }
 
 // Rerouting reports whether a leg is under strong suspicion, or flows have only just
 // been moved. Data lost meanwhile says nothing about how it was sent.
 func (m *Monitor) Rerouting(now time.Time) bool {
-	switch t := m.urgent.task.(type) {
-	case *repair:
-		return true
-	case *trial:
-		if t.score() >= strongScore {
-			return true
-		}
-	}
-	return now.Sub(m.fault.moved) < time.Second+m.flights.rtt.Timeout()
+	return m.urgent.Busy() && m.test.score() >= strongScore || now.Sub(m.fault.moved) < time.Second+m.prober.RTT.Timeout()
 }

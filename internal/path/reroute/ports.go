@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/keepalive"
 )
 
@@ -11,73 +12,67 @@ const (
 	// A proof tries each unproven port on up to proofRounds labels.
 	proofRounds = 3
 	// Ports that stay unproven are tried again only under traffic, after a gap that
-	// starts at retryUnits and doubles up to maxDoublings times.
-	retryUnits = 4
+	// doubles from firstProofUnits to maxProofUnits.
+	firstProofUnits, maxProofUnits = 4, 256
 )
 
-// proofSchedule says when to try the source ports that are unproven.
-type proofSchedule struct {
-	due   time.Time
-	tries int
-}
-
-func (s *proofSchedule) postpone(now time.Time, unit time.Duration) {
-	s.due, s.tries = now.Add(retryUnits*unit<<min(s.tries, maxDoublings)), s.tries+1
+func (m *Monitor) postponeProof(now time.Time) {
+	m.portRetry.Start(now, firstProofUnits*m.timeUnit(), maxProofUnits*m.timeUnit())
 }
 
 // resetPorts drops the table, and whatever was proven of the source ports.
 func (m *Monitor) resetPorts() {
-	routes := newRoutes(m.cfg.Ports)
-	if old := m.routes; len(old.Table) > 0 || !old.ports.equal(routes.ports) || old.unproven != routes.unproven {
-		m.routes = routes
+	unprobed, old := probing.NewEntropies(m.cfg.Ports), m.steering.Entropies
+	if len(old.Table) > 0 || old.For(m.cfg.Ports) != old || !slices.Equal(old.SourcePorts(), unprobed.SourcePorts()) {
+		m.steering.Entropies = unprobed
 	}
 }
 
-func (m *Monitor) proofDue() time.Time {
-	p := &m.proof
+func (m *Monitor) proofDue(now time.Time) time.Time {
+	first := m.portRetry.Wait == 0
 	switch {
-	case m.routes.unproven == 0 || !m.verdict.Up:
-	case m.verdict.Reason == keepalive.Validating && p.tries == 0:
-		// The proof must use the checksum that data will.
-	case p.tries == 0 || m.sampler.busy(p.due):
-		return p.due
+	case m.steering.Entropies.AllProven():
+	case first:
+		return now
+	case !first && m.sampler.busy(probing.Latest(now, m.portRetry.Ends)):
+		return m.portRetry.Ends
 	}
 	return time.Time{}
 }
 
-// proof sends a probe from each unproven source port. A firewall or NAT may refuse them.
-type proof struct {
-	rounds int
-	passed [64]int
-}
-
-func (p *proof) step(m *Monitor, now time.Time, _ bool) plan {
-	routes := *m.routes
-	var requests []request
-	for port := range routes.ports.Numbers {
-		switch {
-		case routes.standIn(port) == port:
-		case p.passed[port] > 0:
-			routes.unproven &^= 1 << port
-		default:
-			requests = append(requests, request{withPort(m.fresh(), port), m.verdict.SendZero, &p.passed[port]})
+// provePorts sends a probe from each unproven source port. A firewall or NAT may refuse them.
+func (m *Monitor) provePorts(now time.Time, rounds int) {
+	round := &probing.Round{Purpose: probing.Recheck, Return: new(m.steering.Return)}
+	// The proof must use the checksum that data will.
+	probe := probing.Probe{Zero: m.verdict.SendZero}
+	if m.portRetry.Wait == 0 {
+		round.Purpose, probe.Zero = probing.Validation, probe.Zero || m.verdict.Reason == keepalive.Validating
+	}
+	var passed []int
+	for port := range m.cfg.Ports.Numbers {
+		if entropy := probing.WithPort(m.fresh(), port); m.steering.Entropies.Unproven(entropy) {
+			answered := func(time.Time, probing.Reply) { passed = append(passed, port) }
+			round.Requests = append(round.Requests, m.request(probe, entropy, answered))
 		}
 	}
-	if routes.unproven != m.routes.unproven {
-		m.routes = &routes
+	if rounds == 0 || len(round.Requests) == 0 {
+		m.postponeProof(now)
+		return
 	}
-	if p.rounds++; p.rounds > proofRounds || len(requests) == 0 {
-		m.proof.postpone(now, m.timeUnit())
-		return plan{}
+	round.Done = func(now time.Time, _ bool) {
+		for _, port := range passed {
+			m.steering.Entropies = m.steering.Entropies.Prove(port)
+		}
+		m.provePorts(now, rounds-1)
 	}
-	return plan{requests: requests, back: new(m.flights.back)}
+	m.routine.Ask(round)
 }
 
 // onlyTunnelPortPasses reports whether a repair found that the tunnel port works, on every label,
 // and the others do not. That is a firewall's doing, and no fault of a leg.
 func (m *Monitor) onlyTunnelPortPasses(r *repair, table []uint32) bool {
-	otherPort := func(entropy uint32) bool { return m.routes.portOf(entropy) != 0 }
+	otherPort := func(entropy uint32) bool { return m.steering.Entropies.PortOf(entropy) != 0 }
 	_, failed, _ := r.sort(r.fresh)
 	failedFromTunnelPort := len(slices.DeleteFunc(failed, func(c *candidate) bool { return otherPort(c.entropy) }))
-	return m.cfg.Ports.Prove && otherPort(r.trial.suspect) && !slices.ContainsFunc(table, otherPort) && failedFromTunnelPort < r.entropies/8
+	return m.cfg.Ports.Prove && otherPort(r.test.suspect.Flow) && !slices.ContainsFunc(table, otherPort) && failedFromTunnelPort < r.entropies/8
 }

@@ -3,6 +3,8 @@ package reroute
 import (
 	"slices"
 	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
 )
 
 const (
@@ -15,55 +17,51 @@ const (
 	maxFresh, maxRepairProbes = 1024, 6000
 )
 
-// repair follows a trial that failed. It vets the table's entries, if there is a table, and
+// repair follows a leg test that failed. It vets the table's entries, if there is a table, and
 // fresh entropies to replace those that fail.
 type repair struct {
 	vetting
-	trial *trial
-	// confirmed is when any late answer that could overturn the trial will have come.
+	test *legTest
+	// confirmed is when any late answer that could overturn the test will have come.
 	confirmed time.Time
-	// entries has each of the table's entropies once, but not the trial's suspect.
+	// entries has each of the table's entropies once, but not the test's suspect.
 	entries, fresh []*candidate
 	// entropies is how many different ones the table should have.
 	entropies int
 }
 
-func (m *Monitor) startRepair(now time.Time, t *trial) *repair {
+func (m *Monitor) startRepair(now time.Time, t *legTest) {
 	bad, good := t.lossRates()
-	r := &repair{vetting: newVetting(bad, good, t.zero), trial: t, confirmed: now.Add(m.flights.rtt.Grace())}
+	r := &repair{vetting: newVetting(bad, good, t.suspect), test: t, confirmed: t.overdue}
+	if passed, _ := t.passed(); passed > 0 {
+		r.confirmed = now.Add(m.prober.RTT.Grace())
+	}
 	r.control, _ = t.goodControl()
 	r.back = t.back
 	r.entropies = min(max(int(vettingProbes*r.perPass/passLimit), minEntropies), tableSize)
-	for _, entropy := range slices.Compact(slices.Sorted(slices.Values(m.routes.Table))) {
-		if entropy != t.suspect {
+	for _, entropy := range slices.Compact(slices.Sorted(slices.Values(m.table()))) {
+		if entropy != t.suspect.Flow {
 			r.entries = append(r.entries, &candidate{entropy: entropy, limit: strictLimit})
 		}
 	}
-	return r
+	m.stepRepair(now, r, false)
 }
 
-func (r *repair) took(entropy uint32, rtt time.Duration) {
-	// The suspect's late answers are the slowest, and must count toward its delay.
-	if entropy == r.trial.suspect {
-		r.trial.took(entropy, rtt)
-	}
-}
-
-func (r *repair) step(m *Monitor, now time.Time, heard bool) plan {
-	if !r.endRound(m, heard) || !r.trial.failed() {
-		m.suspicion.charge(now, 2*len(r.trial.pairs)+r.probes)
-		return plan{}
+func (m *Monitor) stepRepair(now time.Time, r *repair, heard bool) {
+	if !r.endRound(m, heard) || !r.test.failed() {
+		m.noteFutile(now)
+		return
 	}
 	// Data with zero checksums needs entropies that pass them. After a fallback of the whole path, none does.
-	r.zero = r.trial.zero || m.verdict.SendZero
-	if open := r.openCandidates(m); len(open) > 0 && r.probes < maxRepairProbes {
-		return r.round(m, open)
+	r.probe.Zero = r.test.suspect.Zero || m.verdict.SendZero
+	switch open := r.openCandidates(m); {
+	case len(open) > 0 && r.probes < maxRepairProbes:
+		m.urgent.Ask(r.round(m, open, probing.Burst, func(now time.Time, heard bool) { m.stepRepair(now, r, heard) }))
+	case now.Before(r.confirmed):
+		m.urgent.At(r.confirmed, func(now time.Time) { m.stepRepair(now, r, false) })
+	default:
+		m.finishRepair(now, r)
 	}
-	if now.Before(r.confirmed) {
-		return plan{pauseUntil: r.confirmed}
-	}
-	m.finishRepair(now, r)
-	return plan{}
 }
 
 // openCandidates returns those that need more probes, with enough fresh ones to fill the table.
@@ -106,21 +104,21 @@ func (r *repair) table(old []uint32) []uint32 {
 }
 
 func (m *Monitor) finishRepair(now time.Time, r *repair) {
-	table := r.table(m.routes.Table)
+	table := r.table(m.table())
 	if table == nil {
-		m.suspicion.charge(now, r.probes)
+		m.noteFutile(now)
 		return
 	}
-	// What is in flight, or being rechecked, is about entropies that may be out of use.
-	m.flights.disown()
-	m.routine, m.suspicion.raised = runner{}, false
+	m.dropInquiries()
+	m.prober.NewFault()
+	m.sampler.lossGap, m.suspicion.futile = probing.Backoff{}, probing.Backoff{}
 	if !m.cfg.ReportOnly {
-		m.fault.moved = now
+		m.fault.noteMove(now)
 	}
 	if m.onlyTunnelPortPasses(r, table) {
 		m.fault.end(now)
 		m.resetPorts()
-		m.proof.postpone(now, m.timeUnit())
+		m.postponeProof(now)
 		return
 	}
 	m.recordFault(now, r)

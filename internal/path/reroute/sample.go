@@ -4,99 +4,132 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/path/probing"
-	"github.com/udptund/udptund/keepalive"
 )
 
 const (
-	// A second of data earns minSampleRate samples, and one more for every packetsPerSample.
-	// At maxSampleRate a dead leg in eight escapes for a second with odds of 2 in 100,000.
-	minSampleRate, packetsPerSample, maxSampleRate = 8, 12, 80
-	// No packet earns more than samplesPerPacket, so a trickle costs little.
-	samplesPerPacket = 4
-	// After a pause sampleBurst may go at once, since a leg may have died meanwhile.
-	sampleBurst = 48
-	// Samples go out in batches, sampleGap apart, until sampleTail after the data stops.
-	sampleGap, sampleTail = 50 * time.Millisecond, 3 * time.Second
+	// Each lost packet but the first earns samplesPerLoss, up to two rounds of maxLossSamples. The
+	// gap between rounds doubles while the loss goes on, and starts afresh after lossCalm.
+	samplesPerLoss, maxLossSamples     = 8, 32
+	firstLossGap, maxLossGap, lossCalm = 20 * time.Millisecond, 400 * time.Millisecond, time.Second
+	// Lost packets over largeLoss bytes are sampled at their own size too.
+	largeLoss = 512
+	// Only fewLost packets or more make it worth looking for a leg that loses some.
+	fewLost, lossMemory = 3, 4 * time.Second
+
+	// A peer that does not count shows no loss. So each packet sent to it earns samplesPerPacket,
+	// which go in twos, sweepGap apart, as far as the budget pays for them.
+	samplesPerPacket, maxSweepCredit, sweepGap = 4, 240, 25 * time.Millisecond
+	// A path is busy until busyFor after its data stops, since a fault stalls TCP.
+	busyFor = 3 * time.Second
 )
 
-// sampler paces the probes that look for a failing entropy while data flows.
+// sampler paces the probes that look for a failing entropy.
 type sampler struct {
-	packets uint64
-	read    time.Time
-	// until is when the path turns idle, and wanted the samples earned that have not been sent.
-	until  time.Time
-	wanted int
-	// spent is how far the bucket was from full at filled. It refills at rate a second.
-	rate, spent  float64
-	filled, next time.Time
-	// boosted is when lost data stops holding the rate at its highest.
-	boosted time.Time
+	asker     *probing.Asker
+	packets   uint64
+	busyUntil time.Time
+
+	// forLoss samples have been earned by lost packets of lostSize.
+	forLoss, lostSize int
+	lossGap           probing.Backoff
+	// lostLately counts the packets lost with no gap over lossMemory, the last at lastLoss.
+	lostLately int
+	lastLoss   time.Time
+
+	sweepCredit int
+	sweep       *probing.Round
 	// entry is the last of the table's to have been tried.
 	entry int
 }
 
-func (s *sampler) busy(now time.Time) bool { return now.Before(s.until) }
+func (s *sampler) busy(now time.Time) bool { return now.Before(s.busyUntil) }
 
-func (s *sampler) recordSent(now time.Time, total uint64) {
-	packets, elapsed := probing.Rise(s.packets, total), max(now.Sub(s.read), sampleGap)
-	s.packets, s.read = total, now
-	if packets == 0 || packets == 1 && !s.busy(now) {
-		return // Even an idle device sends a packet now and then. If it is lost, DataLost follows.
-	}
-	rate := minSampleRate + float64(packets)/elapsed.Seconds()/packetsPerSample
-	if now.Before(s.boosted) {
-		rate = maxSampleRate
-	} else if s.busy(now) {
-		// A fault stalls TCP, so the rate falls slowly.
-		rate = max(rate, s.rate*0.9)
-	}
-	s.earn(now, rate, s.wanted+samplesPerPacket*int(min(packets, maxSampleRate)))
-}
-
-func (s *sampler) boost(now time.Time) {
-	s.boosted = now.Add(time.Second)
-	s.earn(now, maxSampleRate, max(s.wanted, sampleBurst))
-}
-
-func (s *sampler) earn(now time.Time, rate float64, wanted int) {
-	s.refill(now)
-	s.rate, s.wanted = min(rate, maxSampleRate), min(wanted, maxSampleRate*int(sampleTail/time.Second))
-	s.until, s.next = now.Add(sampleTail), probing.Latest(s.next, now)
-}
-
-func (s *sampler) refill(now time.Time) {
-	s.spent, s.filled = max(s.spent-s.rate*now.Sub(s.filled).Seconds(), 0), now
-}
-
-func (m *Monitor) samplesDue() time.Time {
-	if m.sampler.wanted == 0 || !m.verdict.Up || m.deferred {
-		return time.Time{}
-	}
-	return m.sampler.next
-}
-
-func (m *Monitor) sendSamples(now time.Time) {
+// Sent reports the count of data packets sent so far. Call it about four times a second.
+func (m *Monitor) Sent(now time.Time, total uint64) {
 	s := &m.sampler
-	if !probing.Due(m.samplesDue(), now) {
-		return
+	packets := probing.Rise(s.packets, total)
+	// Even an idle device sends a packet now and then.
+	if s.packets = total; packets > 1 || packets == 1 && s.busy(now) {
+		s.busyUntil = now.Add(busyFor)
+		s.sweepCredit = min(s.sweepCredit+samplesPerPacket*int(min(packets, maxSweepCredit)), maxSweepCredit)
 	}
-	if !s.busy(now) {
-		s.wanted = 0
-		return
+}
+
+func (m *Monitor) dataLost(now time.Time, packets, size int) {
+	s := &m.sampler
+	if now.Sub(s.lastLoss) > lossMemory {
+		s.lostLately = 0
 	}
-	s.refill(now)
-	for ; s.wanted > 0 && s.spent+1 <= sampleBurst && m.budget.allowSample(now); s.wanted, s.spent = s.wanted-1, s.spent+1 {
-		p := keepalive.Probe{Nonce: m.rand.Uint64(), Flow: m.nextSample(), Zero: m.verdict.SendZero}
-		m.outbox = append(m.outbox, m.launch(now, flight{Probe: Probe{Probe: p}, own: true, sample: true}, m.usualWayBack(now)))
+	s.lostLately, s.lastLoss, s.busyUntil = s.lostLately+packets, now, now.Add(busyFor)
+	// One packet by itself is most likely chance.
+	s.forLoss, s.lostSize = min(s.forLoss+samplesPerLoss*min(packets, s.lostLately-1, maxLossSamples), 2*maxLossSamples), size
+}
+
+// dataSuffers reports whether data is being lost or, where nobody counts it, may be.
+func (m *Monitor) dataSuffers(now time.Time) bool {
+	s := &m.sampler
+	return s.busy(now) && (!m.prober.PeerCounts || s.lostLately >= fewLost && now.Sub(s.lastLoss) <= lossMemory)
+}
+
+// advanceSamples asks for the samples that are due, and returns when more will be.
+func (m *Monitor) advanceSamples(now time.Time) time.Time {
+	s := &m.sampler
+	switch {
+	case !s.busy(now):
+		s.forLoss, s.sweepCredit = 0, 0
+	case m.prober.PeerCounts:
+		return m.sampleForLoss(now)
+	case s.sweepCredit > 0:
+		due, next := s.sweep.Follow(now, sweepGap, probing.Recheck)
+		if due {
+			s.sweepCredit, s.sweep = s.sweepCredit-2, m.askSamples(probing.Recheck, 2, 0)
+		}
+		return next
 	}
-	s.next = now.Add(max(sampleGap, time.Duration(float64(time.Second)/s.rate)))
+	return time.Time{}
+}
+
+func (m *Monitor) sampleForLoss(now time.Time) time.Time {
+	s := &m.sampler
+	switch {
+	case s.forLoss == 0 || s.asker.Busy() || m.urgent.Busy():
+		return time.Time{}
+	case s.lossGap.Waiting(now):
+		return s.lossGap.Ends
+	}
+	s.lossGap.Forgive(now, lossCalm)
+	s.lossGap.Start(now, firstLossGap, maxLossGap)
+	// Small samples find a dead leg as well, and cost less, so they go first.
+	count, size := min(s.forLoss, maxLossSamples), 0
+	if s.lostSize > largeLoss && s.lossGap.Wait == maxLossGap && m.prober.Rand.Bool() {
+		size = s.lostSize
+	}
+	s.forLoss -= count
+	m.askSamples(probing.Suspicion, count, size)
+	return time.Time{}
+}
+
+func (m *Monitor) askSamples(purpose probing.Purpose, count, size int) *probing.Round {
+	requests := make([]probing.Request, count)
+	for i := range requests {
+		requests[i] = m.request(probing.Probe{Size: size, Zero: m.verdict.SendZero}, m.nextSample(), nil)
+		requests[i].Sample = true
+	}
+	return m.sampler.asker.Ask(&probing.Round{Purpose: purpose, Requests: requests})
 }
 
 func (m *Monitor) nextSample() uint32 {
-	table := m.routes.Table
+	table := m.table()
 	if len(table) == 0 {
 		return m.fresh()
 	}
 	m.sampler.entry = (m.sampler.entry + 1) % len(table)
 	return table[m.sampler.entry]
+}
+
+func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, silent bool) {
+	if m.suspicion.raise(p); silent && p.Size == 0 {
+		m.silence.lost++
+		m.silence.lastLost = p
+	}
 }

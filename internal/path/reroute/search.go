@@ -7,97 +7,96 @@ import (
 )
 
 const (
-	// silentProbes lost in a row start a search, well before the path would go down.
-	silentProbes = 4
+	// This many samples lost in a row start a search, well before the path would go down.
+	busySilence, idleSilence = 2, 6
 	// With one leg in eight left each way, a probe is answered with odds of 1 in 64.
 	// A busy path's search then fails once in ten million times, and an idle one's 2% of the time.
 	busySearch, idleSearch = 1024, 256
-	// searchGap is the time between the rounds of a search.
-	searchGap = 100 * time.Millisecond
+	// A search that has lasted for outageAfter has met more than a burst of loss, and may spend more.
+	// Where silences recur it must last longer, though not so long that the path goes down.
+	outageAfter, maxOutageAfter, silenceCalm = 600 * time.Millisecond, 900 * time.Millisecond, time.Minute
 	// A path that is down searches with downSearch probes, or idleSearch if the peer has been
-	// heard. The gap starts at downGapUnits, and doubles up to maxDownDoublings times.
-	downSearch, downGapUnits, maxDownDoublings = 8, 2, 5
+	// heard. The gap between searches doubles from firstDownGap intervals to maxDownGap.
+	downSearch, firstDownGap, maxDownGap = 8, 2, 64
 )
 
-// silence is the state of a path whose probes go unanswered.
+// silence is the state of a path whose probes go unanswered. A search then
+// looks for any entropy, and any way back, on which a probe is answered.
 type silence struct {
 	// lost counts the samples that have timed out since the last answer.
-	lost int
-	// searched is the time of the last answer before the last search. One silence gets one search.
-	searched time.Time
-	// lastKeepalive is when the keepalive Monitor last had an answer.
-	lastKeepalive time.Time
+	lost     int
+	lastLost probing.Probe
 
-	// search is when a path that is down searches next, after searches in vain.
-	search   time.Time
-	searches int
-	heard    bool
+	asker *probing.Asker
+	// search is nil until this silence has had one. After beforeBurst it may spend a burst.
+	beforeBurst probing.Backoff
+	search      *probing.Round
+	downSearch  probing.Backoff
+	heard       bool
 }
 
-func (s *silence) startOutage(now time.Time, unit time.Duration) {
-	s.search, s.searches = now.Add(downGapUnits*unit), 0
-}
-
-func (s *silence) endOutage() { s.search, s.heard = time.Time{}, false }
-
-// search looks for any entropy, and any way back, on which a probe is answered.
-type search struct {
-	left, sent int
-	began      time.Time
-}
-
-func (m *Monitor) startSearch(now time.Time) task {
+func (m *Monitor) answered(_ time.Time, _ probing.Reply) {
 	s := &m.silence
-	switch {
-	case m.verdict.Up:
-		s.endOutage()
-		if s.lost < silentProbes || s.searched.Equal(m.flights.answered) {
-			return nil
+	if s.search != nil && m.verdict.Up {
+		// A test that began in the silence has no control that works.
+		if _, heard := m.test.goodControl(); !heard {
+			m.urgent.Cancel()
 		}
-		s.searched = m.flights.answered
-		if m.sampler.busy(now) {
-			return &search{left: busySearch, began: now}
-		}
-		return &search{left: idleSearch, began: now}
-	case !probing.Due(s.search, now):
-		return nil
+		m.suspicion.raise(s.lastLost)
 	}
-	s.searches++
-	s.search = now.Add(m.rand.Jitter(downGapUnits * max(m.timeUnit(), m.cfg.Keepalive.Interval) << min(s.searches, maxDownDoublings)))
-	if s.heard {
-		s.heard = false
-		return &search{left: idleSearch, began: now}
-	}
-	return &search{left: downSearch, began: now}
+	s.asker.Cancel()
+	s.lost, s.search, s.heard = 0, nil, false
 }
 
-func (s *search) step(m *Monitor, now time.Time, _ bool) plan {
-	if m.flights.answered.After(s.began) {
-		m.flights.unpin = now.Add(pinTime)
-		m.inner.Heard(now)
-		m.inner.Prompt(now)
-		return plan{}
+func (m *Monitor) postponeDownSearch(now time.Time) {
+	interval, b := m.prober.Interval, &m.silence.downSearch
+	b.Start(now, firstDownGap*interval, maxDownGap*interval)
+	b.Ends = now.Add(m.prober.Rand.Jitter(b.Wait))
+}
+
+// advanceSearch starts a search if one is due, and returns when to look again.
+func (m *Monitor) advanceSearch(now time.Time) time.Time {
+	s := &m.silence
+	if !m.verdict.Up {
+		if !s.downSearch.Waiting(now) {
+			probes := downSearch
+			if s.heard {
+				probes, s.heard = idleSearch, false
+			}
+			m.postponeDownSearch(now)
+			m.startSearch(probing.Burst, probes)
+		}
+		return s.downSearch.Ends
 	}
-	requests := make([]request, min(s.left, max(s.sent, 16), maxRound))
+	lost, probes := idleSilence, idleSearch
+	if m.sampler.busy(now) || m.prober.Busy() {
+		lost, probes = busySilence, busySearch
+	}
+	if s.search == nil && s.lost >= lost {
+		s.beforeBurst.Forgive(now, silenceCalm)
+		s.beforeBurst.Start(now, outageAfter, maxOutageAfter)
+		m.startSearch(probing.Suspicion, probes)
+	}
+	if !s.search.Waiting() || s.search.Purpose == probing.Burst {
+		return time.Time{}
+	}
+	if s.beforeBurst.Waiting(now) {
+		return s.beforeBurst.Ends
+	}
+	s.search.Purpose = probing.Burst
+	return time.Time{}
+}
+
+func (m *Monitor) startSearch(purpose probing.Purpose, probes int) {
+	requests, random := make([]probing.Request, probes), m.prober.Rand
 	for i := range requests {
 		// Half go from any port, since the tunnel port's own leg may be the dead one.
-		requests[i].entropy = m.fresh()
-		if m.rand.Bool() {
-			requests[i].entropy = withPort(requests[i].entropy, m.rand.IntN(len(m.cfg.Ports.Numbers)))
+		entropy := m.fresh()
+		if random.Bool() {
+			entropy = probing.WithPort(entropy, random.IntN(len(m.cfg.Ports.Numbers)))
 		}
+		requests[i] = m.request(probing.Probe{}, entropy, nil)
 	}
-	s.left, s.sent = s.left-len(requests), s.sent+len(requests)
-	if s.left == 0 {
-		return plan{requests: requests}
-	}
-	return plan{requests: requests, patience: searchGap}
-}
-
-// keepalivesStranded reports whether keepalives have gone unanswered for over an interval, while
-// some other probe has just been answered. They then follow that one, which keeps the path up.
-func (m *Monitor) keepalivesStranded(now time.Time) bool {
-	interval := max(m.timeUnit(), m.cfg.Keepalive.Interval)
-	last, answered := m.silence.lastKeepalive, m.flights.answered
-	return answered.After(last) && now.Sub(answered) < interval+m.flights.rtt.Timeout() &&
-		(!m.verdict.Up || now.Sub(last) > interval*5/4+m.flights.rtt.Smoothed())
+	m.silence.asker.Cancel()
+	m.silence.search = m.silence.asker.Ask(&probing.Round{Purpose: purpose, Requests: requests, Explore: true})
 }

@@ -1,6 +1,11 @@
 package reroute
 
-import "math"
+import (
+	"math"
+	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
+)
 
 // Vetting is Wald's sequential test. These are its limits, as logarithms of the odds that an entropy is on a failing leg.
 const (
@@ -10,14 +15,15 @@ const (
 	freshLimit, strictLimit = 2.5, 12
 )
 
-// vetting tells the entropies on a failing leg from the rest, by the rates of loss that a trial measured.
+// vetting tells the entropies on a failing leg from the rest, by the rates of loss that a leg test measured.
 type vetting struct {
 	// perLoss and perPass are what one probe adds to the logarithm of the odds.
 	perLoss, perPass float64
-	zero             bool
+	// probe has the size and the checksum to try.
+	probe probing.Probe
 	// control is an entropy that works, and back a way back.
 	control uint32
-	back    wayBack
+	back    probing.ReturnPath
 
 	// inRound has an element for each probe of the round under way.
 	inRound []*candidate
@@ -35,8 +41,8 @@ type candidate struct {
 	sent, passed int
 }
 
-func newVetting(bad, good float64, zero bool) vetting {
-	return vetting{perLoss: math.Log(bad / good), perPass: math.Log((1 - bad) / (1 - good)), zero: zero}
+func newVetting(bad, good float64, probe probing.Probe) vetting {
+	return vetting{perLoss: math.Log(bad / good), perPass: math.Log((1 - bad) / (1 - good)), probe: probe}
 }
 
 func (v *vetting) logOdds(c *candidate) float64 {
@@ -71,7 +77,7 @@ func (v *vetting) endRound(m *Monitor, heard bool) bool {
 		}
 	case len(v.inRound) > 0:
 		v.silentRounds++
-		v.control, v.back = m.flights.good, m.flights.back
+		v.control, v.back = m.steering.Good, m.steering.Return
 	}
 	v.inRound = nil
 	return v.silentRounds < maxSilentRounds
@@ -79,10 +85,10 @@ func (v *vetting) endRound(m *Monitor, heard bool) bool {
 
 // round probes the first of the open candidates. One that has passed so far gets several
 // probes if there is room, which saves round trips.
-func (v *vetting) round(m *Monitor, open []*candidate) plan {
+func (v *vetting) round(m *Monitor, open []*candidate, purpose probing.Purpose, done func(time.Time, bool)) *probing.Round {
 	const maxCopies = 4
 	open = open[:min(len(open), maxRound)]
-	requests := []request{{v.control, v.zero, nil}, {v.control, v.zero, nil}}
+	requests := []probing.Request{m.request(v.probe, v.control, nil), m.request(v.probe, v.control, nil)}
 	for _, c := range open {
 		copies := 1
 		if c.passed > 0 {
@@ -91,10 +97,11 @@ func (v *vetting) round(m *Monitor, open []*candidate) plan {
 		}
 		for range copies {
 			v.inRound = append(v.inRound, c)
-			requests = append(requests, request{c.entropy, v.zero, &c.passed})
+			requests = append(requests, m.request(v.probe, c.entropy, probing.Count(&c.passed)))
 		}
 	}
-	m.shuffle(requests)
+	// A full queue drops the last of a burst, and must not pick on any one entropy.
+	m.prober.Rand.Shuffle(len(requests), func(i, j int) { requests[i], requests[j] = requests[j], requests[i] })
 	v.probes += len(requests)
-	return plan{requests: requests, back: &v.back}
+	return &probing.Round{Purpose: purpose, Requests: requests, Return: &v.back, Done: done}
 }

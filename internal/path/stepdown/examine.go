@@ -5,6 +5,7 @@ import (
 
 	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/path/probing"
+	"github.com/udptund/udptund/internal/wire/encap"
 )
 
 const (
@@ -12,15 +13,15 @@ const (
 	// in a row without, or after staleAfter, which is longer than TCP ever backs off.
 	minLossy, cleanIntervals, staleAfter = 3, 3, 130 * time.Second
 
-	// From the second, each lossy interval earns probesPerInterval, up to maxProbes.
-	// They go in rounds of at most roundSize, roundGap apart.
-	probesPerInterval, maxProbes, roundSize, roundGap = 48, 384, 16, 80 * time.Millisecond
-	// Data must fare worse than probes by significantG, or by twice that if any probe was lost.
-	significantG = 20
+	// From the second, each lossy interval earns probesPerInterval, up to maxProbes. They go in small
+	// rounds, roundGap apart, so that they meet the same bursts of loss as the data.
+	probesPerInterval, maxProbes, roundSize, roundGap = 48, 384, 4, 20 * time.Millisecond
+	// An interval without loss is a pause in it, if pausePackets would have been lost otherwise.
+	pausePackets = 6
 
-	// After a conclusion, lasting loss is examined again after a rest, which doubles each time.
-	// Trials disturb more than probes, so they rest longer.
-	firstRest, firstTrialRest, maxRestDoublings = 2 * time.Second, 15 * time.Second, 4
+	// After a conclusion, lasting loss is examined again after a rest, which doubles up to maxRest
+	// times its first length. Trials disturb more than probes, so they rest longer.
+	firstRest, firstTrialRest, maxRest = 2 * time.Second, 15 * time.Second, 16
 	// The rest ends early if the share lost rises by worseShare.
 	worseShare = 0.3
 )
@@ -31,167 +32,116 @@ type examination struct {
 	// clean counts the intervals since the last lossy one, which was at lastLoss.
 	clean    int
 	lastLoss time.Time
+	paused   bool
+	// undelivered counts the latest intervals in a row of which the peer delivered next to nothing.
+	undelivered int
 
-	// credited lossy intervals have earned probes, of which earned are still to be sent.
-	credited, earned int
-	rounds           []*round
+	// asked counts all probes. probes counts those whose fate is known, and answers those of them that passed.
+	asked, probes, answers int
+	fastest                time.Duration
+	round                  *probing.Round
 }
 
-// round is probes that were sent together.
-type round struct {
-	size, sent, answers int
-	began, timeout      time.Time
-	closed              bool
-	fastest             time.Duration
+func (m *Monitor) endExamination() {
+	m.asker.Cancel()
+	m.examination = examination{}
 }
 
-func (r *round) answered(rtt time.Duration) {
-	if r.answers++; r.answers == 1 || rtt < r.fastest {
-		r.fastest = rtt
-	}
-}
-
-// rest is the pause after a conclusion.
-type rest struct {
-	until     time.Time
-	doublings int
-	share     float64
-}
-
-func (e *examination) observe(now time.Time, i loss.Interval) {
-	switch {
+func (m *Monitor) examineInterval(now time.Time, i loss.Interval) {
+	e := &m.examination
+	switch i.Lost -= i.Noise; {
 	case isLossy(i):
 		e.clean, e.lastLoss = 0, now
 	case e.data.lossy == 0:
 		return
 	case i.To > i.From:
 		e.clean++
+		e.paused = e.paused || i.Sent()*e.data.share() >= pausePackets
 	}
-	if e.data.add(i); e.clean >= cleanIntervals || e.data.lost < 0.5 {
-		*e = examination{}
+	e.data.add(i)
+	if e.undelivered++; i.Sent()-i.Lost-i.Noise-float64(i.Dropped) > max(i.Sent()/200, 1) {
+		e.undelivered = 0
 	}
-}
-
-// fresh reports whether data has only just been lost.
-func (e *examination) fresh(now time.Time) bool { return now.Sub(e.lastLoss) < 3*time.Second }
-
-func (e *examination) due() (next time.Time) {
-	for _, r := range e.rounds {
-		if !r.closed {
-			next = probing.Earliest(next, r.timeout)
-		}
-	}
-	if n := len(e.rounds); n > 0 && e.earned > 0 {
-		next = probing.Earliest(next, e.rounds[n-1].began.Add(roundGap))
-	}
-	return next
-}
-
-// takeProbe returns the round of a probe that is due, or nil.
-func (e *examination) takeProbe(now time.Time, timeout time.Duration) *round {
-	if e.earned == 0 {
-		return nil
-	}
-	if n := len(e.rounds); n == 0 || !now.Before(e.rounds[n-1].began.Add(roundGap)) {
-		// A slow link must not get more bytes of probes than it gets of data.
-		size := min(max(int(4096+e.data.bytes/4)/e.data.meanSize(), 2), roundSize)
-		e.rounds = append(e.rounds, &round{size: size, began: now, timeout: now.Add(timeout)})
-	}
-	r := e.rounds[len(e.rounds)-1]
-	if r.sent == r.size {
-		return nil
-	}
-	r.sent, e.earned = r.sent+1, e.earned-1
-	return r
-}
-
-func (e *examination) closeRounds(now time.Time) {
-	for _, r := range e.rounds {
-		r.closed = r.answers == r.sent || probing.Due(r.timeout, now)
+	// Loss that comes in bursts needs a cause too, once it is warned of.
+	forget := e.clean >= cleanIntervals && (e.clean >= 10*cleanIntervals || m.counts.Lasting(now) == 0 || m.cause != Unknown)
+	if forget || e.data.lost < 0.5 {
+		m.endExamination()
 	}
 }
 
-// outcome adds up the rounds before the first that is open. A later one may be closed only because it lost nothing.
-func (e *examination) outcome() (sent, lost float64, fastest time.Duration) {
-	for _, r := range e.rounds {
-		if !r.closed {
-			break
-		}
-		if r.answers > 0 && (sent == lost || r.fastest < fastest) {
-			fastest = r.fastest
-		}
-		sent, lost = sent+float64(r.sent), lost+float64(r.sent-r.answers)
-	}
-	return sent, lost, fastest
-}
-
-// examine is the one place that decides what a loss calls for.
-func (m *Monitor) examine(now time.Time) {
+// examine acts on the evidence so far, and returns when more probes are due.
+func (m *Monitor) examine(now time.Time) time.Time {
 	e := &m.examination
 	if e.data.lossy == 0 || now.Sub(e.lastLoss) > staleAfter {
-		*e = examination{}
-		return
-	}
-	e.closeRounds(now)
-	if e.data.lost <= 2*m.noise && !m.counts.Settled(m.in.Sent) {
-		return // Packets in flight could account for that much.
+		m.endExamination()
+		return time.Time{}
 	}
 	share := e.data.share()
-	if now.Before(m.rest.until) && (e.data.lossy < minLossy || share < m.rest.share+worseShare) {
+	if m.rest.Waiting(now) && (e.data.lossy < minLossy || share < min(m.restShare+worseShare, totalLoss) || m.restShare >= totalLoss) {
 		if e.data.intervals > minLossy {
-			*e = examination{}
+			m.endExamination()
 		}
-		return
+		return time.Time{}
 	}
-	m.rest.until = time.Time{}
+	m.rest.Ends = probing.Earliest(m.rest.Ends, now)
 
-	// The peer counts a train that it drops as one packet.
-	const maxTrain = 64
-	switch {
-	case e.data.lossy >= minLossy && e.data.dropped*maxTrain >= e.data.lost:
-		m.conclude(now, Receiver, share)
-		return
-	case e.data.lossy >= minLossy && m.in.OnFailingLegs:
-		m.conclude(now, Legs, share)
-		return
+	switch known := m.evidence(now); known.judge() {
+	case Unknown:
+		return m.sendProbes(now)
+	case DataOnly:
+		m.startTrial(now, newHypotheses(share, known.lostProbes/known.probes), e.data)
+	default:
+		m.conclude(now, known.judge(), share)
 	}
-	for ; e.credited < min(e.data.lossy-1, maxProbes/probesPerInterval); e.credited++ {
-		e.earned += probesPerInterval
-	}
-	m.compareWithProbes(now)
+	return time.Time{}
 }
 
-func (m *Monitor) compareWithProbes(now time.Time) {
-	const minProbes, minLostProbes = 12, 6
+func (m *Monitor) sendProbes(now time.Time) time.Time {
 	e := &m.examination
-	probes, lost, fastest := e.outcome()
-	if e.data.lossy < minLossy || probes < minProbes {
-		return
+	if e.asked >= min((e.data.lossy-1)*probesPerInterval, maxProbes) || e.data.lost < minLossy {
+		return time.Time{}
 	}
-	share, probeShare := e.data.share(), lost/probes
-	g, needed := gStatistic(e.data.weighedFailures(), e.data.trials, lost, probes), significantG*(1+min(lost, 1))
-	switch {
-	case probes-lost >= minProbes && share < 1 && m.probes.queued(fastest):
-		m.conclude(now, Congestion, share)
-	case lost >= minLostProbes && probeShare >= share*2/3:
-		m.conclude(now, Path, share)
-	case g >= needed && probeShare < share*2/3, probes >= maxProbes && probeShare < share/3:
-		m.startTrial(now, newHypotheses(share, probeShare), e.data)
-	case probes >= maxProbes:
-		m.conclude(now, Path, share)
+	if due, next := e.round.Follow(now, roundGap, probing.Suspicion); !due {
+		return next
 	}
+	answers, round := 0, &probing.Round{Purpose: probing.Suspicion}
+	answered := func(now time.Time, r probing.Reply) {
+		if answers++; e.fastest == 0 || now.Sub(r.Sent) < e.fastest {
+			e.fastest = now.Sub(r.Sent)
+		}
+	}
+	size := min(encap.OuterLen+encap.BaseLen+e.data.lostSize(), m.prober.MTU)
+	for range roundSize {
+		probe := probing.Probe{Flow: m.prober.Rand.Flow(), Size: size, Zero: m.in.Zero && !m.steps.Has(Checksummed)}
+		round.Requests = append(round.Requests, probing.Request{Probe: probe, Answered: answered})
+	}
+	// Rounds count in the order of sending, or those that lose nothing would be heard of first.
+	before := e.asked
+	var count func(time.Time)
+	count = func(now time.Time) {
+		if timeout := round.LastSent().Add(m.prober.RTT.Timeout()); answers < roundSize && now.Before(timeout) {
+			m.asker.At(timeout, count)
+		} else if e.probes < before {
+			m.asker.At(now.Add(roundGap), count)
+		} else {
+			e.probes, e.answers = e.probes+roundSize, e.answers+answers
+		}
+	}
+	round.Done = func(now time.Time, _ bool) { count(now) }
+	e.asked, e.round = e.asked+roundSize, m.asker.Ask(round)
+	return time.Time{}
 }
 
 // conclude names a cause that no step cures, and rests.
 func (m *Monitor) conclude(now time.Time, cause Cause, share float64) {
-	r := &m.rest
-	if r.doublings++; cause != m.cause || m.counts.Lasting(now) == 0 {
-		r.doublings = 0
+	if cause != m.cause || m.counts.Lasting(now) == 0 {
+		m.rest.Wait = 0
 	}
-	pause := firstRest
+	first := firstRest
 	if cause == DataOnly {
-		pause = firstTrialRest
+		first = firstTrialRest
 	}
-	r.until, r.share = now.Add(pause<<min(r.doublings, maxRestDoublings)), share
-	m.cause, m.examination = cause, examination{}
+	m.rest.Start(now, first, maxRest*first)
+	m.cause, m.restShare = cause, share
+	m.endExamination()
 }

@@ -2,11 +2,11 @@
 //
 // Say that a firewall mark steers a path's packets, which the kernel path bypasses, under 1,000 packets a second:
 //
-//	  0 ms  Data is lost. Counts are exchanged ten times a second.        probes.go
+//	  0 ms  Data is lost. The counts show it, and come ten times a second.
 //	300 ms  Two intervals have lost it all, so probes of the data's       examine.go
 //	        size and checksum go out.
-//	500 ms  They pass. The way of sending is at fault, and a trial        trial.go
-//	        takes the first step: it leaves the kernel path.
+//	500 ms  They pass, so the way of sending is at fault.                 remedy.go
+//	        A trial takes the first step: it leaves the kernel path.      trial.go
 //	800 ms  The data arrives, so the step is kept.
 //	   5 s  The kernel path gets 50 ms of data, and loses it. The next    retry.go
 //	        retry is twice as far off.
@@ -18,7 +18,6 @@
 package stepdown
 
 import (
-	"math/rand/v2"
 	"time"
 
 	"github.com/udptund/udptund/internal/path/loss"
@@ -27,14 +26,14 @@ import (
 
 // Input is the state of the path, as the Monitor's caller knows it.
 type Input struct {
-	// Sent counts the data packets so far, and SentByKernel those of them that took the kernel path.
-	Sent, SentByKernel uint64
+	// InKernel says that the latest data took the kernel path.
+	InKernel bool
 	// Zero says that probes have proven zero checksums.
 	Zero bool
-	// Rerouting says that a leg is under suspicion, or that flows have only just left one.
-	Rerouting bool
-	// OnFailingLegs says that legs fail, and that flows stay on them.
-	OnFailingLegs bool
+	// Changing says that the path is down, or that another remedy is at work or has only just been applied.
+	Changing bool
+	// Legs is the cause of a loss on some legs that flows are not moved from, and otherwise Unknown.
+	Legs Cause
 }
 
 // Cause is why data is lost.
@@ -44,7 +43,7 @@ type Cause uint8
 const (
 	Unknown    Cause = iota
 	Path             // probes are lost alike
-	Congestion       // probes wait in a full queue
+	Congestion       // probes wait in a full queue, or the loss follows a flow from leg to leg
 	Legs             // some legs fail
 	Receiver         // the peer drops the data itself
 	DataOnly         // probes pass, and no step helps
@@ -62,111 +61,122 @@ type Verdict struct {
 	Cause Cause
 }
 
-// Monitor watches the data that one path sends. After each Answered, call Poll until it
-// has nothing more to send, read Verdict, and sleep until Next. It is not safe for concurrent use.
+// Monitor watches the data that one path sends. It is not safe for concurrent use.
 type Monitor struct {
-	rand   probing.Rand
+	prober *probing.Prober
+	asker  *probing.Asker
+	counts *loss.Exchange
+	input  func(now time.Time) Input
 	in     Input
-	counts loss.Counter
-	probes probes
-	// inKernel says that the latest data took the kernel path.
-	inKernel bool
-	// noise is the most packets that have lately seemed lost, and then turned up.
-	noise float64
+	// pending is data whose fate is known, but that is too little to judge by itself.
+	pending loss.Interval
 
-	// steps have been in force since mark packets were sent.
+	// steps have been in force since mark packets were sent. kept are those that have passed a trial.
 	steps, kept Steps
 	mark        uint64
-	// cured is the loss that kept ended.
+	// cured describes the loss that was seen before the kept steps were taken.
 	cured hypotheses
-	// unconfirmed says that the loss has yet to return without the steps.
-	unconfirmed bool
+	// unconfirmed counts the times that the loss must yet return without the steps, before they get the credit.
+	unconfirmed int
 
 	examination examination
-	rest        rest
-	cause       Cause
+	// cause was concluded from a loss of restShare, and no other is sought during rest.
+	cause     Cause
+	rest      probing.Backoff
+	restShare float64
 	// trial is nil unless steps differ from kept, or a retry awaits its counts.
 	trial *trial
-	retry retry
+	retry probing.Backoff
 }
 
-// New returns a Monitor. random replaces the source of nonces for simulations, and is otherwise nil.
-func New(random rand.Source) *Monitor { return &Monitor{rand: probing.NewRand(random)} }
+// Attach returns a Monitor that asks p for its probes, and judges the counts of an Exchange of its own.
+// input is called whenever the Monitor needs the state of the path.
+func Attach(p *probing.Prober, input func(now time.Time) Input) (*Monitor, *loss.Exchange) {
+	m := &Monitor{prober: p, asker: p.NewAsker(), input: input}
+	p.Attach(probing.Detector{Advance: m.advance})
+	m.counts = loss.NewExchange(p)
+	m.counts.Observe = m.observe
+	return m, m.counts
+}
 
-// Poll returns the next probe to send now, or false when there is none.
-func (m *Monitor) Poll(now time.Time, in Input) (Probe, bool) {
-	if in.Sent != m.in.Sent {
-		m.inKernel = in.SentByKernel != m.in.SentByKernel
+func (m *Monitor) advance(now time.Time) (next time.Time) {
+	if m.in = m.input(now); m.in.Changing {
+		m.restart(now)
 	}
-	if m.in = in; in.Rerouting {
-		m.Restart(now)
-	}
-	m.expireProbes(now)
 	m.advanceTrial(now)
 	if m.trial == nil {
-		m.examine(now)
+		next = m.examine(now)
 	}
-	examining := m.examination.fresh(now) && m.examination.credited > 0
-	if m.trial == nil && !examining && probing.Due(m.retry.due, now) {
+	fresh := m.counts.Fresh(now) && m.examination.data.lossy > 0
+	if m.trial == nil && m.kept != 0 && !m.retry.Waiting(now) && (!fresh || m.examination.asked == 0) {
 		m.startRetry(now)
 	}
-	return m.nextProbe(now)
-}
-
-// Next is when to call Poll again, once it has returned false, if nothing happens before.
-func (m *Monitor) Next(now time.Time) time.Time {
-	next := m.probesDue()
+	m.counts.Examining, m.counts.OnTrial = fresh && !m.rest.Waiting(now), m.trial != nil
 	switch {
 	case m.trial != nil:
-		return probing.Earliest(next, now.Add(m.trial.tick()))
-	case m.examination.fresh(now):
-		return probing.Earliest(next, now.Add(countGap)) // A trickle's next packet should be counted at once.
+		return m.trial.due(now)
+	case fresh:
+		return probing.Earliest(next, now.Add(loss.CloseGap)) // A trickle's next packet should be counted at once.
+	case m.kept != 0:
+		return probing.Earliest(next, m.retry.Ends)
 	}
-	return probing.Earliest(next, m.retry.due)
+	return next
 }
 
-// observe takes an interval of data whose fate is known.
+// observe takes an interval of data whose fate is known. Counts may come more often than
+// the rules here are made for, so short intervals are joined.
 func (m *Monitor) observe(now time.Time, i loss.Interval) {
-	m.noise = max(m.noise*0.98, -i.Lost)
-	switch {
-	case m.trial != nil:
+	if m.trial != nil && m.trial.kind == pulsing {
+		m.judgePulse(now, i)
+		return
+	}
+	if i.From < m.mark {
+		return
+	}
+	if m.pending.Duration > 0 {
+		i = m.pending.Join(i)
+	}
+	if m.pending = i; i.Duration < loss.CloseGap*3/4 && !m.counts.Settled(m.counts.Sent) {
+		return
+	}
+	// What the peer says that it dropped is not ours to cure.
+	m.pending = loss.Interval{}
+	lossy := isLossy(i)
+	if i.Lost -= min(float64(i.Dropped), max(i.Lost, 0)); lossy && !isLossy(i) && m.examination.data.lossy == 0 {
+		m.cause = Receiver
+	}
+	if m.trial != nil {
 		m.judgeTrial(now, i)
-	case i.From >= m.mark:
-		m.examination.observe(now, i)
+	} else {
+		m.examineInterval(now, i)
 	}
 }
 
-func (m *Monitor) setSteps(steps Steps) { m.steps, m.mark = steps, m.in.Sent }
+func (m *Monitor) setSteps(steps Steps) {
+	m.steps, m.mark, m.pending = steps, m.counts.Sent, loss.Interval{}
+}
 
-// Restart sets aside the evidence so far, because something else about the path has changed.
-func (m *Monitor) Restart(now time.Time) {
-	if m.trial != nil && m.kept != 0 {
-		m.retry.due = now.Add(firstRetry)
+// restart sets aside the evidence so far, because something else about the path has changed.
+func (m *Monitor) restart(now time.Time) {
+	if m.unconfirmed > 0 {
+		m.kept, m.unconfirmed = 0, 0
 	}
-	m.trial, m.examination, m.rest = nil, examination{}, rest{}
+	if m.kept != 0 && (m.trial != nil || !m.retry.Waiting(now)) {
+		m.retry.Ends = now.Add(firstRetry)
+	}
+	m.trial, m.rest = nil, probing.Backoff{}
+	m.endExamination()
 	m.setSteps(m.kept)
 }
 
-// Reset also forgets the counts, because the path is down. It keeps the steps.
-func (m *Monitor) Reset(now time.Time) {
-	m.Restart(now)
-	m.counts, m.probes, m.cause = loss.Counter{}, probes{}, Unknown
-}
-
-// Suspicious reports whether data has been lost for a reason that is not yet known.
-func (m *Monitor) Suspicious() bool { return m.examination.earned > 0 }
-
-// NeedsExactCount reports whether the next Poll may change the steps, and so must know which packets went before.
+// NeedsExactCount reports whether the steps may change next, so that it must be known which packets went before.
 func (m *Monitor) NeedsExactCount() bool {
 	return m.examination.data.lossy > 0 || m.trial != nil || m.kept != 0
 }
 
-// Loss returns the recent loss.
-func (m *Monitor) Loss() loss.History { return m.counts.History }
-
 // Verdict returns the present conclusion.
 func (m *Monitor) Verdict(now time.Time) Verdict {
-	v := Verdict{Steps: m.steps, Trying: m.steps != m.kept || m.unconfirmed, Lost: m.counts.Lasting(now) > 0}
+	v := Verdict{Steps: m.steps, Trying: m.steps != m.kept || m.unconfirmed > 0, Lost: m.counts.Lasting(now) > 0}
 	if m.kept != 0 {
 		v.Cured = m.cured.measured
 	}

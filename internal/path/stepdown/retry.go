@@ -15,20 +15,11 @@ const (
 	pulseLength = 50 * time.Millisecond
 	// A pulse waits pulsePatience for data, and for its counts. The return that follows it is final after returnPatience.
 	pulsePatience, returnPatience = 2 * time.Second, 8 * time.Second
+	// Partial loss often ends by itself, as TCP backs off or a burst passes. Steps get
+	// the credit only if it returns in a pulse. On a path that loses probes
+	// too, it must do so in this many, and stay away between them.
+	confirmations = 3
 )
-
-// retry says when to try the fastest way again.
-type retry struct {
-	due, last time.Time
-	gap       time.Duration
-}
-
-func (r *retry) schedule(now time.Time) {
-	if r.gap = min(2*r.gap, maxRetry); r.gap == 0 || now.Sub(r.last) > stableAfter {
-		r.gap = firstRetry
-	}
-	r.due, r.last = now.Add(r.gap), now
-}
 
 // pulse is the data that was sent while the steps were lifted.
 type pulse struct {
@@ -40,18 +31,21 @@ type pulse struct {
 }
 
 func (m *Monitor) startRetry(now time.Time) {
-	m.retry.due = time.Time{}
-	m.trial = &trial{hypotheses: m.cured, kind: pulsing, pulse: pulse{began: now, from: m.in.Sent, usual: m.counts.Share(now)}}
+	usual, _ := m.counts.Share(now)
+	if m.unconfirmed > 0 {
+		usual = m.cured.background
+	}
+	m.trial = &trial{hypotheses: m.cured, kind: pulsing, pulse: pulse{began: now, from: m.counts.Sent, usual: usual}}
 	m.setSteps(0)
 }
 
 func (m *Monitor) advancePulse(now time.Time) {
 	switch p := &m.trial.pulse; {
-	case p.to != 0 && now.Sub(p.began) > 2*pulsePatience+m.probes.rtt.Timeout():
+	case p.to != 0 && now.Sub(p.began) > 2*pulsePatience+m.prober.RTT.Timeout():
 		m.endRetry(now, false)
 	case p.to != 0:
-	case m.in.Sent > p.from && now.Sub(p.began) >= pulseLength:
-		p.to = m.in.Sent
+	case m.counts.Sent > p.from && now.Sub(p.began) >= pulseLength:
+		p.to = m.counts.Sent
 		m.setSteps(m.kept)
 	case now.Sub(p.began) >= pulsePatience:
 		m.startReturn(now)
@@ -80,20 +74,27 @@ func (m *Monitor) startReturn(now time.Time) {
 }
 
 func (m *Monitor) endRetry(now time.Time, mended bool) {
-	if mended {
+	switch {
+	case mended:
 		m.endTrial(0)
-		m.unconfirmed = false
-		return
+		m.unconfirmed = 0
+	case m.unconfirmed > 1:
+		m.unconfirmed--
+		m.trial = &trial{hypotheses: m.cured, kind: confirming, deadline: now.Add(returnPatience)}
+		m.setSteps(m.kept)
+	default:
+		m.endTrial(m.kept)
+		m.confirm(now)
 	}
-	m.endTrial(m.kept)
-	m.confirm(now)
 }
 
 // confirm notes that the kept steps are needed.
 func (m *Monitor) confirm(now time.Time) {
-	if m.unconfirmed {
-		m.unconfirmed, m.cause = false, Unknown
+	if m.unconfirmed > 0 {
+		m.unconfirmed, m.cause = 0, Unknown
 		m.counts.Cured()
+		m.prober.NewFault()
 	}
-	m.retry.schedule(now)
+	m.retry.Forgive(now, stableAfter)
+	m.retry.Start(now, firstRetry, maxRetry)
 }

@@ -9,8 +9,8 @@ import (
 
 // tally adds up intervals of data.
 type tally struct {
-	sent, lost, dropped, bytes float64
-	duration                   time.Duration
+	sent, lost, dropped, bytes, lostBytes float64
+	duration                              time.Duration
 	// lossy counts the intervals that were over loss.Threshold.
 	intervals, lossy int
 	// trials and failures weigh sent and lost as independent events. A train of up to 64 segments
@@ -23,7 +23,7 @@ func isLossy(i loss.Interval) bool { return i.Lost >= max(0.5, loss.Threshold*i.
 func (t *tally) add(i loss.Interval) {
 	sent := i.Sent()
 	t.sent, t.lost, t.dropped, t.bytes = t.sent+sent, t.lost+i.Lost, t.dropped+float64(i.Dropped), t.bytes+float64(i.Bytes)
-	t.duration += i.Duration
+	t.duration, t.lostBytes = t.duration+i.Duration, t.lostBytes+i.LostBytes
 	if sent > 0 {
 		t.intervals++
 	}
@@ -39,10 +39,14 @@ func (t *tally) share() float64 { return min(max(t.lost, 0)/max(t.sent, 1), 1) }
 
 func (t *tally) weighedFailures() float64 { return min(max(t.failures, 0), t.trials) }
 
-func (t *tally) meanSize() int { return max(int(t.bytes/max(t.sent, 1)), 1) }
+func (t *tally) lostSize() int {
+	return loss.Interval{To: uint64(t.sent), Bytes: uint64(t.bytes), Lost: t.lost, LostBytes: t.lostBytes}.LostSize()
+}
 
 // goodput is in packets a second.
-func (t *tally) goodput() float64 { return (t.sent - t.lost) / max(t.duration, countGap).Seconds() }
+func (t *tally) goodput() float64 {
+	return (t.sent - t.lost) / max(t.duration, loss.CloseGap).Seconds()
+}
 
 // gStatistic measures how unlikely it is that two samples have one rate of failure. By chance
 // it exceeds 20 once in 100,000 times, and 40 less than once in a billion.

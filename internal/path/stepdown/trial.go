@@ -49,21 +49,23 @@ type trial struct {
 type trialKind uint8
 
 const (
-	stepping trialKind = iota
-	pulsing
-	returning
+	stepping   trialKind = iota // new steps are in force
+	pulsing                     // the kept steps are lifted for a moment
+	returning                   // they are lifted for good, unless the loss comes back
+	confirming                  // they are back after a pulse, and have yet to get the credit
 )
 
-// tick is how often to look for new data.
-func (t *trial) tick() time.Duration {
-	if t.kind == pulsing {
-		return pulseLength
+// due is when to look for new data.
+func (t *trial) due(now time.Time) time.Time {
+	if t.kind == pulsing && t.pulse.to == 0 {
+		return now.Add(pulseLength - now.Sub(t.pulse.began)%pulseLength)
 	}
-	return countGap
+	return now.Add(loss.CloseGap)
 }
 
 func (m *Monitor) startTrial(now time.Time, h hypotheses, before tally) {
-	m.examination, m.trial = examination{}, &trial{hypotheses: h, before: before, next: candidates(m.kept, m.inKernel, m.in.Zero)}
+	m.endExamination()
+	m.trial = &trial{hypotheses: h, before: before, next: candidates(m.kept, m.in.InKernel, m.in.Zero)}
 	m.tryNextSteps(now)
 }
 
@@ -71,7 +73,11 @@ func (m *Monitor) tryNextSteps(now time.Time) {
 	t := m.trial
 	if len(t.next) == 0 {
 		m.endTrial(m.kept)
-		m.conclude(now, DataOnly, t.measured)
+		if m.pathLoses(now) && t.measured < totalLoss {
+			m.conclude(now, Path, t.measured)
+		} else {
+			m.conclude(now, DataOnly, t.measured)
+		}
 		return
 	}
 	m.setSteps(t.next[0])
@@ -90,7 +96,7 @@ func (m *Monitor) advanceTrial(now time.Time) {
 	case t.kind == pulsing:
 		m.advancePulse(now)
 	case !probing.Due(t.deadline, now):
-	case t.kind == returning:
+	case t.kind != stepping:
 		m.endRetry(now, true)
 	default:
 		m.endTrial(m.kept)
@@ -99,22 +105,22 @@ func (m *Monitor) advanceTrial(now time.Time) {
 
 func (m *Monitor) judgeTrial(now time.Time, i loss.Interval) {
 	t := m.trial
-	if t.kind == pulsing {
-		m.judgePulse(now, i)
-		return
-	}
-	if i.From < m.mark {
-		return
-	}
 	t.seen.add(i)
-	switch cured, known := t.outcome(m.counts.Settled(m.in.Sent)); {
+	switch cured, known := t.outcome(m.counts.Settled(m.counts.Sent)); {
 	case !known:
 	case t.kind == returning:
 		m.endRetry(now, cured)
+	case t.kind == confirming && cured:
+		m.startRetry(now)
+	case t.kind == confirming:
+		m.endRetry(now, true)
+		m.conclude(now, Path, t.measured)
 	case cured && t.raisedGoodput():
 		m.endTrial(m.steps)
-		// Partial loss often ends by itself, as TCP backs off. The steps get the credit only if it returns without them.
-		if m.cured, m.unconfirmed = t.hypotheses, true; t.measured < totalLoss {
+		if m.cured, m.unconfirmed = t.hypotheses, 1; m.pathLoses(now) {
+			m.unconfirmed = confirmations
+		}
+		if t.measured < totalLoss {
 			m.startRetry(now)
 		} else {
 			m.confirm(now)

@@ -36,6 +36,7 @@ const (
 	Counting                      // the sender answers a request that has Counts with its own
 	CRCAll                        // all of the sender's tunnels on the path put a CRC on every packet
 	AnyPort                       // the request's nonce is to pick the source port of the answer, as well as its label
+	DeviceDown                    // the device of the sender's tunnel with this VNI has been set down
 )
 
 // Has reports whether flag is set.

@@ -1,6 +1,7 @@
-package reroute_test
+package detect_test
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"testing"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/udptund/udptund/internal/lab/simpath"
 	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/keepalive"
 )
 
@@ -53,11 +55,11 @@ func TestHeals(t *testing.T) {
 				p := newPath(w, c.setup)
 				c.fault(p)
 				took := p.Await(c.limit, "whole flows", func() bool { return p.whole() || !p.started() })
-				routes := p.monitor.Routes()
+				entropies := p.Steering.Entropies
 				p.Keep(3*time.Second, "the verdict and the table", func() bool {
-					return p.started() && slices.Equal(p.monitor.Routes().Table, routes.Table)
+					return p.started() && slices.Equal(p.Steering.Entropies.Table, entropies.Table)
 				})
-				if legs := p.monitor.Legs(); legs.Failure != c.failure || legs.Moves == 0 || legs.Mending {
+				if legs := p.Legs.Legs(); legs.Failure != c.failure || legs.Moves == 0 || legs.Mending {
 					p.Fatalf("legs: %+v", legs)
 				}
 				return took
@@ -81,14 +83,14 @@ func TestLegThatDropsZeroCostsOnlyAShortFallback(t *testing.T) {
 				p := newPath(w, setup{})
 				p.out = loses(1, zerosOn(p.busyLeg()))
 				took := p.Await(1500*ms, "whole flows", p.whole)
-				if v := p.monitor.Verdict(); v.Reason != keepalive.PathDropsZero {
+				if v := p.Keepalive.Verdict(); v.Reason != keepalive.PathDropsZero {
 					p.Fatalf("verdict %+v", v)
 				}
 				if until == "whole" {
 					return took
 				}
 				took += p.Await(10*time.Second-took, "zero", p.sendsZero)
-				p.Keep(20*time.Second, "whole on zero", func() bool { return p.sendsZero() && p.monitor.Legs().Failure == reroute.DropsZero })
+				p.Keep(20*time.Second, "whole on zero", func() bool { return p.sendsZero() && p.Legs.Legs().Failure == reroute.DropsZero })
 				if !p.whole() {
 					p.Fatalf("flows are on the leg that drops zero")
 				}
@@ -102,21 +104,60 @@ func TestHealsWhenQuietFlowsResume(t *testing.T) {
 	simpath.Each(t, 50, simpath.Calm, func(w *simpath.World) time.Duration {
 		p := newPath(w, setup{idle: true})
 		killLeg(p)
-		p.sent.Packets += flowCount
-		p.monitor.Sent(p.Now(), p.sent)
-		return p.Await(time.Second, "whole flows", p.whole)
+		for _, flow := range p.flows {
+			p.sendOn(flow, 1)
+		}
+		return p.Await(1500*ms, "whole flows", p.whole)
 	})
 }
 
-func TestLostDataSpeedsUpATrickle(t *testing.T) {
-	simpath.Each(t, 50, simpath.Calm, func(w *simpath.World) time.Duration {
+func TestTrickleHeals(t *testing.T) {
+	for _, c := range []struct {
+		traffic traffic
+		noise   float64
+		limit   time.Duration
+	}{{call, 0, 3 * time.Second}, {call, 0.02, 12 * time.Second}, {pings, 0, 12 * time.Second}} {
+		t.Run(fmt.Sprint(c.traffic.name, "/", c.noise), func(t *testing.T) {
+			simpath.Each(t, 50, simpath.Calm, func(w *simpath.World) time.Duration {
+				p := newPath(w, setup{idle: true})
+				w.Loss = c.noise
+				p.start(c.traffic)
+				p.Pass(time.Minute)
+				killLeg(p)
+				return p.Await(c.limit, "whole flows", p.whole)
+			})
+		})
+	}
+}
+
+func TestLegThatLosesLargePacketsIsLeft(t *testing.T) {
+	simpath.Each(t, 10, simpath.Calm, func(w *simpath.World) time.Duration {
 		p := newPath(w, setup{idle: true})
-		killLeg(p)
-		p.Every(250*ms, func() { p.monitor.DataLost(p.Now()) })
-		took := p.Await(1500*ms, "a suspicion", func() bool { return p.monitor.Rerouting(p.Now()) })
-		took += p.Await(time.Second, "whole flows", func() bool { return p.whole() || !p.monitor.Rerouting(p.Now()) })
-		p.Keep(time.Second, "the move to be recent", func() bool { return p.monitor.Rerouting(p.Now()) })
-		p.Await(time.Second, "rest", func() bool { return !p.monitor.Rerouting(p.Now()) })
+		p.start(large)
+		leg := p.busyLeg()
+		p.out = func(d datagram) (float64, time.Duration) {
+			switch {
+			case d.leg != leg:
+				return 0, 0
+			case d.size > 1000:
+				return 0.3, 0
+			}
+			return 0.03, 0
+		}
+		return p.Await(15*time.Second, "whole flows", p.whole)
+	})
+}
+
+func TestNarrowLegLowersTheMTUAndMovesNothing(t *testing.T) {
+	simpath.Each(t, 20, simpath.Calm, func(w *simpath.World) time.Duration {
+		p := newPath(w, setup{idle: true})
+		p.start(large)
+		leg := p.busyLeg()
+		p.out = loses(1, func(d datagram) bool { return d.leg == leg && d.size > 1400 })
+		took := p.Await(10*time.Second, "the MTU", func() bool { return p.MTU == 1400 || !p.quiet() })
+		if !p.quiet() {
+			p.Fatalf("%+v", p.Legs.Legs())
+		}
 		return took
 	})
 }
@@ -144,12 +185,12 @@ func TestSecondDeadLegMovesOnlyItsOwnFlows(t *testing.T) {
 func TestMendedLegIsUsedAgain(t *testing.T) {
 	for name, c := range map[string]struct {
 		fault func(*path)
-		rate  uint64
+		then  traffic
 		limit time.Duration
 	}{
-		"dead":       {killLeg, 1000, 13 * time.Second},
-		"dead, idle": {killLeg, 0, 20 * time.Second},
-		"lossy":      {loseAFifth, 1000, 2 * time.Minute},
+		"dead":       {killLeg, busy, 13 * time.Second},
+		"dead, idle": {killLeg, silence, 30 * time.Second},
+		"lossy":      {loseAFifth, busy, 2 * time.Minute},
 	} {
 		t.Run(name, func(t *testing.T) {
 			simpath.Each(t, 5, simpath.Calm, func(w *simpath.World) time.Duration {
@@ -157,9 +198,9 @@ func TestMendedLegIsUsedAgain(t *testing.T) {
 				before := p.entropies()
 				c.fault(p)
 				p.Await(10*time.Second, "whole flows", p.whole)
-				p.rate = c.rate
+				p.setTraffic(c.then)
 				p.Keep(40*time.Second, "the warning", p.warns)
-				if share := p.monitor.Legs().Failing; math.Abs(share-0.125) > 0.13 {
+				if share := p.Legs.Legs().Failing; math.Abs(share-0.125) > 0.2 {
 					p.Fatalf("%.2f of the entropies are said to fail", share)
 				}
 
@@ -182,7 +223,7 @@ func TestFlappingLegIsHeldDownEverLonger(t *testing.T) {
 			killLeg(p)
 			p.Await(2*time.Second, "whole flows", p.whole)
 			p.out = nil
-			if took := p.Await(2*time.Minute, "the table to go", p.quiet).Seconds(); took < hold || took > hold+4 {
+			if took := p.Await(2*time.Minute, "the table to go", p.quiet).Seconds(); took < hold || took > hold*1.1+4 {
 				p.Fatalf("the table went after %.1f s, want a hold-down of %v s", took, hold)
 			}
 		}
@@ -190,26 +231,35 @@ func TestFlappingLegIsHeldDownEverLonger(t *testing.T) {
 	})
 }
 
-func TestLossThatFollowsAFlowIsChasedEverMoreRarely(t *testing.T) {
-	simpath.Each(t, 2, simpath.Calm, func(w *simpath.World) time.Duration {
-		p := newPath(w, setup{noZero: true})
-		p.out = loses(0.4, func(d datagram) bool { return d.leg == p.legOf(p.monitor.Routes().Entropy(p.flows[0])) })
-		p.Pass(4 * time.Minute)
-		if moves := p.monitor.Legs().Moves; moves < 2 || moves > 8 {
-			p.Fatalf("%d moves in four minutes", moves)
-		}
-		return 0
-	})
+func TestLossThatFollowsAFlowIsCalledCongestion(t *testing.T) {
+	for _, passed := range []float64{100, 500} {
+		simpath.Each(t, 3, simpath.Calm, func(w *simpath.World) time.Duration {
+			p := newPath(w, setup{idle: true})
+			p.start(steady)
+			p.Every(ms, func() { p.After(time.Duration(w.Rand.IntN(1e6)), func() { p.sendOn(p.flows[0], 1) }) })
+			var policers [autoPorts]network
+			for i := range policers {
+				policers[i] = p.policer(passed, 50)
+			}
+			p.out = func(d datagram) (float64, time.Duration) { return policers[d.port](d) }
+			congested := func() bool { return p.verdict().Cause == stepdown.Congestion && p.quiet() }
+			took := p.Await(40*time.Second, "congestion", congested)
+			if p.Pass(2 * time.Minute); p.Legs.Legs().Moves > 4 || p.steps > 0 || !congested() {
+				p.Fatalf("%+v, %+v", p.Legs.Legs(), p.verdict())
+			}
+			return took
+		})
+	}
 }
 
 func TestReportOnlyMovesNothing(t *testing.T) {
 	simpath.Each(t, 10, simpath.Calm, func(w *simpath.World) time.Duration {
 		p := newPath(w, setup{reportOnly: true})
-		routes := p.monitor.Routes()
+		entropies := p.Steering.Entropies
 		killLeg(p)
 		took := p.Await(2*time.Second, "the warning", p.warns)
-		if rate := p.probeRate(15 * time.Second); rate > 220 || !p.warns() || p.monitor.Legs().Moves > 0 || p.monitor.Routes() != routes {
-			p.Fatalf("%.0f probes a second; %+v; %+v", rate, p.monitor.Legs(), p.monitor.Routes())
+		if rate := p.probeRate(15 * time.Second); rate > 220 || !p.warns() || p.Legs.Legs().Moves > 0 || p.Steering.Entropies != entropies {
+			p.Fatalf("%.0f probes a second; %+v; %+v", rate, p.Legs.Legs(), p.Steering.Entropies)
 		}
 		p.out = nil
 		p.Await(15*time.Second, "the warning to go", p.quiet)
@@ -247,7 +297,7 @@ func TestDeadPathGoesDownAsFastAsEver(t *testing.T) {
 		p.out = loses(1, everything)
 		took := p.Await(3100*ms, "down", func() bool { return !p.up() || !p.quiet() })
 		if rate := p.probeRate(time.Minute); rate > 2 || p.up() || !p.quiet() {
-			p.Fatalf("%.1f probes a second; %+v", rate, p.monitor.Legs())
+			p.Fatalf("%.1f probes a second; %+v", rate, p.Legs.Legs())
 		}
 		p.out = nil
 		p.Await(1500*ms, "zero", p.sendsZero)

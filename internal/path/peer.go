@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/host/udpport"
-	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/survey"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/flowlabel"
@@ -24,8 +24,8 @@ const (
 	PeerSilent  = survey.Silent  // is standard, and nothing answers
 )
 
-// prober is all that depends on the kind of peer. It is safe for concurrent use.
-type prober interface {
+// peerKind is all that depends on the kind of peer. It is safe for concurrent use.
+type peerKind interface {
 	send(now time.Time, q probe) error
 	// quotedNonce returns the nonce of a probe that an ICMPv6 error quotes, or 0.
 	// The quote holds at least a base header.
@@ -34,41 +34,23 @@ type prober interface {
 	receiveInner(now time.Time, vni uint32, inner []byte) (taken bool)
 	// answered takes an answer that bore the nonce of a probe.
 	answered(now time.Time, answer *message.Message)
-	// verifier returns what decides whether the path is up and carries zero: m, if the peer answers.
-	verifier(m *reroute.Monitor) verifier
+	// verdict says whether the path is up and carries zero: as probes have shown, if the peer answers.
+	verdict(probed keepalive.Verdict) keepalive.Verdict
 }
 
-// verifier is the part of a reroute.Monitor that asks for probes and gives the verdict.
-type verifier interface {
-	Poll(now time.Time) (reroute.Probe, bool)
-	Next() time.Time
-	Verdict() keepalive.Verdict
-}
-
-func newProber(s *setup, previous prober) prober {
+func newPeerKind(s *setup, previous peerKind) peerKind {
 	switch s.path.Peer {
 	case PeerUdptund:
-		return udptundProber{s}
+		return udptundPeer{s}
 	case PeerEchoes:
-		return newEchoProber(s, previous)
+		return newEchoingPeer(s, previous)
 	}
-	return silentProber{standardPeer{s}}
+	return silentPeer{standardPeer{s}}
 }
 
 // probe is a datagram that tests a path, in whatever form its peer can take.
 type probe struct {
-	nonce uint64
-	// entropy is as flowlabel defines it. Its label is sent as it is, even if zero.
-	entropy uint32
-	// size is that of the outer packet. Zero means as small as possible.
-	size int
-	zero bool
-	// anyPort is message.AnyPort.
-	anyPort bool
-	// counted asks the peer for its counts of data.
-	counted bool
-	// covered asks that damage to the padding cost the answer, even at the price of a large one.
-	covered                bool
+	probing.Probe
 	trafficClass, hopLimit uint8
 }
 
@@ -86,8 +68,8 @@ func (s *setup) envelope(entropy uint32) envelope {
 }
 
 func (s *setup) probeEnvelope(q probe) envelope {
-	e := s.envelope(q.entropy)
-	e.Zero, e.TrafficClass, e.HopLimit = q.zero, q.trafficClass, q.hopLimit
+	e := s.envelope(q.Flow)
+	e.Zero, e.TrafficClass, e.HopLimit = q.Zero, q.trafficClass, q.hopLimit
 	return e
 }
 

@@ -1,4 +1,4 @@
-package reroute_test
+package detect_test
 
 import (
 	"testing"
@@ -46,8 +46,9 @@ func TestFirewallThatStartsToRefusePortsRaisesNoWarning(t *testing.T) {
 func TestNewPortsAreProvenAfterAReload(t *testing.T) {
 	simpath.Each(t, 5, simpath.Calm, func(w *simpath.World) time.Duration {
 		p := newPath(w, setup{fixedPort: true})
-		p.cfg.Ports = sixteenPorts
-		p.monitor.Reconfigure(p.Now(), p.cfg)
+		p.cfg.Legs.Ports = sixteenPorts
+		p.wake = p.Now()
+		p.Reconfigure(p.Now(), p.cfg)
 		if p.portsInUse() != 1 {
 			p.Fatalf("%d ports are in use before any probe", p.portsInUse())
 		}

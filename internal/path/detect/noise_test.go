@@ -1,4 +1,4 @@
-package reroute_test
+package detect_test
 
 import (
 	"fmt"
@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/lab/simpath"
-	"github.com/udptund/udptund/internal/path/reroute"
 )
 
 // congest puts every leg behind one queue, which other traffic keeps nearly full. It drops the tail of a burst.
@@ -41,10 +40,10 @@ func TestEvenLossMovesNothing(t *testing.T) {
 			t.Run(fmt.Sprint(legs, " legs, ", name), func(t *testing.T) {
 				simpath.Each(t, 3, simpath.Calm, func(w *simpath.World) time.Duration {
 					p := newPath(w, setup{legs: legs, noZero: w.Rand.IntN(2) == 0})
-					routes := p.monitor.Routes()
+					entropies := p.Steering.Entropies
 					noise(p)
 					p.probes = 0
-					p.Keep(time.Minute, "no move", func() bool { return p.quiet() && p.monitor.Routes() == routes })
+					p.Keep(time.Minute, "no move", func() bool { return p.quiet() && p.Steering.Entropies == entropies })
 					if rate := p.probes / 60; rate > 400 {
 						p.Fatalf("%d probes a second", rate)
 					}
@@ -97,77 +96,4 @@ func TestNoiseIsNotAFailingLeg(t *testing.T) {
 			})
 		})
 	}
-}
-
-func TestCost(t *testing.T) {
-	for _, c := range []struct {
-		name  string
-		setup setup
-		rate  uint64
-		fault func(*path)
-		limit float64
-	}{
-		{"idle", setup{}, 0, func(*path) {}, 2.5},
-		{"idle, with checksums", setup{noZero: true}, 0, func(*path) {}, 1.25},
-		{"idle behind a firewall", setup{noStart: true}, 0, func(p *path) { p.out = loses(1, otherPorts) }, 2.5},
-		{"idle with a dead leg", setup{}, 0, killLeg, 6},
-		{"20 packets a second", setup{noZero: true}, 20, func(*path) {}, 11},
-		{"busy, with checksums", setup{noZero: true}, 1e6, func(*path) {}, 82},
-		{"busy", setup{}, 1e6, func(*path) {}, 124},
-		{"busy with a dead leg", setup{}, 1e6, killLeg, 170},
-	} {
-		t.Run(c.name, func(t *testing.T) {
-			simpath.Each(t, 2, simpath.Calm, func(w *simpath.World) time.Duration {
-				p := newPath(w, c.setup)
-				c.fault(p)
-				p.Pass(2 * time.Second)
-				p.rate = c.rate
-				p.Pass(8 * time.Second)
-				p.Wakeups = 0
-				rate := p.probeRate(time.Minute)
-				if rate > c.limit || rate < c.limit/3 || c.limit <= 2.5 && p.Wakeups > 75 {
-					p.Fatalf("%.1f probes a second, and %d wake-ups in a minute", rate, p.Wakeups)
-				}
-				return 0
-			})
-		})
-	}
-}
-
-func TestPathsShareTheDaemonsBudget(t *testing.T) {
-	const paths, seconds = 100, 3
-	simpath.Each(t, 1, simpath.Calm, func(w *simpath.World) time.Duration {
-		budget := reroute.NewBudget()
-		var all []*path
-		for range paths {
-			all = append(all, newPath(w, setup{budget: budget, noZero: true, noStart: true}))
-		}
-		// Each path is polled every 10 ms, since the simulation has one timer.
-		w.Drive(func() time.Time { return w.Now().Add(time.Hour) })
-		w.Every(10*ms, func() {
-			for _, p := range all {
-				p.poll()
-			}
-		})
-		w.Pass(2 * time.Second)
-		for _, p := range all {
-			killLeg(p)
-			p.probes = 0
-		}
-		w.Pass(seconds * time.Second)
-		probes := 0
-		for _, p := range all {
-			probes += p.probes
-		}
-		if limit := (6000+2*paths)*seconds + 2048; probes > limit || probes < limit/2 {
-			w.Fatalf("%d probes in %d s, want at most %d", probes, seconds, limit)
-		}
-		w.Pass(20 * time.Second)
-		for i, p := range all {
-			if !p.whole() {
-				w.Fatalf("path %d has not healed", i)
-			}
-		}
-		return 0
-	})
 }

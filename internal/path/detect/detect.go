@@ -1,0 +1,129 @@
+// Package detect puts the four detectors of a path on one prober. It has no socket,
+// goroutine or clock, so a simulation runs exactly what the daemon does.
+package detect
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/udptund/udptund/internal/path/loss"
+	"github.com/udptund/udptund/internal/path/probing"
+	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/stepdown"
+	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/keepalive"
+	"github.com/udptund/udptund/pathprobe"
+)
+
+// Config is what may change in the life of a Set.
+type Config struct {
+	Keepalive keepalive.Config
+	Legs      reroute.Config
+	LinkMTU   int
+}
+
+// Options are what never does.
+type Options struct {
+	// Silent is for a peer that answers nothing. Only the MTU is then watched.
+	Silent  bool
+	Limiter *probing.Limiter
+	// LabelSent is as in probing.Steering, and Random as in probing.New.
+	LabelSent func(label uint32) uint32
+	Random    rand.Source
+}
+
+// Traffic holds the running counts of a path's data. Bytes are those of inner packets.
+type Traffic struct {
+	keepalive.Traffic
+	ByKernel                       uint64
+	ReceivedPackets, ReceivedBytes uint64
+}
+
+// Set is a path's prober and its detectors. It is not safe for concurrent use.
+type Set struct {
+	*probing.Prober
+	Keepalive *keepalive.Monitor
+	PathMTU   *pathprobe.Discoverer
+	Legs      *reroute.Monitor
+	Data      *stepdown.Monitor
+	Counts    *loss.Exchange
+
+	cfg Config
+	// reported is the Traffic of the last Report, and byKernel that of the last Count.
+	reported Traffic
+	byKernel uint64
+	inKernel bool
+	// premises are those under which Data has gathered its evidence.
+	premises premises
+}
+
+type premises struct {
+	reason    keepalive.Reason
+	mtu       int
+	entropies *probing.Entropies
+}
+
+// New returns a Set whose path is down.
+func New(o Options, cfg Config, now time.Time) *Set {
+	s := &Set{Prober: probing.NewBudgeted(o.Random, o.Limiter, now), cfg: cfg}
+	s.Steering = &probing.Steering{Label: cfg.Legs.Label, LabelSent: o.LabelSent}
+	answered := s.Prober
+	if o.Silent {
+		// The detectors that need answers get a prober that is never polled.
+		answered = probing.New(o.Random)
+		answered.Steering = s.Steering
+	}
+	s.Keepalive = keepalive.Attach(answered, cfg.Keepalive, now)
+	s.PathMTU = pathprobe.Attach(s.Prober, pathprobe.Config{LinkMTU: cfg.LinkMTU, Unanswered: o.Silent}, now)
+	s.Legs = reroute.Attach(answered, cfg.Legs, s.Keepalive.Verdict, now)
+	s.Data, s.Counts = stepdown.Attach(answered, s.stepdownInput)
+	return s
+}
+
+// Reconfigure applies a new Config, and keeps what is known of the path.
+func (s *Set) Reconfigure(now time.Time, cfg Config) {
+	s.cfg, s.Steering.Label = cfg, cfg.Legs.Label
+	s.Keepalive.Reconfigure(now, cfg.Keepalive)
+	s.Legs.Reconfigure(now, cfg.Legs)
+	s.PathMTU.SetLinkMTU(now, cfg.LinkMTU)
+}
+
+// Report passes on the data so far. Call it about four times a second while data flows.
+func (s *Set) Report(now time.Time, t Traffic) {
+	const headers = encap.OuterLen + encap.BaseLen
+	was := s.reported
+	s.Carried(now, t.Bytes-was.Bytes+headers*(t.Packets-was.Packets),
+		t.ReceivedBytes-was.ReceivedBytes+headers*(t.ReceivedPackets-was.ReceivedPackets))
+	s.reported = t
+	s.Keepalive.Sent(now, t.Traffic)
+	s.PathMTU.Sent(now, t.Packets, t.Bytes)
+	s.Legs.Sent(now, t.Packets)
+	s.Count(t.Packets, t.ByKernel)
+}
+
+// Count brings the count of data packets up to date between reports.
+func (s *Set) Count(packets, byKernel uint64) {
+	if packets != s.Counts.Sent {
+		s.inKernel = byKernel != s.byKernel
+	}
+	s.Counts.Sent, s.byKernel = packets, byKernel
+}
+
+// Heard notes a request from the peer.
+func (s *Set) Heard(now time.Time) {
+	s.Keepalive.Heard(now)
+	s.Legs.Heard()
+}
+
+func (s *Set) stepdownInput(now time.Time) stepdown.Input {
+	v, before := s.Keepalive.Verdict(), s.premises
+	s.premises = premises{v.Reason, s.MTU, s.Steering.Entropies}
+	in := stepdown.Input{InKernel: s.inKernel, Zero: v.SendZero, Changing: s.premises != before || !v.Up || s.Legs.Rerouting(now)}
+	switch {
+	case s.cfg.Legs.ReportOnly && s.Legs.Legs().Failure != reroute.None:
+		in.Legs = stepdown.Legs
+	case s.Legs.LossFollowsFlows(now):
+		in.Legs = stepdown.Congestion
+	}
+	return in
+}

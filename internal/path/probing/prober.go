@@ -1,0 +1,281 @@
+// Package probing sends all the probes of one path. Detectors ask it for rounds of probes, and
+// hear of their answers and losses. It holds what they would otherwise each keep:
+//
+//	the nonces in flight, and who asked        prober.go, round.go
+//	the round-trip time                        roundtrip.go
+//	the budget in bytes, and the pace          budget.go, window.go
+//	the entropy of each probe, out and back    entropies.go, steering.go
+//
+// It has no socket, goroutine or clock. After each event the caller calls [Prober.Poll]
+// until there is nothing more to send, and sleeps until [Prober.Next].
+package probing
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/udptund/udptund/internal/wire/message"
+)
+
+const (
+	// minMemory is how long a nonce stays good, so that a queue of seconds does not look like an outage.
+	minMemory = 10 * time.Second
+	// Counts make a request half as large again, so a keepalive goes without if they were asked for within recountGap.
+	recountGap = 350 * time.Millisecond
+	// LossGap doubles for each lossStage of loss.
+	lossStage = 2 * time.Second
+)
+
+// Probe is a request to send now.
+type Probe struct {
+	Nonce uint64
+	// Flow is the entropy, as package flowlabel defines it.
+	Flow uint32
+	// Size is that of the outer packet. Zero means as small as possible.
+	Size int
+	// Zero asks for a zero checksum, and FullSize for padding to the MTU whose damage costs the answer.
+	Zero, FullSize bool
+	// Counted asks the peer for its counts of data.
+	Counted bool
+	// AnyPort asks that the nonce also pick the answer's source port. See Entropies.Answer.
+	AnyPort bool
+}
+
+// Answer is the peer's reply to a Probe. Package keepalive describes the fields.
+type Answer struct {
+	Nonce           uint64
+	AcceptsZero     bool
+	Damaged, Intact uint64
+	Counts          message.Counts
+}
+
+// Reply is an Answer with what is known of its probe.
+type Reply struct {
+	Answer
+	// Serial is the probe's place in the order of sending.
+	Serial uint64
+	Sent   time.Time
+}
+
+// Detector is how a user of a Prober is driven, and told what the others find. All but Advance may be nil.
+type Detector struct {
+	// Advance does what is due, and returns when more will be, or the zero time.
+	Advance func(now time.Time) time.Time
+	// Answered hears of every answer, before whoever asked for it does.
+	Answered func(now time.Time, r Reply)
+	// SampleLost hears of every lost Request.Sample. silent says that nothing was answered since it left.
+	SampleLost func(now time.Time, p Probe, silent bool)
+	// DataLost hears of data that the peer's counts show to be lost, and of its outer size.
+	DataLost func(now time.Time, packets, size int)
+}
+
+// Facts are what the detectors and the caller have told a Prober of its path.
+type Facts struct {
+	// Down is set while nothing is answered, and SendZero while zero checksums are proven.
+	Down, SendZero bool
+	// Held stops all probes but keepalives.
+	Held bool
+	// PeerCounts says that the peer counts data, and WantCounts that keepalives should ask for its counts.
+	PeerCounts, WantCounts bool
+	MTU                    int
+	// Interval is the time between keepalives.
+	Interval time.Duration
+}
+
+// Prober is not safe for concurrent use.
+type Prober struct {
+	Facts
+	Rand Rand
+	RTT  RoundTrip
+	// Steering is nil if flows are sent as they are drawn.
+	Steering *Steering
+
+	detectors []Detector
+	rounds    []*Round
+	// flights are the unanswered probes, in the order of sending.
+	flights                           []flight
+	serial                            uint64
+	lastAnswer, lastLoss, lastCounted time.Time
+	// Data has been lost, with no long pause, from dataLossBegan to lastDataLoss.
+	dataLossBegan, lastDataLoss time.Time
+	// budget is nil if nothing is held back.
+	budget *budget
+	// detectorsDue is the detectors' next deadline, and budgetDue when a waiting probe may be sent.
+	detectorsDue, budgetDue time.Time
+}
+
+type flight struct {
+	request *Request
+	round   *Round
+	serial  uint64
+	sent    time.Time
+	place   place
+}
+
+// New returns a Prober with no budget, for a caller whose probes have unknown sizes.
+// random replaces the source of nonces and flows for simulations, and is otherwise nil.
+func New(random rand.Source) *Prober { return &Prober{Rand: NewRand(random)} }
+
+// Attach adds a detector. They advance in the order in which they were attached.
+func (p *Prober) Attach(d Detector) { p.detectors = append(p.detectors, d) }
+
+// Poll returns the next probe to send now, or false when there is none.
+func (p *Prober) Poll(now time.Time) (Probe, bool) {
+	if probe, ok := p.release(now); ok {
+		return probe, true
+	}
+	p.advance(now)
+	return p.release(now)
+}
+
+// Next is when to call Poll again, once it has returned false, if nothing happens before.
+func (p *Prober) Next() time.Time {
+	next := Earliest(p.detectorsDue, p.budgetDue)
+	for _, r := range p.rounds {
+		// A round whose end concerns nobody is not worth a wake-up.
+		if r.live() && (r.Done != nil || r.Requests[0].Sample) {
+			next = Earliest(next, r.due)
+		}
+	}
+	return next
+}
+
+func (p *Prober) advance(now time.Time) {
+	p.finishRounds(now)
+	p.detectorsDue = time.Time{}
+	for _, d := range p.detectors {
+		p.detectorsDue = Earliest(p.detectorsDue, d.Advance(now))
+	}
+	memory := max(minMemory, 3*p.Interval, 2*p.RTT.Timeout())
+	for len(p.flights) > 0 && now.Sub(p.flights[0].sent) > memory {
+		p.flights = p.flights[1:]
+	}
+	if len(p.flights) == 0 && cap(p.flights) > 4 {
+		p.flights = nil // An idle path keeps no memory from a burst.
+	}
+}
+
+// release sends the next probe of a round that may go on. The oldest goes first, but
+// suspicions take turns, since their allowance is the one that runs short.
+func (p *Prober) release(now time.Time) (Probe, bool) {
+	p.budgetDue = time.Time{}
+	for i, r := range p.rounds {
+		if !r.live() || r.sent == len(r.Requests) || p.Held && r.Purpose != Keepalive {
+			continue
+		}
+		q := &r.Requests[r.sent]
+		q.Counted = q.Counted || r.Purpose == Keepalive && p.WantCounts && now.Sub(p.lastCounted) >= recountGap
+		f := flight{request: q, round: r, sent: now}
+		if p.budget != nil {
+			if due := p.budget.take(now, &f); due.After(now) {
+				p.budgetDue = Earliest(p.budgetDue, due)
+				continue
+			}
+		}
+		p.serial++
+		q.Nonce, f.serial = p.Rand.Uint64(), p.serial
+		if p.Steering != nil {
+			p.steer(now, q, r)
+		}
+		if p.flights = append(p.flights, f); q.Counted {
+			p.lastCounted = now
+		}
+		if r.probeSent(now, &p.RTT); r.Waiting() && !r.Requests[r.sent].second && r.Purpose == Suspicion {
+			p.rounds = append(slices.Delete(p.rounds, i, i+1), r)
+		}
+		return q.Probe, true
+	}
+	return Probe{}, false
+}
+
+// Answered takes the peer's answer. It reports false, and changes nothing, if the
+// nonce is unknown: forged, duplicated or very late.
+func (p *Prober) Answered(now time.Time, a Answer) bool {
+	i := slices.IndexFunc(p.flights, func(f flight) bool { return f.request.Nonce == a.Nonce })
+	if i < 0 {
+		return false
+	}
+	f := p.flights[i]
+	p.flights, p.lastAnswer = slices.Delete(p.flights, i, i+1), now
+	p.RTT.sample(now, max(now.Sub(f.sent), 0))
+	if p.budget != nil {
+		p.budget.answered(now, &f)
+	}
+	if p.Steering != nil {
+		p.Steering.answered(f.request)
+	}
+	reply := Reply{a, f.serial, f.sent}
+	for _, d := range p.detectors {
+		if d.Answered != nil {
+			d.Answered(now, reply)
+		}
+	}
+	f.request.answered = true
+	f.round.probeAnswered(now, &p.RTT)
+	if f.request.Answered != nil && !f.round.cancelled() {
+		f.request.Answered(now, reply)
+	}
+	return true
+}
+
+// Quoted reports whether an ICMPv6 error quotes the nonce of a recent probe.
+func (p *Prober) Quoted(now time.Time, quote []byte) bool {
+	return slices.ContainsFunc(p.flights, func(f flight) bool {
+		return now.Sub(f.sent) <= minMemory && bytes.Contains(quote, binary.BigEndian.AppendUint64(nil, f.request.Nonce))
+	})
+}
+
+// Serial is that of the latest probe to be sent.
+func (p *Prober) Serial() uint64 { return p.serial }
+
+// LastCounted is when counts were last asked for.
+func (p *Prober) LastCounted() time.Time { return p.lastCounted }
+
+// LastLoss is when a Request.Sample was last lost.
+func (p *Prober) LastLoss() time.Time { return p.lastLoss }
+
+// DataLost tells the detectors that data of an outer size was lost on its way to the peer.
+func (p *Prober) DataLost(now time.Time, packets, size int) {
+	if now.Sub(p.lastDataLoss) > lossStage {
+		p.dataLossBegan = now
+	}
+	p.lastDataLoss, p.RTT.lossy = now, true
+	p.budget.noteTrouble(now)
+	for _, d := range p.detectors {
+		if d.DataLost != nil {
+			d.DataLost(now, packets, size)
+		}
+	}
+}
+
+// LossGap returns the gap between probes that look into a loss of data. It grows
+// while the loss goes on, since they have then found nothing.
+func (p *Prober) LossGap(first time.Duration) time.Duration {
+	return first << min(p.lastDataLoss.Sub(p.dataLossBegan)/lossStage, 3)
+}
+
+func (p *Prober) sampleLost(now time.Time, q *Request, silent bool) {
+	if p.lastLoss = now; q.FullSize {
+		q.Size = p.MTU
+	}
+	p.budget.noteTrouble(now)
+	if p.Steering != nil {
+		p.Steering.lost(now, q)
+	}
+	for _, d := range p.detectors {
+		if d.SampleLost != nil {
+			d.SampleLost(now, q.Probe, silent)
+		}
+	}
+}
+
+// Rise is the growth of a cumulative counter. One that went back has restarted from zero.
+func Rise(before, after uint64) uint64 {
+	if after < before {
+		return after
+	}
+	return after - before
+}

@@ -1,0 +1,103 @@
+package probing
+
+import "time"
+
+const (
+	// A window starts at firstWindow bytes, or at dataWindow's worth of the data, which the path is known to take.
+	firstWindow, maxWindow = 1500, 64 << 10
+	dataWindow             = 25 * time.Millisecond
+	// A round trip shows a queue if it is longer than the shortest by a half, and by queueDelay.
+	queueDelay = 10 * time.Millisecond
+	// One slow answer may have taken a long leg, so the window halves from the slowAnswers'th in a row. The queue
+	// is the data's own once they weigh queuedWeight. Each weighs 1, or aloneWeight if its probe had none ahead of it.
+	slowAnswers, queuedWeight, aloneWeight = 3, 12, 6
+	// After a queue, the window grows by only one small probe each round trip for shrunkTime.
+	shrunkTime = time.Minute
+	// Probes may be meant to vanish, so a full window that nothing answers waits only for silentWait.
+	// It then lets twice its size through in each such time, a probe at a time, which also suits a policer.
+	silentWait = 50 * time.Millisecond
+)
+
+// window lets answers clock a burst, so that it goes no faster than the path carries it. The
+// bytes in flight double each round trip, and halve when the round trip shows a queue.
+type window struct {
+	size float64
+	// sent counts all bytes, and passed those up to the latest probe that was answered.
+	sent, passed float64
+	// lastSent is when a probe last entered the window, lastFitted when one
+	// did so with room to spare, and shrunk when a queue last made it smaller.
+	lastSent, lastFitted, shrunk time.Time
+	// slow counts the answers in a row that showed a queue of our making. queueing weighs those that showed any.
+	slow, queueing int
+	// ambient is the longest recent round trip of a probe alone, so that jitter does not pass for a queue of ours.
+	ambient time.Duration
+}
+
+// place is where a probe stood in the window.
+type place struct {
+	// growth is zero unless the window was half full: one that is not used proves nothing.
+	growth, end float64
+	alone       bool
+}
+
+// queued reports whether there is a queue that a smaller window does not drain.
+func (w *window) queued() bool { return w.queueing >= queuedWeight }
+
+// opens returns when a probe will fit.
+func (w *window) opens(now time.Time, size, dataRate float64, rtt *RoundTrip) time.Time {
+	wait := max(silentWait, rtt.Smoothed()+rtt.Spread())
+	least := min(max(plainSize, dataRate*dataWindow.Seconds()), maxWindow)
+	first := max(least, firstWindow)
+	if now.Sub(w.shrunk) > shrunkTime {
+		least = first
+	}
+	if idle := now.Sub(w.lastSent); idle > 2*wait {
+		if w.passed = w.sent; idle > wait+rtt.Timeout() {
+			w.size = min(w.size, first)
+		}
+	}
+	w.size = max(w.size, least)
+	if w.fits(size) {
+		return now
+	}
+	return Latest(w.lastFitted.Add(wait), w.lastSent.Add(time.Duration(float64(wait)*min(size/w.size/2, 1))))
+}
+
+func (w *window) fits(size float64) bool { return w.sent == w.passed || w.sent-w.passed+size <= w.size }
+
+// pass returns the place of a probe that the window does not hold back.
+func (w *window) pass(size float64) place {
+	return place{end: w.sent, alone: w.sent == w.passed && size <= countedSize}
+}
+
+func (w *window) add(now time.Time, size float64) place {
+	p := w.pass(size)
+	if w.fits(size) {
+		w.lastFitted = now
+	}
+	w.sent, w.lastSent = w.sent+size, now
+	if p.end = w.sent; 2*(w.sent-w.passed) >= w.size {
+		p.growth = size
+	}
+	return p
+}
+
+func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
+	w.passed = max(w.passed, p.end)
+	fast := base + base/2 + queueDelay
+	if w.queueing++; p.alone {
+		w.queueing, w.ambient = w.queueing+aloneWeight-1, min(max(rtt, w.ambient-w.ambient/32), 3*base)
+	}
+	if rtt <= fast {
+		w.queueing = 0
+	}
+	if rtt <= max(fast, w.ambient+queueDelay) {
+		growth := p.growth
+		if now.Sub(w.shrunk) <= shrunkTime {
+			growth = plainSize * min(p.growth/max(w.size, 1), 1)
+		}
+		w.slow, w.size = 0, min(w.size+growth, maxWindow)
+	} else if w.slow++; w.slow >= slowAnswers {
+		w.size, w.shrunk = w.size/2, now
+	}
+}

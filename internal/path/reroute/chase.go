@@ -1,0 +1,55 @@
+package reroute
+
+import (
+	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
+)
+
+const (
+	// After maxChase moves, each within chaseMemory of the last, only a dead leg is left.
+	maxChase, chaseMemory = 3, 30 * time.Second
+	// The rest that follows doubles while the loss goes on. The moves are forgotten maxChaseRest after it.
+	firstChaseRest, maxChaseRest = 20 * time.Second, 5 * time.Minute
+	// A policer passes a probe now and then, so a leg is then dead only if chasePairs, sent one by one, all fail.
+	// A random pause of up to chasePause keeps them out of step with it.
+	chasePairs, chasePause = 256, 10 * time.Millisecond
+)
+
+// chase tells a failing leg from loss that a flow causes itself, as a heavy one does at
+// a policer for each source port. That loss appears wherever the flow is moved to.
+type chase struct {
+	// moved is when flows were last moved, for the inARow'th time.
+	moved     time.Time
+	inARow    int
+	chaseRest probing.Backoff
+}
+
+func (c *chase) movesInARow(now time.Time) int {
+	if now.Sub(c.moved) > chaseMemory && now.Sub(c.chaseRest.Ends) > maxChaseRest {
+		return 0
+	}
+	return c.inARow
+}
+
+func (c *chase) noteMove(now time.Time) { c.moved, c.inARow = now, c.movesInARow(now)+1 }
+
+func (c *chase) chasing(now time.Time) bool { return c.movesInARow(now) >= maxChase }
+
+// askSinglePair also spares the control from the policer.
+func (m *Monitor) askSinglePair(now time.Time, t *legTest) {
+	t.singles++
+	pause := time.Duration(m.prober.Rand.Int64N(int64(chasePause)))
+	m.urgent.At(now.Add(pause), func(time.Time) { m.askPairs(t, 1, probing.Burst) })
+}
+
+func (m *Monitor) giveUpChase(now time.Time) {
+	m.forgetFault(now)
+	m.fault.chaseRest.Forgive(now, maxChaseRest)
+	m.fault.chaseRest.Start(now, firstChaseRest, maxChaseRest)
+}
+
+// LossFollowsFlows reports whether moves have been given up, because the loss went with the flows.
+func (m *Monitor) LossFollowsFlows(now time.Time) bool {
+	return now.Sub(m.fault.chaseRest.Ends) < 2*chaseMemory
+}

@@ -1,0 +1,215 @@
+package reroute
+
+import (
+	"math"
+	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
+)
+
+const (
+	// A pair adds 1 to the score if only its suspect is lost, and takes away controlWeight if only
+	// its control is. Where all entropies fare alike, whatever the rate and the pattern of loss,
+	// the two are equally likely. The score then reaches failingScore with odds under
+	// 1.839^-36, or 3 in 10^10, because x = 1.839 solves x + x^-3 = 2.
+	controlWeight, failingScore = 3, 36
+	// From strongScore a test is likely to fail its suspect.
+	strongScore = 8
+	// A test is given up once its score is under one for every pairsPerPoint pairs,
+	// so a leg that loses less than that share is left alone.
+	pairsPerPoint = 12
+	// It may spend a burst only while it gains a point for every pairsPerBurstPoint.
+	pairsPerBurstPoint = 8
+	// A suspect whose answers are queueDelay slower than the control's is in a full queue.
+	// That is congestion, which would follow the flows if they were moved.
+	queueDelay, minTimedAnswers = 4 * time.Millisecond, 4
+
+	// After a test that finds nothing, others look only for a dead leg. That
+	// lasts for a time which doubles up to maxFutile, and starts afresh after futileCalm.
+	firstFutile, maxFutile, futileCalm = 50 * time.Millisecond, 4 * time.Second, 10 * time.Second
+	// A leg that answers none of narrowPairs large probes has a small MTU, which is for package pathprobe to find.
+	narrowPairs = 28
+)
+
+// suspicion is the lost sample that waits for a leg test.
+type suspicion struct {
+	probing.Probe
+	raised bool
+	// lastZero is the last small sample with a zero checksum to be lost.
+	lastZero probing.Probe
+	futile   probing.Backoff
+}
+
+func (s *suspicion) raise(p probing.Probe) {
+	if !s.raised || p.Size <= s.Size {
+		s.Probe, s.raised = p, true
+	}
+	if p.Zero && p.Size == 0 {
+		s.lastZero = p
+	}
+}
+
+// legTest asks whether one entropy fails where others pass. It sends pairs, in random order
+// and with the same way back: one probe on the suspect, and a control on another entropy.
+type legTest struct {
+	// suspect also has the size and the checksum of all the probes.
+	suspect probing.Probe
+	// quick gives up at the suspect's first answer.
+	quick bool
+	back  probing.ReturnPath
+	pairs []*pair
+	// singles counts the pairs that were sent one by one.
+	singles int
+	// overdue is when the suspect's first probe counts as lost.
+	overdue time.Time
+	// The delays add up the round trips of the suspect and of the controls.
+	suspectDelay, controlDelay time.Duration
+}
+
+// pair counts the answers to its two probes.
+type pair struct {
+	control                      uint32
+	suspectPassed, controlPassed int
+}
+
+func (m *Monitor) startLegTest(now time.Time) {
+	s := &m.suspicion
+	if !s.raised || m.urgent.Busy() {
+		return
+	}
+	s.raised = false
+	t, busy := &legTest{suspect: s.Probe, back: m.steering.Return}, m.sampler.busy(now)
+	// While zero is in use, a leg that drops it is for package keepalive to find: the fallback comes first.
+	t.suspect.Zero = s.Zero && m.fellBack()
+	t.quick = !m.dataSuffers(now) && !t.suspect.Zero || s.futile.Waiting(now) || m.fault.chaseRest.Waiting(now) || m.cfg.ReportOnly && m.fault.active
+	if !m.steering.Entropies.InUse(s.Flow) || t.suspect.Zero && !busy || t.quick && s.Size > 0 {
+		return
+	}
+	if m.test = t; t.quick {
+		m.askPairs(t, 1, probing.Suspicion)
+	} else {
+		m.askPairs(t, 4, probing.Suspicion)
+	}
+}
+
+func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
+	passed, _ := t.passed()
+	score, sent := t.score(), len(t.pairs)
+	switch {
+	case passed == 0 && t.suspect.Size > 0 && sent >= narrowPairs:
+		m.noteFutile(now)
+	case t.failed() && passed > 0 && m.fault.chasing(now):
+		m.giveUpChase(now)
+	case t.failed() && m.fault.chasing(now) && t.singles < chasePairs:
+		m.askSinglePair(now, t)
+	case t.failed():
+		m.startRepair(now, t)
+	case !heard || (score+1)*pairsPerPoint <= sent || score >= failingScore:
+		if !t.quick {
+			m.noteFutile(now)
+		}
+	case passed == 0 && m.cfg.ReportOnly && m.fault.active:
+		// It is known that some entropies fail.
+	case sent == 1:
+		m.askPairs(t, 4, probing.Suspicion)
+	case score >= strongScore && m.fault.chasing(now):
+		m.askSinglePair(now, t)
+	case score >= strongScore && score*pairsPerBurstPoint >= sent:
+		m.askPairs(t, maxRound/2, probing.Burst)
+	default:
+		m.askPairs(t, 8, probing.Suspicion)
+	}
+}
+
+func (m *Monitor) noteFutile(now time.Time) {
+	m.suspicion.futile.Forgive(now, futileCalm)
+	m.suspicion.futile.Start(now, firstFutile, maxFutile)
+}
+
+func (m *Monitor) askPairs(t *legTest, pairs int, purpose probing.Purpose) {
+	control, known := t.goodControl()
+	round := &probing.Round{Purpose: purpose, Return: &t.back}
+	for range pairs {
+		p := &pair{control: control}
+		switch {
+		case known:
+		case len(t.pairs) == 0 && m.steering.Good != t.suspect.Flow:
+			p.control = m.steering.Good
+		default:
+			p.control = m.steering.For(m.prober.Rand.Flow())
+		}
+		t.pairs = append(t.pairs, p)
+		round.Requests = m.prober.Pair(round.Requests,
+			m.request(t.suspect, t.suspect.Flow, func(now time.Time, r probing.Reply) {
+				if p.suspectPassed, t.suspectDelay = 1, t.suspectDelay+now.Sub(r.Sent); t.quick {
+					m.urgent.Cancel()
+				}
+			}),
+			m.request(t.suspect, p.control, func(now time.Time, r probing.Reply) {
+				p.controlPassed, t.controlDelay = 1, t.controlDelay+now.Sub(r.Sent)
+			}))
+	}
+	round.Done = func(now time.Time, heard bool) {
+		if t.overdue.IsZero() {
+			t.overdue = round.LastSent().Add(m.prober.RTT.Timeout())
+		}
+		m.stepLegTest(now, t, heard)
+	}
+	m.urgent.Ask(round)
+}
+
+// goodControl returns the first control that passed.
+func (t *legTest) goodControl() (uint32, bool) {
+	for _, p := range t.pairs {
+		if p.controlPassed > 0 && p.control != t.suspect.Flow {
+			return p.control, true
+		}
+	}
+	return 0, false
+}
+
+func (t *legTest) score() (score int) {
+	for _, p := range t.pairs {
+		switch {
+		case p.suspectPassed < p.controlPassed:
+			score++
+		case p.suspectPassed > p.controlPassed:
+			score -= controlWeight
+		}
+	}
+	return score
+}
+
+func (t *legTest) passed() (suspect, control int) {
+	for _, p := range t.pairs {
+		suspect, control = suspect+p.suspectPassed, control+p.controlPassed
+	}
+	return suspect, control
+}
+
+// failed may turn false again, as late answers come in.
+func (t *legTest) failed() bool {
+	if t.score() < failingScore {
+		return false
+	}
+	suspect, control := t.passed()
+	return suspect < minTimedAnswers || t.suspectDelay/time.Duration(suspect)-t.controlDelay/time.Duration(control) < queueDelay
+}
+
+// lossRates estimates the loss on the failing leg and on a good one, each a standard error toward the other.
+func (t *legTest) lossRates() (bad, good float64) {
+	suspect, _ := t.passed()
+	control, _ := t.goodControl()
+	tried, lost := 0, 0
+	for _, p := range t.pairs {
+		if p.control == control {
+			tried, lost = tried+1, lost+1-p.controlPassed
+		}
+	}
+	n, k := float64(len(t.pairs)+1), float64(tried+2)
+	bad, good = float64(len(t.pairs)-suspect)/n, float64(lost+1)/k
+	bad -= math.Sqrt(bad * (1 - bad) / n)
+	good += math.Sqrt(good * (1 - good) / k)
+	// Vetting would never end if the two were close.
+	return bad, min(good, bad*0.6)
+}
