@@ -73,21 +73,22 @@ func requireInterworking(net *network, a, b *lab.Daemon) {
 func TestReleasedOutputIsKept(t *testing.T) {
 	t.Parallel()
 	eachRelease(t, func(t *testing.T, old release.Tree) {
-		released := observeOutput(t, old.Binary)
 		manual, err := os.ReadFile(filepath.Join(old.Source, "docs/monitoring.md"))
 		must(t, err)
+		steps := strings.Contains(string(manual), "udptund_tunnel_step")
+		released := observeOutput(t, old.Binary, steps)
 		for _, name := range regexp.MustCompile("`(udptund_\\w+[a-z])`").FindAllStringSubmatch(string(manual), -1) {
 			if _, seen := released["metric "+name[1]]; !seen {
 				t.Errorf("the scenario does not bring out %s, so nothing guards it", name[1])
 			}
 		}
-		requireKept(t, released, observeOutput(t, udptund))
+		requireKept(t, released, observeOutput(t, udptund, steps))
 	})
 }
 
 // observeOutput takes a pair of daemons through enough faults to bring out every metric,
-// and records what scripts can read from them.
-func observeOutput(t *testing.T, binary string) surface {
+// and records what scripts can read from them. steps is for a release that can step down.
+func observeOutput(t *testing.T, binary string, steps bool) surface {
 	net := newNetwork(t, noOffloads)
 	a, b := net.StartZeroPair(lab.Binary(binary), on(tunnel.DatapathSocket), lab.SetDaemon("metrics_listen", metricsAddress))
 	waitPathMTU(a, lab.Patience, 1500)
@@ -115,6 +116,16 @@ func observeOutput(t *testing.T, binary string) surface {
 		s["the value of "+field] = fmt.Sprint(values.Tunnels[0][field])
 	}
 	s.addMetrics(scrapeMetrics(t, a))
+	if steps {
+		lab.StartFlows(a, b, b.Inner6, steadyFlows)
+		net.Router.Drop(lab.From(a), lab.Data(), lab.ZeroChecksum())
+		var lines []string
+		lab.Wait(t, lab.Patience, "the metric of a step", func() bool {
+			lines = regexp.MustCompile(`(?m)^(# TYPE )?udptund_tunnel_step\b.*$`).FindAllString(scrapeMetrics(t, a), -1)
+			return len(lines) > 0
+		})
+		s.addMetrics(strings.Join(lines, "\n"))
+	}
 
 	net.Router.Run(binary, "middlebox", "apply", "6081", "7000-7009")
 	return s.addJSON(t, "middlebox status", net.Router.Run(binary, "middlebox", "status", "--json"))

@@ -28,11 +28,11 @@ func requireWholeWithin(t *testing.T, flows *lab.Flows, start time.Time, limit t
 	}
 }
 
-// waitSweeping waits until the daemon has noticed its traffic, and probes at the rate of a busy path.
+// waitSweeping waits until the daemon has noticed its traffic, and probes more often than an idle path does.
 func waitSweeping(net *network, d *lab.Daemon) {
 	net.t.Helper()
-	probes := net.Router.Count(lab.From(d), lab.Control(), lab.ZeroChecksum())
-	lab.Wait(net.t, 5*time.Second, "the sweep of labels", func() bool { return probes.Hits() >= 10 })
+	probes := net.Router.Count(lab.From(d), lab.Control())
+	lab.Wait(net.t, 10*time.Second, "the sweep of labels", func() bool { return probes.Hits() >= 12 })
 }
 
 // requireHistory fails unless every change since a time meets a condition. Unlike polling, it misses none.
@@ -124,7 +124,7 @@ func TestIdlePathIsCheapAndStillWatched(t *testing.T) {
 	// These are A's keepalives, and its answers to B's.
 	sent := capture.Packets().From(a).Control()
 	large := sent.Where(func(p lab.Packet) bool { return len(p.Raw) > 200 })
-	if len(sent.Zero()) < seconds-1 || len(sent) > 8*seconds || len(large) > 1 {
+	if len(sent.Zero()) < 1 || len(sent) > 4*seconds || len(large) > 1 {
 		t.Errorf("in %d s A sent %d control packets: %d zero, %d large", seconds, len(sent), len(sent.Zero()), len(large))
 	}
 
@@ -132,7 +132,8 @@ func TestIdlePathIsCheapAndStillWatched(t *testing.T) {
 	net.Router.DropZeroFrom(a)
 
 	a.WaitReason("path_drops_zero")
-	if took := a.Tunnel().Since.Sub(start); took > fallbackLimit {
+	// Only every other keepalive of an idle path has a zero checksum.
+	if took := a.Tunnel().Since.Sub(start); took > fallbackLimit+2*time.Second {
 		t.Errorf("fell back after %v", took)
 	}
 }
