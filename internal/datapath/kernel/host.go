@@ -70,6 +70,8 @@ func (h *Handle) examine(p *placement) error {
 
 	if !device.Up {
 		p.unreceivable = errors.New("the device is down") // only the socket path would count the drops
+	} else if device.XDP {
+		p.unreceivable = errors.New("received data goes by socket, because the device has an XDP program, which the kernel path would bypass")
 	}
 
 	var err error

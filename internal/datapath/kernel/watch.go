@@ -14,7 +14,7 @@ import (
 const (
 	busyPauseFactor = 10
 	idlePauseFactor = 1000
-	// Some changes are not announced, such as a redirect, or a router that stops answering.
+	// Some changes are not announced, such as a redirect, a router that stops answering, or XDP attached by a BPF link.
 	minIdlePause = 2 * time.Second
 	capturePoll  = 500 * time.Millisecond
 )
@@ -28,15 +28,16 @@ func (d *Datapath) hear(change underlay.Change) {
 }
 
 func (d *Datapath) reviewWhenDue() {
-	var cost time.Duration
+	// A review that attaches a program is far slower than the rest, and must not put off the next.
+	var cost, costBefore time.Duration
 	for {
 		select {
 		case <-d.done:
 			return
 		case <-d.reviewDue:
-		case <-time.After(max(minIdlePause, idlePauseFactor*cost)):
+		case <-time.After(max(minIdlePause, idlePauseFactor*min(cost, costBefore))):
 		}
-		cost = d.review()
+		cost, costBefore = d.review(), cost
 		select {
 		case <-d.done:
 			return

@@ -15,6 +15,12 @@ const (
 	xfrmGroups      = 1<<(nl.XFRMNLGRP_POLICY-1) | 1<<(nl.XFRMNLGRP_EXPIRE-1)
 	xfrmIn, xfrmOut = 0, 1
 	xfrmAllow       = 0
+
+	// XFRM_MSG_GETDEFAULT asks what happens to packets that match no policy, and also announces a change of that.
+	xfrmGetDefault = 0x28
+	// Its message has a byte for each of in, forward and out.
+	xfrmDefaultLen, xfrmDefaultIn, xfrmDefaultOut = 3, 0, 2
+	xfrmDefaultBlock                              = 1
 )
 
 // ipsecTable is the host's IPv6 IPsec policies at one version of their feed. It is read on first use.
@@ -42,7 +48,7 @@ func (w *Watcher) IPsecInUse() bool {
 	return err != nil || len(policies) > 0
 }
 
-// IPsecCovers reports whether a policy may transform or block a flow, in either direction.
+// IPsecCovers reports whether a policy, or the default for want of one, may transform or block a flow, in either direction.
 // It errs towards yes: it ignores priorities, marks and source ports.
 func (v *View) IPsecCovers(f Flow) (bool, error) {
 	policies, err := v.ipsec.read()
@@ -95,13 +101,30 @@ func (w *Watcher) readPolicies() ([]policy, error) {
 		}
 		policies = append(policies, p)
 	}
-	return policies, err
+	blocks, defaultErr := w.blocksByDefault()
+	if blocks {
+		everywhere := netip.PrefixFrom(netip.IPv6Unspecified(), 0)
+		policies = append(policies, policy{catchesUDP: true, source: everywhere, destination: everywhere})
+	}
+	return policies, errors.Join(err, defaultErr)
+}
+
+// blocksByDefault reports whether the host refuses to send, or to receive, what matches no policy.
+func (w *Watcher) blocksByDefault() (bool, error) {
+	replies, err := ask(w.xfrm.conn, xfrmGetDefault, 0, make([]byte, xfrmDefaultLen), xfrmDefaultLen)
+	switch {
+	case errors.Is(err, unix.EINVAL):
+		return false, nil // Linux has had defaults since 5.15.
+	case err != nil:
+		return false, err
+	}
+	return replies[0][xfrmDefaultIn] == xfrmDefaultBlock || replies[0][xfrmDefaultOut] == xfrmDefaultBlock, nil
 }
 
 // xfrmChange classifies an XFRM announcement. One that was lost may have been a new policy.
 func xfrmChange(message uint16) Change {
 	switch message {
-	case nl.XFRM_MSG_NEWPOLICY, nl.XFRM_MSG_UPDPOLICY, lostMessage:
+	case nl.XFRM_MSG_NEWPOLICY, nl.XFRM_MSG_UPDPOLICY, xfrmGetDefault, lostMessage:
 		return NewIPsecPolicy
 	}
 	return Other

@@ -31,6 +31,8 @@ type Link struct {
 	HopLimit   uint8
 	// ForwardingIPv4 says that IPv4 received on the link may be routed on.
 	ForwardingIPv4 bool
+	// XDP says that a program is attached, in any mode.
+	XDP bool
 }
 
 // Link finds a link by name, or by index in decimal as a zone may give it.
@@ -95,6 +97,8 @@ func (v *View) readLink(index int, name string) (Link, error) {
 			copy(link.MAC[:], value)
 		case unix.IFLA_MASTER:
 			link.Master = int(word(value, 0))
+		case unix.IFLA_XDP:
+			link.XDP = slices.ContainsFunc(attribute(value, unix.IFLA_XDP_ATTACHED), func(mode byte) bool { return mode != 0 })
 		case unix.IFLA_LINKINFO:
 			link.Kind = unix.ByteSliceToString(attribute(value, unix.IFLA_INFO_KIND))
 			link.MasterKind = unix.ByteSliceToString(attribute(value, unix.IFLA_INFO_SLAVE_KIND))

@@ -5,10 +5,6 @@
 #include "offload.h"
 #include "handover.h"
 
-// GRO picks one of its lists by the low bits of the hash, and merges only packets of equal hash.
-// So the rest of the hash can keep tunnels apart.
-#define GRO_LISTS 8
-
 // The shape of an admitted packet. Its lowest bits pick a GRO list.
 enum {
 	TAP = GRO_LISTS,
@@ -134,8 +130,7 @@ __noinline int take(struct __sk_buff *skb, __u32 slot, __u32 shape, __u32 packet
 	if (!engine)
 		return deliver(skb, device);
 
-	set_step(skb, slot, unmark ? TO_DECAPSULATE : TO_DELIVER);
-	bpf_set_hash(skb, slot * GRO_LISTS + shape % GRO_LISTS);
+	set_received_step(skb, slot, unmark ? TO_DECAPSULATE : TO_DELIVER, shape % GRO_LISTS);
 	if (!merge)
 		return bpf_redirect_peer(engine, 0);
 	skb->queue_mapping = bpf_get_smp_processor_id() + 1; // a queue for each CPU; 0 means unset

@@ -95,9 +95,12 @@ int near_ingress(struct __sk_buff *skb)
 SEC("tc")
 int far_ingress(struct __sk_buff *skb)
 {
+	// The veth pair clears the mark of whatever the near end transmits, so SENDING cannot come from the host.
+	if (skb->ifindex == FAR_INDEX && !(skb->mark & SENDING) && !recover_step(skb))
+		return TCX_DROP; // other programs on the host may send on any link that they find
 	__u32 slot = skb->tc_index % SLOTS;
 	if (slot == ENGINE_SLOT)
-		return TCX_DROP; // other programs on the host may send on any link that they find
+		return TCX_DROP;
 	switch (skb->tc_index / SLOTS) {
 	case TO_DECAPSULATE:
 		set_step(skb, slot, TO_DELIVER);

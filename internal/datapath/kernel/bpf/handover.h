@@ -12,14 +12,35 @@ enum { GPE_PORT = 4790, VXLAN_PORT = 4789 };
 #define TRAIN_LIMIT (65536 - ETH_HLEN - sizeof(struct outer))
 
 // A packet in the engine carries its slot and its next step in tc_index, which no device on the way resets.
+// But the verdict of any tc program at the near end's egress does. So a received packet enters with them in its hash.
 enum step { TO_DELIVER, TO_DECAPSULATE, TO_ENCAPSULATE, TO_TRANSMIT };
 
 // These go with TO_ENCAPSULATE, in the mark.
-enum { WANT_ETHERNET = 1, WANT_CHECKSUM = 2 };
+enum { WANT_ETHERNET = 1, WANT_CHECKSUM = 2, SENDING = 4 };
+
+// GRO picks one of its lists by the low bits of the hash, and merges only packets of equal hash.
+// So the rest of the hash keeps tunnels apart. Its top bits tell our packets from any that the host sends.
+#define GRO_LISTS 8
+#define HASH_TAG 0xa5c80000
+#define HASH_TAG_MASK 0xfff80000
 
 static __always_inline void set_step(struct __sk_buff *skb, __u32 slot, enum step step)
 {
 	skb->tc_index = step * SLOTS + slot;
+}
+
+static __always_inline void set_received_step(struct __sk_buff *skb, __u32 slot, enum step step, __u32 gro_list)
+{
+	skb->mark = 0;
+	bpf_set_hash(skb, HASH_TAG | (step * SLOTS + slot) * GRO_LISTS | gro_list);
+}
+
+// recover_step moves a received packet's slot and step to tc_index. It fails for a packet that is not ours.
+static __always_inline bool recover_step(struct __sk_buff *skb)
+{
+	__u32 hash = skb->hash;
+	skb->tc_index = (hash & ~HASH_TAG_MASK) / GRO_LISTS;
+	return (hash & HASH_TAG_MASK) == HASH_TAG;
 }
 
 static __always_inline void set_mark_and_queue(struct __sk_buff *skb, __u32 mark)

@@ -212,7 +212,7 @@ int encapsulate(struct __sk_buff *skb)
 
 	// A train too long for the outer length fields, as BIG TCP makes, must be segmented first.
 	bool oversized = lately(&last_seen_by(slot)->sent_oversized, length - sizeof(d.out.ip) > 0xffff);
-	__u32 wants = (tap ? WANT_ETHERNET : 0) | (checksummed ? WANT_CHECKSUM : 0);
+	__u32 wants = SENDING | (tap ? WANT_ETHERNET : 0) | (checksummed ? WANT_CHECKSUM : 0);
 	int verdict = checksummed || oversized ? send_by_engine(skb, slot, entropy, wants, d.in.protocol)
 					       : send_directly(skb, &d, tap, keyed);
 	if (verdict == TCX_DROP) {
