@@ -16,7 +16,9 @@ const (
 	idlePauseFactor = 1000
 	// Some changes are not announced, such as a redirect, a router that stops answering, or XDP attached by a BPF link.
 	minIdlePause = 2 * time.Second
-	capturePoll  = 500 * time.Millisecond
+	// A review may be slow because the host is busy, so only the number of tunnels can put the next far off.
+	maxPausePerTunnel = 50 * time.Millisecond
+	capturePoll       = 500 * time.Millisecond
 )
 
 // hear asks for a review. For a new IPsec policy it stops the programs, without waiting to learn what that covers.
@@ -28,16 +30,18 @@ func (d *Datapath) hear(change underlay.Change) {
 }
 
 func (d *Datapath) reviewWhenDue() {
-	// A review that attaches a program is far slower than the rest, and must not put off the next.
-	var cost, costBefore time.Duration
+	var cost time.Duration
 	for {
+		d.mu.Lock()
+		longest := time.Duration(len(d.handles)) * maxPausePerTunnel
+		d.mu.Unlock()
 		select {
 		case <-d.done:
 			return
 		case <-d.reviewDue:
-		case <-time.After(max(minIdlePause, idlePauseFactor*min(cost, costBefore))):
+		case <-time.After(max(minIdlePause, min(idlePauseFactor*cost, longest))):
 		}
-		cost, costBefore = d.review(), cost
+		cost = d.review()
 		select {
 		case <-d.done:
 			return
