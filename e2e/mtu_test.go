@@ -98,8 +98,9 @@ func TestJumboPathIsSearchedDownAndUp(t *testing.T) {
 		start := time.Now()
 		narrow.Remove()
 
-		waitPathMTU(a, 30*time.Second, 8765)
-		waitPathMTU(b, 30*time.Second, 8765)
+		// An idle path can pay for a full-size probe every 12 s, and the large pings have earned checks that go first.
+		waitPathMTU(a, time.Minute, 8765)
+		waitPathMTU(b, time.Minute, 8765)
 		requireExactTUNMTU(t, a, b, 8765)
 		net.RequireTransfer(a, b)
 		requireHistory(t, a, start, "an MTU that fits", func(c tunnel.Change) bool { return c.PathMTU <= 8765 })
