@@ -77,7 +77,9 @@ func (m *Monitor) examine(now time.Time) time.Time {
 		return time.Time{}
 	}
 	share := e.data.share()
-	if m.rest.Waiting(now) && (e.data.lossy < minLossy || share < min(m.restShare+worseShare, totalLoss) || m.restShare >= totalLoss) {
+	// A loss that has become total is worse too, unless every step has just been tried on it.
+	worse := share >= m.restShare+worseShare || share >= totalLoss && m.restShare < totalLoss && m.cause != DataOnly
+	if m.rest.Waiting(now) && (e.data.lossy < minLossy || !worse) {
 		if e.data.intervals > minLossy {
 			m.endExamination()
 		}
