@@ -92,8 +92,9 @@ func (s *Set) Reconfigure(now time.Time, cfg Config) {
 func (s *Set) Report(now time.Time, t Traffic) {
 	const headers = encap.OuterLen + encap.BaseLen
 	was := s.reported
-	s.Carried(now, t.Bytes-was.Bytes+headers*(t.Packets-was.Packets),
-		t.ReceivedBytes-was.ReceivedBytes+headers*(t.ReceivedPackets-was.ReceivedPackets))
+	// The count of received packets falls if the device refuses one that has been counted.
+	received := max(t.ReceivedPackets, was.ReceivedPackets) - was.ReceivedPackets
+	s.Carried(now, t.Bytes-was.Bytes+headers*(t.Packets-was.Packets), t.ReceivedBytes-was.ReceivedBytes+headers*received)
 	s.reported = t
 	s.Keepalive.Sent(now, t.Traffic)
 	s.PathMTU.Sent(now, t.Packets, t.Bytes)
