@@ -64,9 +64,9 @@ func (s udptundPeer) answerEnvelope(request *message.Message, d *udpport.Datagra
 }
 
 // answered notes what the peer sends, and whether it has a matching tunnel for the request's VNI.
-func (s udptundPeer) answered(now time.Time, answer *message.Message) {
+func (s udptundPeer) answered(answer *message.Message) {
 	s.path.notePeerSends(answer.Flags.Has(message.SendingZero))
 	if t := s.byVNI[answer.VNI]; t != nil {
-		s.noteRefusal(now, t, answer.Flags)
+		s.noteRefusal(t, answer.Flags)
 	}
 }

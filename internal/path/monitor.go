@@ -7,6 +7,7 @@ import (
 
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/path/detect"
+	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/stepdown"
@@ -125,7 +126,10 @@ func (m *monitor) answered(now time.Time, ev *event) {
 			m.path.control.rewind(a.Sequence)
 		}
 		m.detectors.PeerCounts, m.peerMTU = a.Flags.Has(message.Counting), PeerMTU{int(a.PathMTU), a.Flags.Has(message.CRCAll)}
-		m.setup.peerKind.answered(now, a)
+		before := m.path.meter.latest().exclusions
+		if m.setup.peerKind.answered(a); m.path.meter.latest().exclusions != before {
+			m.detectors.Counts.Counter = loss.Counter{} // The loss so far may all be one tunnel's.
+		}
 	}
 }
 

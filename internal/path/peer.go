@@ -33,7 +33,7 @@ type peerKind interface {
 	receiveControl(now time.Time, h encap.Header, d *udpport.Datagram)
 	receiveInner(now time.Time, vni uint32, inner []byte) (taken bool)
 	// answered takes an answer that bore the nonce of a probe.
-	answered(now time.Time, answer *message.Message)
+	answered(answer *message.Message)
 	// verdict says whether the path is up and carries zero: as probes have shown, if the peer answers.
 	verdict(probed keepalive.Verdict) keepalive.Verdict
 }

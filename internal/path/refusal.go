@@ -42,8 +42,8 @@ func (s *setup) nextTunnel() *Tunnel {
 	return &s.Tunnels[turn%uint64(len(s.Tunnels))]
 }
 
-// noteRefusal takes what an answer says of one of our tunnels.
-func (s *setup) noteRefusal(now time.Time, t *Tunnel, flags message.Flags) {
+// noteRefusal takes what an answer says of one of our tunnels. The next reading of the meter warns of it.
+func (s *setup) noteRefusal(t *Tunnel, flags message.Flags) {
 	r, refused := refusal{t.VNI, warning.PeerDeviceDown}, flags.Has(message.DeviceDown)
 	if flags.Has(message.UnknownVNI) {
 		r.cause, refused = drop.UnknownVNI, true
@@ -64,7 +64,6 @@ func (s *setup) noteRefusal(now time.Time, t *Tunnel, flags message.Flags) {
 			list = append(list, r)
 		}
 		s.path.refused.Store(&list)
-		s.warnOfRefusals(now)
 	}
 }
 

@@ -24,7 +24,7 @@ const (
 // standardPeer is what both kinds of standard peer share. Their probes are inner packets.
 type standardPeer struct{ *setup }
 
-func (standardPeer) answered(time.Time, *message.Message) {}
+func (standardPeer) answered(*message.Message) {}
 
 func (s standardPeer) receiveControl(now time.Time, h encap.Header, _ *udpport.Datagram) {
 	if s.drop(drop.UnexpectedControl); h.Protocol == encap.ProtoControl {
