@@ -10,8 +10,8 @@ import (
 
 const (
 	pollInterval = time.Second
-	// The devices' queues are watched less often, since a reading visits every device of the host.
-	queueInterval = 2 * time.Second
+	// The devices' queues are watched less often, and less still with many, since a reading visits every device of the host.
+	minQueueInterval, maxQueueInterval, queueIntervalPerDevice = 2 * time.Second, 5 * time.Second, 5 * time.Millisecond
 	// Reconciling is followed by a rest of ten times its length, within these bounds,
 	// so that a router's endless route changes cost little.
 	minRest, maxRest = 20 * time.Millisecond, 2 * time.Second
@@ -24,8 +24,10 @@ func (e *Endpoint) supervise(ctx context.Context) {
 	defer timer.Stop()
 	for {
 		if !time.Now().Before(nextQueues) {
-			nextQueues = time.Now().Add(queueInterval - pollInterval/2)
-			e.watchQueues(readQueueDrops())
+			reading := readQueueDrops()
+			interval := min(max(time.Duration(len(reading.byName))*queueIntervalPerDevice, minQueueInterval), maxQueueInterval)
+			nextQueues = reading.at.Add(interval - pollInterval/2)
+			e.watchQueues(reading)
 		}
 		e.mu.Lock()
 		now := time.Now()
