@@ -92,7 +92,8 @@ func TestStatusStaysTrueBehindAQueueOfSeconds(t *testing.T) {
 	net.Shape(kilobits, queue)
 
 	start := time.Now()
-	flows := lab.StartFlows(a, b, b.Inner6, lab.CallFilling(2*kilobits))
+	// This is over twice the link's rate, in rounds that a busy machine does not miss.
+	flows := lab.StartFlows(a, b, b.Inner6, lab.FlowOptions{Count: 4, Size: 1000, Interval: 30 * time.Millisecond})
 	net.waitShaperDrops()
 
 	requireTrueStatus(t, a, flows, 0.3)

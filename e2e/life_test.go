@@ -1,11 +1,9 @@
 package e2e
 
 import (
-	"fmt"
 	"net"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -59,20 +57,6 @@ func uplinkPrograms(t *testing.T, h *lab.Host) (count int) {
 		return err
 	}))
 	return count
-}
-
-// processorTime returns how long a process has run, in user and kernel mode.
-func processorTime(t *testing.T, pid int) (total time.Duration) {
-	t.Helper()
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	must(t, err)
-	const utime, stime, tick = 13, 14, 10 * time.Millisecond
-	for _, field := range strings.Fields(string(stat))[utime : stime+1] {
-		ticks, err := strconv.Atoi(field)
-		must(t, err)
-		total += time.Duration(ticks) * tick
-	}
-	return total
 }
 
 // This test and the next are not parallel. They time the making and deleting of devices,
@@ -132,7 +116,7 @@ func TestDeletedDeviceComesBackAndNothingSpins(t *testing.T) {
 		net := newNetwork(t)
 		a, b := net.StartZeroPair(on(datapath))
 		deleted := a.Link(lab.Device).Attrs().Index
-		start, used := time.Now(), processorTime(t, a.Pid())
+		start, used := time.Now(), a.CPU()
 
 		a.DeleteLink(lab.Device)
 
@@ -144,7 +128,7 @@ func TestDeletedDeviceComesBackAndNothingSpins(t *testing.T) {
 			t.Error("the device was never deleted")
 		}
 		time.Sleep(2 * time.Second) // long enough for a spinning thread to show
-		if used, elapsed := processorTime(t, a.Pid())-used, time.Since(start); used > elapsed/5 {
+		if used, elapsed := a.CPU()-used, time.Since(start); used > elapsed/5 {
 			t.Errorf("the daemon computed for %v of %v", used, elapsed)
 		}
 	})

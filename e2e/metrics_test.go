@@ -6,11 +6,13 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
@@ -83,4 +85,22 @@ func TestMetricsFollowTheTunnelAndPassPromtool(t *testing.T) {
 	manual, err := os.ReadFile("../docs/monitoring.md")
 	must(t, err)
 	requireText(t, string(manual), regexp.MustCompile(`(?m)^udptund_\w+`).FindAllString(troubled, -1)...)
+}
+
+func TestMetricsOnTheTunnelsOwnAddressKeepNothingFromStarting(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t)
+	address := netip.AddrPortFrom(n.A.Inner6, 9681).String()
+
+	_, b := n.StartPair(lab.Only(n.A, lab.SetDaemon("metrics_listen", address)))
+
+	lab.Wait(t, lab.Patience, "the metrics", func() bool {
+		return b.Do(func() error {
+			conn, err := net.DialTimeout("tcp", address, time.Second)
+			if err == nil {
+				err = conn.Close()
+			}
+			return err
+		}) == nil
+	})
 }

@@ -150,3 +150,15 @@ func TestStartUpCapabilitiesAreDroppedOnEveryThread(t *testing.T) {
 		}
 	})
 }
+
+func TestSysAdminDoesNotStandInForBPF(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	a := prepareUnprivileged(t, net, []string{"CAP_NET_ADMIN", "CAP_SYS_ADMIN"}, zeroEnabled, onKernel)
+
+	a.Launch()
+
+	if a.WaitOutput("needs CAP_BPF"); a.WaitExit(lab.Patience) == nil {
+		t.Error("the exit status is 0")
+	}
+}

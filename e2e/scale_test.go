@@ -64,6 +64,15 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 	if rate := float64(keepalives.Hits()) / max(time.Since(counting).Seconds(), 1); rate >= tunnels {
 		t.Errorf("%.0f control messages crossed each second, so the tunnels do not share their keepalives", rate)
 	}
+	for _, span := range []time.Duration{time.Second, 5 * time.Second} { // The second is long enough to end the path.
+		a.LoseAddress(span)
+		back := time.Now()
+		a.Status()
+		a.WaitReachable(addr(tunnels, b.Host))
+		if took, generous := time.Since(back), 3*time.Second+span; took > generous {
+			t.Errorf("after %v without the local address, status and traffic took %v", span, took)
+		}
+	}
 	for _, d := range ends {
 		if peak := d.PeakMiB(); peak >= mostMiB {
 			t.Errorf("%s held %.0f MiB", d.Name, peak)

@@ -21,8 +21,9 @@ const (
 
 const historyLen = 16
 
-// updateBudget bounds how long status waits for updateConditions. Each change of a device takes a
-// host-wide kernel lock, so a thousand can take many seconds. Only new tunnels cannot be left for later.
+// updateBudget bounds how long updateConditions keeps status, reloads and the host's changes waiting.
+// Each change of a device takes a host-wide kernel lock, so a thousand can take many seconds.
+// Only new tunnels cannot be left for later.
 const updateBudget = 250 * time.Millisecond
 
 // updateConditions brings each device into line with its path, and only then records the condition,
@@ -50,6 +51,7 @@ func (e *Endpoint) updateConditions() {
 			e.record(t, now)
 		}
 	}
+	e.updateReport()
 }
 
 // assess returns the tunnel's condition, and the evidence for its state and reason.
@@ -93,10 +95,7 @@ func (e *Endpoint) record(t *tunnel, now time.Time) {
 		t.since = now
 	}
 	change := Change{Time: now, Condition: condition, Cause: e.causeOfChange(t, was)}
-	if len(t.history) == historyLen {
-		t.history = slices.Delete(t.history, 0, 1)
-	}
-	t.history = append(t.history, change)
+	t.history = slices.Concat(t.history[max(len(t.history)+1-historyLen, 0):], []Change{change})
 
 	log := t.log.Info
 	lostZero := condition.Reason == string(keepalive.PathDropsZero) || condition.Reason == string(keepalive.PathCorrupts)
@@ -133,19 +132,4 @@ func (e *Endpoint) causeOfChange(t *tunnel, was Condition) string {
 		return explain.LeftKernel(obstacle)
 	}
 	return explain.SocketByConfig
-}
-
-// explain returns the state and reason as a sentence, and what to do about it.
-func (t *tunnel) explain(now time.Time) (detail, advice string) {
-	about := explain.Tunnel{
-		Name: t.spec.Name, Port: t.spec.Port, Reason: keepalive.Reason(t.condition.Reason), Cause: t.cause, Looping: t.placement.Looping,
-	}
-	p := t.path()
-	if t.condition.State == stateWaiting || p == nil {
-		return about.Waiting()
-	}
-	if about.Path = p.Path; t.condition.State == stateDown {
-		return about.Down(now)
-	}
-	return about.Up()
 }

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 // Config is everything that an Endpoint runs.
@@ -81,6 +83,9 @@ type Spec struct {
 	FixedSourcePort bool
 	// DisableReroute only reports failing legs, and leaves their flows on them.
 	DisableReroute bool
+	// FixedDSCP gives every outer packet the code point DSCP, from 0 to 63. Otherwise data has that of its inner packet.
+	FixedDSCP bool
+	DSCP      uint8
 	// Fwmark marks outer packets, for policy routing.
 	Fwmark uint32
 	// Keys are shared with a udptund peer. The first signs; either of two verifies.
@@ -94,6 +99,10 @@ func NewSpec(name, remote string) Spec {
 		Encap: EncapGeneve, Peer: PeerUdptund, FlowLabel: LabelFlow,
 		KeepaliveInterval: time.Second,
 	}
+}
+
+func (s *Spec) marks() packet.Marks {
+	return packet.Marks{FixedDSCP: s.FixedDSCP, DSCP: s.DSCP, NoECN: s.DisableECN}
 }
 
 // Key is a shared secret. It prints and marshals as a placeholder.

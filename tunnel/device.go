@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"sync"
 	"sync/atomic"
 
+	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
@@ -126,7 +128,7 @@ func (e *Endpoint) adoptDevice(t *tunnel, dev *device.Device) {
 	if dev.Persistent() {
 		inherited = e.readQueueDrops().byName[t.spec.Name]
 	}
-	d.queueDrops.restart(inherited)
+	d.queueDrops.follow(t.spec.Name, inherited)
 	e.readDevice(t)
 }
 
@@ -141,9 +143,11 @@ func (e *Endpoint) readDevice(t *tunnel) {
 func (e *Endpoint) releaseDevice(t *tunnel) *device.Device {
 	dev := t.device.Device
 	t.forwarding.unbind()
+	t.forwarding.useKernel(nil, datapath.Identity{})
 	if dev != nil {
 		e.workers.ForgetDevice(dev)
 	}
+	t.device.queueDrops.follow("", 0)
 	t.device.Device, t.device.faults = nil, [deviceFaults]error{}
 	return dev
 }
@@ -176,13 +180,31 @@ func (e *Endpoint) maintainDevice(t *tunnel, at reconcile.Placement) {
 	if at.LacksAddress || d.faults[faultAddresses] != nil {
 		t.note(faultAddresses, d.SetAddresses(t.spec.Addresses))
 	}
-	if t.spec.Bridge != "" || d.faults[faultBridge] != nil {
+	if at.OutOfBridge || d.faults[faultBridge] != nil {
 		t.note(faultBridge, d.SetBridge(t.spec.Bridge))
 	}
 	t.maintainIsolation(at.Link)
-	t.note(faultRoutes, d.SetRoutes(t.spec.Routes, at.Link.Table))
 	if d.faults[faultOffloads] != nil {
 		t.note(faultOffloads, d.SetOffloads(!e.cfg.DisableOffloads))
+	}
+}
+
+// maintainRoutes adds the routes that are missing, and removes those that are no longer wanted.
+func (e *Endpoint) maintainRoutes() {
+	readInstalled := sync.OnceValues(e.watcher.InstalledRoutes)
+	for _, t := range e.tunnels {
+		var installed map[underlay.LinkRoute]bool
+		var err error
+		if len(t.spec.Routes) > 0 {
+			installed, err = readInstalled()
+		}
+		if err == nil && t.device.Device != nil {
+			var added bool
+			if added, err = t.device.SetRoutes(t.spec.Routes, t.placement.Link.Table, installed); added {
+				e.watcher.RoutesChanged()
+			}
+		}
+		e.retry = !t.note(faultRoutes, err) || e.retry
 	}
 }
 
@@ -209,7 +231,8 @@ func (t *tunnel) applyCondition(want Condition, readDrops func() queueDropReadin
 	}
 	if up := want.State == stateUp; d.carrier == up {
 		d.faults[faultCarrier] = nil
-	} else if t.countQueueDrops(readDrops()); t.note(faultCarrier, d.SetCarrier(up)) {
+	} else if d.queueDrops.update(readDrops()); t.note(faultCarrier, d.SetCarrier(up)) {
 		d.carrier = up
+		d.queueDrops.setCarrier(up)
 	}
 }

@@ -1,18 +1,22 @@
 package tunnel
 
 import (
+	"sync"
 	"time"
 
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/path/loss"
 )
 
-// queueDrops splits the kernel's one count of a device's outgoing drops by cause.
+// queueDrops splits the kernel's one count of a device's outgoing drops by cause. It is safe for concurrent use.
 type queueDrops struct {
+	mu              sync.Mutex
 	full, noCarrier uint64
-	// seen is the count of the present device, which has been ours since adopted.
-	seen    uint64
+	// name is that of the present device, or empty. It has been ours since adopted, and seen is its count.
+	name    string
 	adopted time.Time
+	seen    uint64
+	carrier bool
 	// watched is what watchQueue last saw.
 	watched struct {
 		full, sent uint64
@@ -20,7 +24,24 @@ type queueDrops struct {
 	}
 }
 
-func (q *queueDrops) restart(count uint64) { q.seen, q.adopted = count, time.Now() }
+// follow starts on a device that has no carrier and a count so far, or with an empty name on none.
+func (q *queueDrops) follow(name string, count uint64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.name, q.seen, q.adopted, q.carrier = name, count, time.Now(), false
+}
+
+func (q *queueDrops) setCarrier(on bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.carrier = on
+}
+
+func (q *queueDrops) totals() (full, noCarrier uint64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.full, q.noCarrier
+}
 
 // queueDropReading is the counts of all devices, as they were at a time or later.
 type queueDropReading struct {
@@ -34,12 +55,14 @@ func readQueueDrops() (r queueDropReading) {
 	return r
 }
 
-func (t *tunnel) countQueueDrops(r queueDropReading) {
-	q, count := &t.device.queueDrops, r.byName[t.spec.Name]
+func (q *queueDrops) update(r queueDropReading) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	count := r.byName[q.name]
 	switch {
-	case t.device.Device == nil || count <= q.seen || r.at.Before(q.adopted):
+	case count <= q.seen || r.at.Before(q.adopted):
 		return
-	case t.device.carrier:
+	case q.carrier:
 		q.full += count - q.seen
 	default:
 		q.noCarrier += count - q.seen
@@ -49,15 +72,16 @@ func (t *tunnel) countQueueDrops(r queueDropReading) {
 
 // watchQueue warns if the device's queue has overflowed before each of two calls, by a share that would be warned of on the path.
 func (t *tunnel) watchQueue(now time.Time, r queueDropReading) {
-	t.countQueueDrops(r)
 	q := &t.device.queueDrops
+	q.update(r)
 	before := q.watched
-	if q.watched.dropping = q.full > before.full; !q.watched.dropping {
+	full, _ := q.totals()
+	if q.watched.dropping = full > before.full; !q.watched.dropping {
 		return
 	}
 	socket, kernel := t.forwarding.Counters()
-	q.watched.full, q.watched.sent = q.full, socket.TxPackets+kernel.TxPackets
-	dropped := float64(q.full - before.full)
+	q.watched.full, q.watched.sent = full, socket.TxPackets+kernel.TxPackets
+	dropped := float64(full - before.full)
 	if share := dropped / (dropped + float64(q.watched.sent-before.sent)); before.dropping && share >= loss.Threshold {
 		t.forwarding.socket.Warnings.DeviceQueueFull(now, share)
 	}

@@ -33,6 +33,8 @@ type Direction struct {
 	DSCPPreserved      *bool `json:"dscp_preserved"`
 	ECNPreserved       *bool `json:"ecn_preserved"`
 	PathMTU            int   `json:"path_mtu"`
+	// DroppedDSCP lists the code points, of all 64, with which no datagram arrives.
+	DroppedDSCP []int `json:"dropped_dscp,omitempty"`
 	// ICMPArrives is whether routers' ICMPv6 reports reach the sender.
 	ICMPArrives *bool `json:"icmp_arrives"`
 	// Hops is the walk along a label on which zero checksums die.

@@ -61,10 +61,12 @@ type Endpoint struct {
 	autoPorts map[reconcile.PortKey][]uint16
 	kernel    *kernel.Datapath
 	// kernelAbsence says why kernel is nil.
-	kernelAbsence string
+	kernelAbsence error
 	// retry is set while a tunnel waits for something whose arrival is not announced.
 	retry    bool
 	refusals refusals
+
+	report report
 }
 
 // socketPath is a *socket.Workers.
@@ -134,6 +136,7 @@ func (e *Endpoint) Close() error {
 	e.tunnels = nil
 	e.rewire(reconcile.Plan{})
 	e.closeIdlePorts()
+	e.updateReport()
 	gone.close()
 	e.namespace.Close()
 	e.workers.Close()

@@ -40,7 +40,7 @@ func (e *Endpoint) newBinding(t *tunnel, p *peerPath, cfg *path.Config, at socke
 			Local: p.Local.Addr(), Remote: p.Remote.Addr(), Scope: p.Scope, VRF: p.key.VRF, Port: p.Remote.Port(),
 		},
 		Looping: t.placement.Looping, SendZero: cfg.SendZero, ReceiveZero: cfg.ReceiveZero,
-		Kernel: e.kernelServes(t.spec.Port), Mark: cfg.Mark, Label: cfg.Label, NoECN: t.spec.DisableECN,
+		Kernel: e.kernelServes(t.spec.Port), Mark: cfg.Mark, Label: cfg.Label, Marks: t.spec.marks(),
 		Standard: t.spec.Peer == PeerStandard, CRCAll: t.spec.CRCAll, Keyed: cfg.Keys != nil, EchoID: echo.Identifier,
 	}
 	if entry.Keyed {
@@ -73,11 +73,13 @@ func (f *forwarding) bind(b *binding, kernel *kernel.Datapath) {
 	f.publish()
 }
 
-// unbind takes the tunnel out of service. It may be slow.
+// unbind takes the tunnel out of service.
 func (f *forwarding) unbind() {
-	f.useKernel(nil, datapath.Identity{})
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.binding != nil && f.kernel.handle != nil {
+		f.kernel.handle.Set(&datapath.Entry{Identity: f.binding.configured.Identity, Mark: f.binding.configured.Mark})
+	}
 	f.binding = nil
 	f.socket.Set(nil, socket.Attachment{})
 }
@@ -91,7 +93,7 @@ func (f *forwarding) publish() {
 	}
 	entry := f.binding.entry()
 	f.socket.Set(entry, f.binding.Attachment)
-	if f.kernel.handle != nil && f.kernel.identity == entry.Identity {
+	if f.kernel.handle != nil {
 		f.kernel.handle.Set(entry)
 	}
 }

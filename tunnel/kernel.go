@@ -3,14 +3,18 @@ package tunnel
 import (
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/datapath/kernel"
 	"github.com/udptund/udptund/internal/path/stepdown"
 )
 
-const portNotInKernel = `the kernel path serves only the ports listed under [zero_checksum], unless datapath = "kernel"`
+// Why a tunnel is not on the kernel path.
+var (
+	errPortNotListed = errors.New(`the kernel path serves only the ports listed under [zero_checksum], unless datapath = "kernel"`)
+	errSocketChosen  = errors.New(`datapath = "socket"`)
+	errSteppedDown   = errors.New("data sent on the kernel path was lost")
+)
 
 func (c *Config) usesKernel() bool {
 	return c.Datapath == DatapathKernel || len(c.SendZeroPorts)+len(c.ReceiveZeroPorts) > 0
@@ -23,54 +27,56 @@ func (e *Endpoint) prepareKernel(cfg *Config) error {
 		return nil
 	}
 	// A reload may list a port. If this fails, loadKernel tries again, and says why, once there is a use for it.
-	if cfg.Datapath != DatapathSocket {
+	// CAP_SYS_ADMIN would do for CAP_BPF now, but not for the programs that each tunnel loads later.
+	if cfg.Datapath != DatapathSocket && keepsBPF() {
 		e.kernel, _ = kernel.Load(e.hashKey, e.watcher, e.namespace)
 	}
 	return dropStartCapabilities()
 }
 
 // loadKernel returns the kernel path that cfg calls for, which may be the running one, or why there is none.
-func (e *Endpoint) loadKernel(cfg *Config) (datapath *kernel.Datapath, absence string, err error) {
+func (e *Endpoint) loadKernel(cfg *Config) (datapath *kernel.Datapath, absence, err error) {
 	switch {
 	case cfg.Datapath == DatapathSocket:
-		return nil, `datapath = "socket"`, nil
+		return nil, errSocketChosen, nil
 	case e.kernel != nil:
-		return e.kernel, "", nil
+		return e.kernel, nil, nil
 	case !cfg.usesKernel():
-		return nil, portNotInKernel, nil
+		return nil, errPortNotListed, nil
 	}
 	datapath, err = kernel.Load(e.hashKey, e.watcher, e.namespace)
 	switch {
 	case err == nil:
-		return datapath, "", nil
+		return datapath, nil, nil
 	case cfg.Datapath == DatapathKernel:
-		return nil, "", fmt.Errorf(`datapath = "kernel" cannot be had: %w; mend that, or set datapath = "auto"`, err)
-	case err.Error() != e.kernelAbsence:
+		return nil, nil, fmt.Errorf(`datapath = "kernel" cannot be had: %w; mend that, or set datapath = "auto"`, err)
+	case err.Error() != fmt.Sprint(e.kernelAbsence):
 		e.log.Warn("no kernel path; running on sockets", "cause", err)
 	}
-	return nil, err.Error(), nil
+	return nil, err, nil
 }
 
 // kernelHandle is a tunnel's share of the kernel path.
 type kernelHandle struct {
 	handle *kernel.Handle
-	// datapath and identity are what handle was made from, and err why that failed.
+	// datapath and device are what handle was made from, and err why that failed.
 	datapath *kernel.Datapath
-	identity datapath.Identity
+	device   int
 	err      error
 	// retired holds the counts of earlier handles.
 	retired datapath.Counters
 }
 
 // useKernel gives the tunnel a handle on d, or with nil none. It does the slow work without the lock.
+// A handle is slow to make and to close, so it lasts as long as the device, whatever becomes of the path.
 func (f *forwarding) useKernel(d *kernel.Datapath, id datapath.Identity) {
-	if k := &f.kernel; k.datapath == d && k.identity == id && k.err == nil {
+	if k := &f.kernel; k.datapath == d && k.device == id.Device && k.err == nil {
 		return
 	}
 	if f.kernel.handle != nil {
 		f.kernel.handle.Close()
 	}
-	next := kernelHandle{datapath: d, identity: id, retired: f.kernel.counters()}
+	next := kernelHandle{datapath: d, device: id.Device, retired: f.kernel.counters()}
 	if d != nil {
 		next.handle, next.err = d.Add(id)
 	}
@@ -91,38 +97,21 @@ func (k *kernelHandle) counters() datapath.Counters {
 func (e *Endpoint) kernelObstacle(t *tunnel) error {
 	switch k := &t.forwarding.kernel; {
 	case k.handle != nil && t.condition.Step != "" && t.assessed.Data.Steps.Has(stepdown.Socket):
-		return errors.New("data sent on the kernel path was lost")
+		return errSteppedDown
 	case k.handle != nil:
 		return k.handle.Obstacle()
 	case k.err != nil:
 		return k.err
 	case e.kernel == nil:
-		return errors.New(e.kernelAbsence)
+		return e.kernelAbsence
 	}
-	return errors.New(portNotInKernel)
+	return errPortNotListed
 }
 
 // kernelServes reports whether the kernel path is to carry the tunnels on a port.
 func (e *Endpoint) kernelServes(port uint16) bool {
 	return e.kernel != nil &&
 		(e.cfg.Datapath == DatapathKernel || listed(e.cfg.SendZeroPorts, port) || listed(e.cfg.ReceiveZeroPorts, port))
-}
-
-// explainDatapath says why data is not on the kernel path, in either direction.
-func (e *Endpoint) explainDatapath(t *tunnel) string {
-	if t.condition.State != stateUp {
-		return ""
-	}
-	var reasons []string
-	if obstacle := e.kernelObstacle(t); obstacle != nil && t.condition.Datapath == DatapathSocket {
-		reasons = append(reasons, obstacle.Error())
-	}
-	if h := t.forwarding.kernel.handle; h != nil {
-		if obstacle := h.ReceiveObstacle(); obstacle != nil {
-			reasons = append(reasons, obstacle.Error())
-		}
-	}
-	return strings.Join(reasons, "; ")
 }
 
 // steerGRO turns UDP GRO off on the ports whose checksummed data the kernel path takes.

@@ -85,6 +85,7 @@ func (e *Endpoint) pathConfig(key reconcile.PathKey, tunnels []*tunnel) (*path.C
 	}
 	cfg := &path.Config{
 		SourcePorts: e.sourcePorts(key.PortKey, spec), DisableReroute: spec.DisableReroute, Label: e.labelPolicy(port, spec), Mark: spec.Fwmark,
+		Marks:    spec.marks(),
 		Keys:     message.NewKeys(secrets, key.Local.Addr(), key.Remote.Addr(), spec.Port),
 		Interval: spec.KeepaliveInterval, LinkMTU: tunnels[0].linkMTU(), ForceZero: spec.ForceZero,
 		SendZero: listed(e.cfg.SendZeroPorts, spec.Port), ReceiveZero: listed(e.cfg.ReceiveZeroPorts, spec.Port),

@@ -26,3 +26,8 @@ func dropStartCapabilities() error {
 	}
 	return nil
 }
+
+func keepsBPF() bool {
+	has, _ := libcap.GetProc().GetFlag(libcap.Effective, libcap.BPF)
+	return has
+}

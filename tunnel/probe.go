@@ -54,7 +54,7 @@ func (e *Endpoint) pathOf(name string) (*peerPath, error) {
 
 func direction(r survey.Result) Direction {
 	d := Direction{
-		Labels: r.Labels, ChecksummedPassed: r.ChecksummedPassed, PathMTU: r.PathMTU,
+		Labels: r.Labels, ChecksummedPassed: r.ChecksummedPassed, PathMTU: r.PathMTU, DroppedDSCP: r.DroppedDSCP.List(),
 		UnlabelledPassed: known(r.UnlabelledPassed), FullSizeZeroPassed: known(r.FullSizeZeroPassed),
 		ZeroRewritten: known(r.ZeroRewritten), ZeroDamaged: known(r.ZeroDamaged),
 		LabelPreserved: known(r.LabelPreserved), DSCPPreserved: known(r.DSCPPreserved), ECNPreserved: known(r.ECNPreserved),

@@ -28,8 +28,11 @@ func (e *Endpoint) reconcile(host *underlay.View, rewire bool) {
 		e.maintainDevice(t, at)
 		rewire, t.placement = rewire || at.Wiring != t.placement.Wiring, at
 		e.retry = e.retry || at.Refused != nil || t.device.Device == nil || t.device.faults[faultRead] != nil
-		t.warnOfLoop(time.Now())
+		if at.Looping {
+			t.forwarding.socket.Warnings.Loop(time.Now())
+		}
 	}
+	e.maintainRoutes()
 	if rewire {
 		for _, want := range plan.Paths {
 			if specs[want.Tunnels[0]].hasAutoPorts() {

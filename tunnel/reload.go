@@ -28,7 +28,7 @@ type staged struct {
 	cfg           Config
 	tunnels       []stagedTunnel
 	kernel        *kernel.Datapath
-	kernelAbsence string
+	kernelAbsence error
 }
 
 type stagedTunnel struct {
@@ -96,10 +96,7 @@ func (e *Endpoint) prepare(p *staged) (err error) {
 func (e *Endpoint) commit(p *staged, starting bool, gone *leftovers) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	host, err := e.watcher.View()
-	if err != nil {
-		return err
-	}
+	host := e.watcher.View()
 	if err := e.claim(host, p.tunnels, starting); err != nil {
 		e.closeIdlePorts()
 		return err

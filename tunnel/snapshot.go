@@ -5,19 +5,22 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/keepalive"
 	"github.com/udptund/udptund/pathprobe"
 )
 
 // Status reports what every tunnel is doing, and why.
 func (e *Endpoint) Status() Status {
+	e.awaitStuckSupervisor()
 	// Whatever asks the kernel does so before or after the lock, so that a scrape never holds up reconciling.
-	status, ports, hasDevice := e.snapshot(e.readQueueDrops())
+	status, ports, hasDevice := e.report.snapshot(e.readQueueDrops())
 	for i := range status.Tunnels {
 		if s := &status.Tunnels[i]; hasDevice[i] && underlay.IsDown(s.Name) {
 			s.Warnings = append(s.Warnings, Warning(explain.DeviceDown(s.Name)))
@@ -41,25 +44,26 @@ func (e *Endpoint) Status() Status {
 }
 
 // snapshot reads only memory. It also returns the ports, and which tunnels have a device without a known fault.
-func (e *Endpoint) snapshot(queueDrops queueDropReading) (status Status, ports []*port, hasDevice []bool) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
+func (r *report) snapshot(queueDrops queueDropReading) (status Status, ports []*port, hasDevice []bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	now := time.Now()
 	status = Status{
-		Tunnels: make([]TunnelStatus, 0, len(e.tunnels)), Ports: make([]PortStatus, 0, len(e.ports)),
-		UDPChecksumErrors: e.refusals.total,
+		Tunnels: make([]TunnelStatus, 0, len(r.tunnels)), Ports: make([]PortStatus, 0, len(r.ports)),
+		UDPChecksumErrors: r.checksumErrors,
 	}
-	for _, t := range e.tunnels {
-		t.countQueueDrops(queueDrops)
-		status.Tunnels = append(status.Tunnels, e.tunnelStatus(now, t))
-		hasDevice = append(hasDevice, t.device.Device != nil && t.device.fault() == nil)
+	for i := range r.tunnels {
+		t := &r.tunnels[i]
+		t.queueDrops.update(queueDrops)
+		status.Tunnels = append(status.Tunnels, t.status(now))
+		hasDevice = append(hasDevice, t.hasDevice && t.deviceFault == nil)
 	}
-	for _, p := range e.ports {
+	for _, p := range r.ports {
 		var icmp path.ICMPCounts
 		if stray := p.StrayICMP.Load(); stray > 0 {
 			icmp.Rejected = map[string]uint64{string(pathprobe.WrongAddress): stray}
 		}
-		ports, status.Ports = append(ports, p), append(status.Ports, PortStatus{
+		ports, status.Ports = append(ports, p.port), append(status.Ports, PortStatus{
 			Local: p.zoned(p.key.Local), Port: p.key.Local.Port(), SendZero: p.sendZero, ReceiveZero: p.receiveZero,
 			ICMP: icmpStatus(icmp),
 		})
@@ -84,11 +88,11 @@ var checksumNames = [...]string{
 	path.ChecksumUnknown: "unknown", path.ChecksumCalculated: sendsCalculated, path.ChecksumZero: sendsZero,
 }
 
-func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
+func (t *tunnelReport) status(now time.Time) TunnelStatus {
 	s := TunnelStatus{
-		Name: t.spec.Name, Condition: t.condition, ReceiveChecksum: checksumNames[path.ChecksumUnknown], Since: t.since,
-		Mode: t.spec.Mode, Encap: t.spec.Encap, Peer: t.spec.Peer, VNI: t.spec.VNI, Remote: t.spec.Remote, Port: t.spec.Port,
-		DatapathDetail: e.explainDatapath(t), Warnings: e.warnings(now, t), History: slices.Clone(t.history),
+		Name: t.name, Condition: t.condition, ReceiveChecksum: checksumNames[path.ChecksumUnknown], Since: t.since,
+		Mode: t.mode, Encap: t.encap, Peer: t.peer, VNI: t.vni, Remote: t.remote, Port: t.port,
+		DatapathDetail: t.explainDatapath(), Warnings: t.warnings(now), History: slices.Clone(t.history),
 	}
 	s.Detail, s.Advice = t.explain(now)
 	if s.Step != "" {
@@ -101,7 +105,7 @@ func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
 	if err := t.forwarding.socket.SendError(); err != nil {
 		s.SendError = err.Error()
 	}
-	p := t.path()
+	p := t.path
 	if p == nil {
 		return s
 	}
@@ -110,7 +114,7 @@ func (e *Endpoint) tunnelStatus(now time.Time, t *tunnel) TunnelStatus {
 	if s.State == stateUp {
 		s.ReceiveChecksum = checksumNames[p.PeerSends()]
 		s.Loss, s.Legs = lossStatus(p.State(), &stats), legsStatus(p.State(), &stats)
-		if s.Loss.Tx != nil && p.Refuses(t.spec.VNI) {
+		if s.Loss.Tx != nil && p.Refuses(t.vni) {
 			s.Loss.Tx = new(1.0)
 		}
 		s.RTTMillis = float64(stats.RTT.Microseconds()) / 1000
@@ -135,7 +139,7 @@ func legsStatus(state *path.State, stats *path.Stats) Legs {
 	}
 }
 
-func (t *tunnel) counters() (Counters, map[string]uint64) {
+func (t *tunnelReport) counters() (Counters, map[string]uint64) {
 	total, kernel := t.forwarding.Counters()
 	total.Add(kernel)
 	c := Counters{
@@ -144,10 +148,11 @@ func (t *tunnel) counters() (Counters, map[string]uint64) {
 	}
 	c.TxFragmented, c.RxUnprotected = t.forwarding.socket.Exceptions()
 
-	d := &t.device
+	full, noCarrier := t.queueDrops.totals()
 	drops := t.forwarding.socket.Drops.Named(map[drop.Cause]uint64{
-		drop.SendFailed: kernel.TxDropped, drop.DeviceWrite: total.RxUndelivered + kernel.RxDropped, drop.BadChecksum: kernel.RxBadChecksum,
-		drop.DeviceQueueFull: d.queueDrops.full, drop.PathDown: d.queueDrops.noCarrier,
+		drop.SendFailed: kernel.TxDropped, drop.DeviceWrite: total.RxUndelivered + kernel.RxDropped - kernel.RxLostInEngine,
+		drop.BadChecksum: kernel.RxBadChecksum, drop.EngineLost: kernel.RxLostInEngine,
+		drop.DeviceQueueFull: full, drop.PathDown: noCarrier,
 	})
 	for _, always := range []drop.Cause{drop.CRCMismatch, drop.Malformed} {
 		drops[always.String()] += 0
@@ -155,21 +160,23 @@ func (t *tunnel) counters() (Counters, map[string]uint64) {
 	return c, drops
 }
 
-func (e *Endpoint) warnings(now time.Time, t *tunnel) []Warning {
-	t.warnOfLoop(now)
+func (t *tunnelReport) warnings(now time.Time) []Warning {
+	if t.looping {
+		t.forwarding.socket.Warnings.Loop(now)
+	}
 	standing := t.forwarding.socket.Warnings.AppendTo(nil, now)
-	if err := t.device.fault(); err != nil && t.device.Device != nil {
-		standing = append(standing, explain.DeviceFault(err))
+	if t.deviceFault != nil && t.hasDevice {
+		standing = append(standing, explain.DeviceFault(t.deviceFault))
 	}
-	if err := e.portFault(t); err != nil {
-		standing = append(standing, explain.PortFault(err))
+	if t.portFault != nil {
+		standing = append(standing, explain.PortFault(t.portFault))
 	}
-	if p := t.path(); p != nil {
-		standing = append(p.Warnings.AppendTo(standing, now), explain.PathWarnings(t.spec.Name, p.State(), new(p.Stats()))...)
+	if p := t.path; p != nil {
+		standing = append(p.Warnings.AppendTo(standing, now), explain.PathWarnings(t.name, p.State(), new(p.Stats()))...)
 		// Packets from an unknown address may be from this tunnel's peer, misconfigured. On a port
 		// with several peers, a tunnel whose own peer answers is not the one concerned.
 		unconcerned := t.condition.State == stateUp && p.Peer != path.PeerSilent && len(p.port.Peers().Peers) > 1
-		if p.port.UnknownPeerVNI.Load() == t.spec.VNI && !unconcerned {
+		if p.port.UnknownPeerVNI.Load() == t.vni && !unconcerned {
 			standing = p.port.Warnings.AppendTo(standing, now)
 		}
 	}
@@ -180,8 +187,28 @@ func (e *Endpoint) warnings(now time.Time, t *tunnel) []Warning {
 	return list
 }
 
-func (t *tunnel) warnOfLoop(now time.Time) {
-	if t.placement.Looping {
-		t.forwarding.socket.Warnings.Loop(now)
+// explain returns the state and reason as a sentence, and what to do about it.
+func (t *tunnelReport) explain(now time.Time) (detail, advice string) {
+	about := explain.Tunnel{
+		Name: t.name, Port: t.port, Reason: keepalive.Reason(t.condition.Reason), Cause: t.cause, Looping: t.looping,
 	}
+	p := t.path
+	if t.condition.State == stateWaiting || p == nil {
+		return about.Waiting()
+	}
+	if about.Path = p.Path; t.condition.State == stateDown {
+		return about.Down(now)
+	}
+	return about.Up()
+}
+
+// explainDatapath says why data is not on the kernel path, in either direction.
+func (t *tunnelReport) explainDatapath() string {
+	var reasons []string
+	for _, obstacle := range []error{t.notSending, t.notReceiving} {
+		if obstacle != nil && t.condition.State == stateUp {
+			reasons = append(reasons, obstacle.Error())
+		}
+	}
+	return strings.Join(reasons, "; ")
 }

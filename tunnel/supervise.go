@@ -39,7 +39,7 @@ func (e *Endpoint) supervise(ctx context.Context) {
 			}
 		}
 		if !now.Before(nextReconcile) && e.hostStale.Swap(false) {
-			e.followHost()
+			e.reconcile(e.watcher.View(), false)
 			nextReconcile = time.Now().Add(min(max(10*time.Since(now), minRest), maxRest))
 		}
 		e.steerGRO()
@@ -72,16 +72,6 @@ func (e *Endpoint) watchQueues(r queueDropReading) {
 	for _, t := range e.tunnels {
 		t.watchQueue(r.at, r)
 	}
-}
-
-func (e *Endpoint) followHost() {
-	host, err := e.watcher.View()
-	if err != nil {
-		e.log.Debug("cannot read the host's addresses; will try again", "cause", err)
-		e.retry = true
-		return
-	}
-	e.reconcile(host, false)
 }
 
 func (e *Endpoint) resolveNames(ctx context.Context, now time.Time) {

@@ -1,13 +1,10 @@
 package tunnel
 
 import (
-	"time"
-
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/host/underlay"
-	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/reconcile"
 )
 
@@ -22,12 +19,7 @@ type tunnel struct {
 	placement reconcile.Placement
 	device    managedDevice
 
-	// assessed is the state of the path that condition was last drawn from.
-	assessed  *path.State
-	condition Condition
-	cause     string
-	since     time.Time
-	history   []Change
+	outlook
 	// recorded is the condition that was last logged. It differs from condition only during a trial of steps.
 	recorded Condition
 	lossLog  explain.LossLog

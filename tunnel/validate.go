@@ -178,6 +178,9 @@ func (v *validator) checkWire(s Spec) {
 	if s.VNI > specMaxVNI {
 		v.refuse("vni", "is out of range; use 0 to %d", specMaxVNI)
 	}
+	if s.DSCP >= packet.CodePoints {
+		v.refuse("dscp", `is out of range; use 0 to 63, or "inherit"`)
+	}
 	if s.KeepaliveInterval < specMinInterval || s.KeepaliveInterval > specMaxInterval {
 		v.refuse("keepalive_interval", `is out of range; use "100ms" to "5m"`)
 	}
@@ -272,6 +275,7 @@ func differingPathKeys(a, b *Spec) (keys []string) {
 	agree("force_zero_checksum", a.ForceZero == b.ForceZero)
 	agree("source_ports", a.SourcePorts == b.SourcePorts && a.FixedSourcePort == b.FixedSourcePort)
 	agree("reroute", a.DisableReroute == b.DisableReroute)
+	agree("dscp", a.FixedDSCP == b.FixedDSCP && a.DSCP == b.DSCP)
 	agree("fwmark", a.Fwmark == b.Fwmark)
 	agree("key_file", sameKeys(a.Keys, b.Keys))
 	return keys

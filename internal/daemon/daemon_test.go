@@ -19,6 +19,7 @@ import (
 
 	"github.com/udptund/udptund/internal/daemon/config"
 	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -215,6 +216,18 @@ func TestReloadRefusesATruncatedFile(t *testing.T) {
 	}
 }
 
+func TestMetricsPortThatIsTakenAtStartIsAwaited(t *testing.T) {
+	taken, setting := occupy(t)
+	f := start(t, setting, "tun0 1")
+	if f.running() != "tun0" {
+		t.Fatalf("%q runs", f.running())
+	}
+
+	taken.Close()
+
+	lab.Wait(t, lab.Patience, "the metrics", func() bool { return listening(taken.Addr()) })
+}
+
 func TestMetricsMoveAndStopOnReload(t *testing.T) {
 	first, firstPort := occupy(t)
 	second, secondPort := occupy(t)
@@ -335,18 +348,18 @@ func TestJournalGetsPrioritiesAndNoSecondTimestamp(t *testing.T) {
 }
 
 func TestOnlyErrorsOfTheFileAreConfigErrors(t *testing.T) {
-	_, busyPort := occupy(t)
+	fail := func(tunnel.Config, hclog.Logger) (Endpoint, error) { return nil, errors.New("the name is taken") }
 	for text, want := range map[string]bool{
 		"nonsense": true,
-		"[daemon]\ncontrol_socket = 'config.toml'":    true,
-		"[daemon]\ncontrol_socket = 'config.toml/s'":  true,
-		"[daemon]\ncontrol_socket = 's'\n" + busyPort: false,
+		"[daemon]\ncontrol_socket = 'config.toml'":   true,
+		"[daemon]\ncontrol_socket = 'config.toml/s'": true,
+		"[daemon]\ncontrol_socket = 's'":             false,
 	} {
 		path := filepath.Join(t.TempDir(), "config.toml")
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		if err := Run(t.Context(), Options{ConfigPath: path}); err == nil || errors.As(err, new(ConfigError)) != want {
+		if err := Run(t.Context(), Options{ConfigPath: path, Start: fail}); err == nil || errors.As(err, new(ConfigError)) != want {
 			t.Errorf("%q: got %#v", text, err)
 		}
 	}

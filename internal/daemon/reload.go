@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"syscall"
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/hashicorp/go-hclog"
@@ -82,8 +83,9 @@ func (d *daemon) apply(file config.File, configureEndpoint func(tunnel.Config) e
 	moved := address != d.file.Daemon.MetricsListen
 	var server *metrics.Server
 	if moved && address != "" {
-		var err error
-		if server, err = metrics.Listen(address); err != nil {
+		// An address that is not there may come, perhaps with a tunnel. At a start, no failure is reason to run none.
+		server = metrics.New(address)
+		if err := server.Bind(); err != nil && d.endpoint != nil && !errors.Is(err, syscall.EADDRNOTAVAIL) {
 			return err
 		}
 	}

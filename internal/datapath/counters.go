@@ -8,9 +8,11 @@ type Counters struct {
 	TxDropped, RxDropped uint64
 	// RxUndelivered is the part of RxPackets that the device then refused.
 	RxUndelivered uint64
-	// RxChecksummed is the part of RxPackets that came with a UDP checksum, and RxBadChecksum counts the datagrams
+	// RxZero and RxChecksummed count the packets admitted without a UDP checksum and with one, and RxBadChecksum those
 	// dropped for a wrong one. Those were damaged on the way, so they are not in RxDropped. Only the kernel path keeps these.
-	RxChecksummed, RxBadChecksum uint64
+	RxZero, RxChecksummed, RxBadChecksum uint64
+	// RxLostInEngine is the part of RxDropped that entered the kernel path's engine, and never came out.
+	RxLostInEngine uint64
 	// RxUnsplit counts the trains of TCP that reached a socket whole. Their share of RxPackets is a guess from the MTU.
 	RxUnsplit uint64
 }
@@ -23,6 +25,8 @@ func (c *Counters) Add(more Counters) {
 	c.RxPackets += more.RxPackets
 	c.RxBytes += more.RxBytes
 	c.RxDropped += more.RxDropped
+	c.RxZero += more.RxZero
+	c.RxLostInEngine += more.RxLostInEngine
 	c.RxChecksummed += more.RxChecksummed
 	c.RxBadChecksum += more.RxBadChecksum
 	c.RxUndelivered += more.RxUndelivered

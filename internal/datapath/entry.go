@@ -43,8 +43,7 @@ type Entry struct {
 	// PathMTU is the longest outer packet to send whole.
 	PathMTU int
 	Mark    uint32
-	// NoECN sends every outer header as Not-ECT.
-	NoECN bool
+	Marks   packet.Marks
 
 	Label flowlabel.Policy
 	// SourcePorts has 1 to 64 ports, and may repeat one.

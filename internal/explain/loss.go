@@ -11,6 +11,7 @@ import (
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/stepdown"
+	"github.com/udptund/udptund/internal/path/survey"
 )
 
 // The kinds of warning about a path's data.
@@ -66,6 +67,13 @@ var causesOfLoss = [...]string{
 		"on the path or in either host's firewall, that tells data from probes.",
 }
 
+func causeOfLoss(state *path.State) string {
+	if state.DroppedDSCP != 0 {
+		return "Probes pass, but " + survey.DescribeDSCP(state.DroppedDSCP) + "."
+	}
+	return causesOfLoss[state.Data.Cause]
+}
+
 var waysOfFailing = [...]string{
 	reroute.Dead: "are lost", reroute.Lossy: "suffer loss that the others do not", reroute.DropsZero: "lose zero checksums",
 }
@@ -74,7 +82,7 @@ var waysOfFailing = [...]string{
 func PathWarnings(name string, state *path.State, stats *path.Stats) (list []warning.Warning) {
 	var lost []string
 	if state.Data.Lost {
-		lost = append(lost, percent(stats.Outbound.Lasting)+" of the data sent is lost. "+causesOfLoss[state.Data.Cause])
+		lost = append(lost, percent(stats.Outbound.Lasting)+" of the data sent is lost. "+causeOfLoss(state))
 	}
 	if state.InboundLost {
 		lost = append(lost, percent(stats.Inbound.Lasting)+" of the peer's data is not delivered here. The peer's status says why.")
@@ -103,7 +111,7 @@ func PathWarnings(name string, state *path.State, stats *path.Stats) (list []war
 
 // LossLog remembers what has been logged of a tunnel's loss, so that a lasting fault takes one line.
 type LossLog struct {
-	data, legs bool
+	data, dscp, legs bool
 	// lastUnanswered is when counts were last seen to go unanswered. On a very lossy path they come and go.
 	lastUnanswered time.Time
 }
@@ -115,7 +123,8 @@ func (l *LossLog) Update(now time.Time, log hclog.Logger, name string, state *pa
 	if state.CountsUnanswered {
 		l.lastUnanswered = now
 	}
-	newData, newLegs := l.data && !was.data, l.legs && !was.legs
+	l.dscp = l.data && (was.dscp || state.DroppedDSCP != 0)
+	newData, newLegs := l.data && !was.data || l.dscp && !was.dscp, l.legs && !was.legs
 	newUnanswered := state.CountsUnanswered && now.Sub(was.lastUnanswered) > warning.Quiet
 	if newData || newLegs || newUnanswered {
 		for _, w := range PathWarnings(name, state, new(stats())) {

@@ -13,6 +13,7 @@ import (
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/flowlabel"
 	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/packet"
 	"github.com/udptund/udptund/pathprobe"
 )
 
@@ -34,6 +35,7 @@ type Config struct {
 	Format   encap.Format
 	Label    flowlabel.Policy
 	Mark     uint32
+	Marks    packet.Marks
 	Keys     *message.Keys
 	Interval time.Duration
 	LinkMTU  int

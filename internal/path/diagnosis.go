@@ -15,15 +15,18 @@ type diagnosisTransport struct{ *Path }
 
 func (p diagnosisTransport) SurveyConfig() survey.Config {
 	s := p.setup.Load()
-	return survey.Config{Peer: p.Peer, Zero: s.SendZero, LinkMTU: s.LinkMTU, RTT: p.Stats().RTT, LabelSent: p.LabelSent}
+	return survey.Config{Peer: p.Peer, Zero: s.SendZero, LinkMTU: s.LinkMTU, RTT: p.Stats().RTT, LabelSent: p.LabelSent, DSCP: s.Marks.Class(0) >> 2}
 }
 
 func (p diagnosisTransport) SendProbe(now time.Time, next survey.Probe) {
 	s := p.setup.Load()
 	// A diagnosis tries every leg, even those that flows have been moved off.
 	q := probe{
-		Probe:        probing.Probe{Nonce: next.Nonce, Flow: s.entropies().Unmoved(next.Flow), Size: next.Size, Zero: next.Zero, FullSize: next.Covered},
-		trafficClass: next.TrafficClass, hopLimit: next.HopLimit,
+		Probe: probing.Probe{
+			Nonce: next.Nonce, Flow: s.entropies().Unmoved(next.Flow), Size: next.Size, Zero: next.Zero, FullSize: next.Covered,
+			OwnClass: next.OwnClass, TrafficClass: next.TrafficClass,
+		},
+		hopLimit: next.HopLimit,
 	}
 	if next.Unlabelled {
 		q.Flow &^= packet.LabelMask

@@ -40,7 +40,7 @@ func totalsOf(socket, kernel datapath.Counters) totals {
 	return totals{
 		both.TxPackets, both.TxBytes, kernel.TxPackets,
 		both.RxPackets - both.RxUndelivered, both.RxBytes, both.RxDropped + both.RxUndelivered, both.RxUnsplit,
-		kernel.RxPackets - kernel.RxChecksummed, kernel.RxChecksummed, 0, 0,
+		kernel.RxZero, kernel.RxChecksummed, 0, 0,
 	}
 }
 

@@ -38,7 +38,7 @@ func (s *setup) detectConfig() detect.Config {
 	return detect.Config{
 		Keepalive: keepalive.Config{Interval: s.Interval, SendZero: s.SendZero},
 		Legs:      reroute.Config{ReportOnly: s.DisableReroute, Label: s.Label, Ports: s.SourcePorts},
-		LinkMTU:   s.LinkMTU,
+		LinkMTU:   s.LinkMTU, FixedDSCP: s.Marks.FixedDSCP,
 	}
 }
 
@@ -163,6 +163,9 @@ func (m *monitor) conclude(now time.Time) State {
 	}
 	if state.Counted {
 		state.Data, state.InboundLost, state.CountsUnanswered = d.Data.Verdict(now), m.path.inbound.at(now).Lasting > 0, unanswered
+	}
+	if d.MayDropDSCP(now) {
+		state.DroppedDSCP = d.DSCP.Dropped()
 	}
 	if state.Zero && state.Data.Steps.Has(stepdown.Checksummed) {
 		state.Zero, state.Reason, state.Cause = false, ReasonSteppedDown, "probes with zero checksums pass, but data does not"

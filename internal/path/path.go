@@ -21,6 +21,7 @@ import (
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/packet"
 	"github.com/udptund/udptund/keepalive"
 )
 
@@ -65,6 +66,8 @@ type State struct {
 	// Counted says that the peer counts data. Without that, the rest is unset, and so is the loss in Stats.
 	Counted bool
 	Data    stepdown.Verdict
+	// DroppedDSCP holds the code points that the path drops, while that may be why data is lost.
+	DroppedDSCP packet.DSCPSet
 	// InboundLost says that the peer's data suffers lasting loss.
 	InboundLost bool
 	// CountsUnanswered says that data is being sent, and that requests for the peer's count of it get no timely answer.

@@ -51,7 +51,7 @@ func newPeerKind(s *setup, previous peerKind) peerKind {
 // probe is a datagram that tests a path, in whatever form its peer can take.
 type probe struct {
 	probing.Probe
-	trafficClass, hopLimit uint8
+	hopLimit uint8
 }
 
 // envelope is how a datagram leaves.
@@ -64,12 +64,15 @@ func (s *setup) envelope(entropy uint32) envelope {
 	remote, ports := s.path.Remote, s.SourcePorts.Numbers
 	return envelope{ports[flowlabel.PortIndex(entropy, len(ports))], udpport.Destination{
 		Addr: remote.Addr(), Scope: uint32(s.path.Scope), Port: remote.Port(), Label: entropy & packet.LabelMask, Mark: s.Mark,
+		TrafficClass: s.Marks.Class(0),
 	}}
 }
 
 func (s *setup) probeEnvelope(q probe) envelope {
 	e := s.envelope(q.Flow)
-	e.Zero, e.TrafficClass, e.HopLimit = q.Zero, q.trafficClass, q.hopLimit
+	if e.Zero, e.HopLimit = q.Zero, q.hopLimit; q.OwnClass {
+		e.TrafficClass = q.TrafficClass
+	}
 	return e
 }
 

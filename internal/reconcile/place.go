@@ -29,6 +29,10 @@ func place(host Host, t *Tunnel, refused map[PortKey]error) Placement {
 			at.Link = link
 		}
 		at.Bridged = t.Bridge != "" || at.Link.InBridge()
+		if t.Bridge != "" {
+			bridge, found := host.Link(t.Bridge)
+			at.OutOfBridge = !found || link.Master != bridge.Index
+		}
 		at.LacksAddress = slices.ContainsFunc(t.Addresses, func(p netip.Prefix) bool { return !slices.Contains(host.Addresses(t.Device), p) })
 	}
 	return at
@@ -44,9 +48,6 @@ func refusal(t *Tunnel, key PortKey, refused map[PortKey]error) error {
 
 func findRoute(host Host, t *Tunnel) Placement {
 	query := t.Query
-	if !query.Local.IsValid() {
-		query.Current, query.Failing = t.Route.Local, !t.Up
-	}
 	route, err := host.Resolve(query)
 	var via int
 	if err == nil {
@@ -61,7 +62,7 @@ func findRoute(host Host, t *Tunnel) Placement {
 	case err == nil:
 		return Placement{Wiring: Wiring{Route: route}, via: via}
 	case t.pathKey(route) == t.pathKey(t.Route):
-		// Only the route is at fault, so the path stays, with the MTU of the link that it had.
+		// The addresses are the same, so the path stays, with the MTU of the link that it had.
 		return Placement{Wiring: Wiring{Route: t.Route}, Waiting: err.Error(), via: via}
 	}
 	return Placement{Waiting: err.Error(), via: via}

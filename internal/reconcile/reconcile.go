@@ -31,7 +31,7 @@ type Input struct {
 // Tunnel is one configured tunnel.
 type Tunnel struct {
 	Name string
-	// Query leaves Current and Failing unset.
+	// Query leaves Current, Failing and Tunnels unset.
 	Query underlay.Query
 	VNI   uint32
 	// SourcePorts are needed besides the tunnel port.
@@ -82,14 +82,16 @@ type Plan struct {
 // Placement is where a tunnel stands on the host, and what its device needs.
 type Placement struct {
 	Wiring
-	// Waiting says what is missing. A tunnel that lacks only its route keeps its path,
-	// so that replacing a route does not interrupt it.
+	// Waiting says what is missing. A tunnel that lacks only its route keeps its path, so that
+	// replacing a route does not interrupt it. So does one that lacks its local address, until it is down.
 	Waiting string
 	// Refused is set if what is missing is a port, and says why.
 	Refused error
 
 	// Bridged says that the device is in a bridge, or should be.
 	Bridged bool
+	// OutOfBridge says that it is not in the one that it should be in.
+	OutOfBridge bool
 	// Link is the device as the host shows it, if it has anything to do with bridges or routes.
 	Link underlay.Link
 	// LacksAddress says that the device has lost one of its addresses.
@@ -123,9 +125,14 @@ type Path struct {
 
 // Make returns the plan for in on host.
 func Make(host Host, in Input) Plan {
-	plan := Plan{Tunnels: make([]Placement, len(in.Tunnels)), Ports: map[PortKey]bool{}}
+	plan := Plan{Tunnels: make([]Placement, 0, len(in.Tunnels)), Ports: map[PortKey]bool{}}
+	devices := make(map[int]bool, len(in.Tunnels))
 	for i := range in.Tunnels {
-		plan.Tunnels[i] = place(host, &in.Tunnels[i], in.Refused)
+		devices[in.Tunnels[i].Device] = true
+	}
+	for _, t := range in.Tunnels {
+		t.Query.Current, t.Query.Failing, t.Query.Tunnels = t.Route.Local, !t.Up, &devices
+		plan.Tunnels = append(plan.Tunnels, place(host, &t, in.Refused))
 	}
 	plan.findLoops(in.Tunnels)
 	plan.group(in)

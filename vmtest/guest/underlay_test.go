@@ -181,3 +181,15 @@ func TestLinuxGeneveIsAPeer(t *testing.T) {
 		})
 	}
 }
+
+// Some kernels leave a redirected packet its old route, and use that once the next hop has been found.
+func TestPacketThatAwaitsNeighbourDiscoveryArrives(t *testing.T) {
+	net := newNetwork(t)
+	a, b := net.StartZeroPair(lab.Set("keepalive_interval", "1m"))
+	a.WaitDatapath(fastest())
+
+	for range 5 {
+		sh(net.A, "ip -6 neighbour flush dev eth0")
+		must(t, a.Ping(b.Inner6))
+	}
+}

@@ -57,6 +57,7 @@ var tunnelKeys = []key[entry]{
 	optional("bridge", text, func(e *entry) *string { return &e.Bridge }),
 	optional("bridge_isolated", boolean, func(e *entry) *bool { return &e.BridgeIsolated }),
 	toggle("ecn", choice("on", "off"), "on", "off", func(e *entry) *bool { return &e.DisableECN }),
+	{name: "dscp", read: readDSCP, show: showDSCP},
 	toggle("crc", choice("non-ip", "all"), "non-ip", "all", func(e *entry) *bool { return &e.CRCAll }),
 	field("flow_label", choice(tunnel.LabelFlow, tunnel.LabelAddresses, tunnel.LabelInherit, tunnel.LabelKernel, tunnel.LabelOff),
 		func(e *entry) *tunnel.FlowLabel { return &e.FlowLabel }),

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/udptund/udptund/internal/daemon/printable"
+	"github.com/udptund/udptund/internal/wire/packet"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -108,6 +109,25 @@ func showSourcePorts(e *entry) any {
 		return "auto"
 	}
 	return e.SourcePorts
+}
+
+func readDSCP(e *entry, value any) error {
+	if word, _ := text(value); strings.EqualFold(word, "inherit") {
+		return nil
+	}
+	n, err := integer(value)
+	if err != nil || n < 0 || n >= packet.CodePoints {
+		return errors.New(`is not a code point; use a number from 0 to 63, or "inherit"`)
+	}
+	e.FixedDSCP, e.DSCP = true, uint8(n)
+	return nil
+}
+
+func showDSCP(e *entry) any {
+	if !e.FixedDSCP {
+		return "inherit"
+	}
+	return int(e.DSCP)
 }
 
 // ParsePortRange reads "6081" or "7000-7009".

@@ -14,10 +14,7 @@ import (
 
 func scrape(t *testing.T, snapshot Snapshot) string {
 	t.Helper()
-	server, err := Listen("127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	server := New("127.0.0.1:0")
 	defer server.Close()
 	server.Start(func() Snapshot { return snapshot }, hclog.NewNullLogger())
 	response, err := http.Get("http://" + server.listener.Addr().String())
@@ -86,17 +83,17 @@ udptund_port_icmp_reports_total{local="fd00::a",port="6081",result="rejected"} 1
 }
 
 func TestCloseFreesThePortEvenBeforeStart(t *testing.T) {
-	first, err := Listen("127.0.0.1:0")
-	if err != nil {
+	first := New("127.0.0.1:0")
+	if err := first.Bind(); err != nil {
 		t.Fatal(err)
 	}
 	address := first.listener.Addr().String()
-	if _, err := Listen(address); err == nil || !strings.Contains(err.Error(), "metrics_listen") {
+	second := New(address)
+	if err := second.Bind(); err == nil || !strings.Contains(err.Error(), "metrics_listen") {
 		t.Fatalf("a busy port gave %v", err)
 	}
 	first.Close()
-	second, err := Listen(address)
-	if err != nil {
+	if err := second.Bind(); err != nil {
 		t.Fatal(err)
 	}
 	second.Close()

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -23,22 +24,56 @@ const (
 	writeTimeout   = 30 * time.Second
 )
 
+// bindRetry spaces the attempts to listen on an address that cannot be had yet.
+const bindRetry = time.Second
+
 // Server serves /metrics.
 type Server struct {
+	address string
+	// listener is nil until the address has been bound.
 	listener net.Listener
 	http     http.Server
+	closed   chan struct{}
+	serving  sync.WaitGroup
 }
 
-// Listen binds the address. Nothing is answered until Start.
-func Listen(address string) (*Server, error) {
-	listener, err := net.Listen("tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("metrics_listen = %q: %w; choose a free port on an address of this host", address, err)
-	}
+// New returns a Server that answers nothing until Start.
+func New(address string) *Server {
 	return &Server{
-		listener: netutil.LimitListener(listener, maxConnections),
-		http:     http.Server{ReadTimeout: readTimeout, WriteTimeout: writeTimeout, MaxHeaderBytes: maxHeaderBytes},
-	}, nil
+		address: address, closed: make(chan struct{}),
+		http: http.Server{ReadTimeout: readTimeout, WriteTimeout: writeTimeout, MaxHeaderBytes: maxHeaderBytes},
+	}
+}
+
+// Bind takes the address now, if it has not been taken. Otherwise Start does so when it can.
+func (s *Server) Bind() error {
+	if s.listener != nil {
+		return nil
+	}
+	listener, err := net.Listen("tcp", s.address)
+	if err != nil {
+		return fmt.Errorf("metrics_listen = %q: %w; choose a free port on an address of this host", s.address, err)
+	}
+	s.listener = netutil.LimitListener(listener, maxConnections)
+	return nil
+}
+
+// bindPatiently reports false if the Server is closed first.
+func (s *Server) bindPatiently(log hclog.Logger) bool {
+	err := s.Bind()
+	if err == nil {
+		return true
+	}
+	log.Warn("metrics cannot be served yet; will keep trying", "cause", err)
+	for ; err != nil; err = s.Bind() {
+		select {
+		case <-s.closed:
+			return false
+		case <-time.After(bindRetry):
+		}
+	}
+	log.Info("metrics are now served", "address", s.address)
+	return true
 }
 
 // Start serves in the background until Close.
@@ -56,15 +91,22 @@ func (s *Server) Start(snapshot func() Snapshot, log hclog.Logger) {
 	}))
 	mux.Handle("GET /{$}", http.RedirectHandler("/metrics", http.StatusFound))
 	s.http.Handler = mux
-	go func() {
+	_ = s.Bind() // A daemon that says it is ready serves its metrics, if it can.
+	s.serving.Go(func() {
+		if !s.bindPatiently(log) {
+			return
+		}
 		if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
 			log.Error("metrics are no longer served", "error", err)
 		}
-	}()
+	})
 }
 
 // Close frees the port and drops every connection.
 func (s *Server) Close() {
+	close(s.closed)
 	s.http.Close()
-	s.listener.Close() // in case Serve never had it
+	if s.serving.Wait(); s.listener != nil {
+		s.listener.Close() // in case Serve never had it
+	}
 }

@@ -30,6 +30,7 @@ const (
 	ZeroRefused
 	SocketOverflow
 	BadChecksum
+	EngineLost
 	// Causes is the number of causes.
 	Causes
 )
@@ -42,6 +43,7 @@ var names = [Causes]string{
 	UnknownVNI: "unknown_vni", WrongEncap: "wrong_encap", UnexpectedControl: "unexpected_control",
 	Replayed: "replayed", RateLimited: "rate_limited", UnknownPeer: "unknown_peer",
 	ZeroRefused: "zero_refused", SocketOverflow: "socket_overflow", BadChecksum: "bad_checksum",
+	EngineLost: "engine_lost",
 }
 
 func (c Cause) String() string { return names[c] }

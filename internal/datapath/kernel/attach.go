@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
@@ -104,7 +105,7 @@ func (h *Handle) attach() {
 		return
 	}
 	var err error
-	if e.link, err = h.d.attachStub(h.id.Device, ebpf.AttachTCXEgress, encapsulateKey, h.slot); err != nil {
+	if e.link, err = h.d.attachStub(h.device, ebpf.AttachTCXEgress, encapsulateKey, h.slot); err != nil {
 		err = fmt.Errorf("attaching the kernel path to the device: %w", err)
 	}
 	e.outcome.Store(&err)
@@ -151,23 +152,29 @@ func ingressOf(l underlay.Link) ingress {
 	return ingress{index: l.Index}
 }
 
+// listener is the decapsulating program on an underlay link.
+type listener struct {
+	link.Link
+	// wanted is when a tunnel's route last led over the link.
+	wanted time.Time
+}
+
 // listenOn attaches the decapsulating program to an underlay link, unless it is there.
 func (d *Datapath) listenOn(l underlay.Link) error {
 	at := ingressOf(l)
-	d.host.listening[at] = true
-	if d.underlays[at] != nil {
-		return nil
+	if d.underlays[at] == nil {
+		attached, err := d.attachStub(at.index, ebpf.AttachTCXIngress, decapsulateKey, uint32(at.vrf))
+		if err != nil {
+			return fmt.Errorf("attaching the kernel path to %s: %w", l.Name, err)
+		}
+		d.underlays[at] = &listener{Link: attached}
 	}
-	attached, err := d.attachStub(at.index, ebpf.AttachTCXIngress, decapsulateKey, uint32(at.vrf))
-	if err != nil {
-		return fmt.Errorf("attaching the kernel path to %s: %w", l.Name, err)
-	}
-	d.underlays[at] = attached
+	d.underlays[at].wanted = time.Now()
 	return nil
 }
 
 // detachUnless detaches from every underlay link but those to keep.
-func (d *Datapath) detachUnless(keep func(ingress, link.Link) bool) {
+func (d *Datapath) detachUnless(keep func(ingress, *listener) bool) {
 	for at, attached := range d.underlays {
 		if !keep(at, attached) {
 			_ = attached.Close()

@@ -23,6 +23,8 @@ type bpfCounters struct {
 	RxDropped     uint64
 	RxChecksummed uint64
 	RxBadChecksum uint64
+	RxIntoEngine  uint64
+	RxOutOfEngine uint64
 }
 
 type bpfEntropies struct {
@@ -68,13 +70,13 @@ type bpfSender struct {
 	LabelMode       uint8
 	HopLimit        uint8
 	ClassMask       uint8
+	ClassSet        uint8
 	SourcePortCount uint8
 	Paused          bool
 	Tap             bool
 	Keyed           bool
 	Checksummed     bool
 	HasEntropies    bool
-	_               [1]byte
 	SourcePorts     [64]uint16
 	_               [2]byte
 }
@@ -95,6 +97,7 @@ const (
 	bpfProgNearIngress      = "near_ingress"
 	bpfVarHasVxlan          = "has_vxlan"
 	bpfVarHashKey           = "hash_key"
+	bpfVarKeepsInnerRoute   = "keeps_inner_route"
 	bpfVarPoliciesAnnounced = "policies_announced"
 	bpfVarPoliciesReviewed  = "policies_reviewed"
 	bpfVarRowMask           = "row_mask"
@@ -167,6 +170,7 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	HasVxlan          *ebpf.VariableSpec `ebpf:"has_vxlan"`
 	HashKey           *ebpf.VariableSpec `ebpf:"hash_key"`
+	KeepsInnerRoute   *ebpf.VariableSpec `ebpf:"keeps_inner_route"`
 	PoliciesAnnounced *ebpf.VariableSpec `ebpf:"policies_announced"`
 	PoliciesReviewed  *ebpf.VariableSpec `ebpf:"policies_reviewed"`
 	RowMask           *ebpf.VariableSpec `ebpf:"row_mask"`
@@ -218,6 +222,7 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	HasVxlan          *ebpf.Variable `ebpf:"has_vxlan"`
 	HashKey           *ebpf.Variable `ebpf:"hash_key"`
+	KeepsInnerRoute   *ebpf.Variable `ebpf:"keeps_inner_route"`
 	PoliciesAnnounced *ebpf.Variable `ebpf:"policies_announced"`
 	PoliciesReviewed  *ebpf.Variable `ebpf:"policies_reviewed"`
 	RowMask           *ebpf.Variable `ebpf:"row_mask"`

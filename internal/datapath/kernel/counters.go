@@ -70,7 +70,8 @@ func (t *traffic) take() (uint32, error) {
 
 func (t *traffic) release(slot uint32) { t.taken[slot] = false }
 
-func (t *traffic) read(slot uint32) (sum datapath.Counters) {
+// read returns a slot's counters, apart from what the engine has lost.
+func (t *traffic) read(slot uint32) (sum datapath.Counters, engine passage) {
 	for i := range t.rows {
 		c := &t.rows[i][slot]
 		sum.Add(datapath.Counters{
@@ -78,6 +79,9 @@ func (t *traffic) read(slot uint32) (sum datapath.Counters) {
 			RxPackets: atomic.LoadUint64(&c.RxPackets), RxBytes: atomic.LoadUint64(&c.RxBytes), RxDropped: atomic.LoadUint64(&c.RxDropped),
 			RxChecksummed: atomic.LoadUint64(&c.RxChecksummed), RxBadChecksum: atomic.LoadUint64(&c.RxBadChecksum),
 		})
+		engine.entered += atomic.LoadUint64(&c.RxIntoEngine)
+		engine.left += atomic.LoadUint64(&c.RxOutOfEngine)
 	}
-	return sum
+	sum.RxZero = sum.RxPackets - engine.left + engine.entered - sum.RxChecksummed
+	return sum, engine
 }

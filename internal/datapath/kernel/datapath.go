@@ -19,7 +19,6 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
@@ -47,7 +46,7 @@ type Datapath struct {
 	mu        sync.Mutex
 	handles   map[int]*Handle // by device; nil once closed
 	host      *host
-	underlays map[ingress]link.Link
+	underlays map[ingress]*listener
 	engine    *engine
 	// captures has the links on which packets are being captured.
 	captures map[int]bool
@@ -62,7 +61,7 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace) (*D
 		done:      make(chan struct{}),
 		attachNow: rate.NewLimiter(rate.Every(time.Second), 8),
 		handles:   map[int]*Handle{},
-		underlays: map[ingress]link.Link{},
+		underlays: map[ingress]*listener{},
 	}
 	if err := loadPrograms(&d.objects, hashKey); err != nil {
 		return nil, explainRefusal(err)
@@ -76,7 +75,7 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace) (*D
 	d.unsubscribe = watcher.Subscribe(d.hear)
 	d.workers.Go(d.reviewWhenDue)
 	d.workers.Go(d.attachInBackground)
-	d.workers.Go(d.watchCaptures)
+	d.workers.Go(d.poll)
 	return d, nil
 }
 
@@ -89,7 +88,8 @@ func loadPrograms(objects *bpfObjects, hashKey [16]byte) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(spec.Variables["hash_key"].Set(hashKey), sizeTraffic(spec)); err != nil {
+	err = errors.Join(spec.Variables["hash_key"].Set(hashKey), spec.Variables["keeps_inner_route"].Set(!linuxAtLeast(6, 18)), sizeTraffic(spec))
+	if err != nil {
 		return err
 	}
 	if err := spec.LoadAndAssign(objects, nil); err != nil {
@@ -142,7 +142,7 @@ func (d *Datapath) Close() {
 			h.stop()
 		}
 		d.handles = nil
-		d.detachUnless(func(ingress, link.Link) bool { return false })
+		d.detachUnless(func(ingress, *listener) bool { return false })
 		d.engine.close()
 		d.traffic.close()
 		_ = d.objects.Close()

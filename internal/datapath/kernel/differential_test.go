@@ -85,6 +85,7 @@ func TestBothDatapathsAgreeOnGeneratedPackets(t *testing.T) {
 			}
 		}
 		got := tunnel.Counters()
+		want.RxZero = want.RxPackets - want.RxChecksummed
 		if want.RxBadChecksum = max(got.RxBadChecksum, 1); got != want {
 			t.Errorf("counted %+v, want %+v", got, want)
 		}

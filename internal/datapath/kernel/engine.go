@@ -28,9 +28,12 @@ const (
 
 const (
 	nearPrefix, farName = "udptund-gro", "far"
-	// retryPause spaces the attempts to build an engine, each of which may have Linux look for a module.
-	retryPause = 30 * time.Second
+	// The pause before another attempt to build an engine doubles between these. An attempt may
+	// have Linux look for a module, or cost packets before it proves lossy.
+	firstRetry, lastRetry = 30 * time.Second, time.Hour
 )
+
+var errEngineLoses = errors.New("its engine lost packets, and is out of use for now; look for a tc program or filter that is put on links named " + nearPrefix + "*")
 
 // engine is the devices that do what eBPF cannot: see bpf/engine.h.
 type engine struct {
@@ -39,6 +42,9 @@ type engine struct {
 	// err says why the engine is missing, or a part of it.
 	err     error
 	retryAt time.Time
+	pause   time.Duration
+	// lossy counts the latest audits that found loss.
+	lossy int
 	// near is the index of the one link in the host's namespace, or 0.
 	near     int
 	attached []link.Link
@@ -46,7 +52,7 @@ type engine struct {
 
 // repair builds the engine if it has not been built, or if someone has deleted its link or taken it down.
 func (e *engine) repair(view *underlay.View) {
-	if e.namespace.err != nil || view == nil || time.Now().Before(e.retryAt) {
+	if e.namespace.err != nil || time.Now().Before(e.retryAt) {
 		return
 	}
 	if near, _ := view.LinkAt(e.near); e.near != 0 && near.Carrier {
@@ -54,8 +60,7 @@ func (e *engine) repair(view *underlay.View) {
 	}
 	e.dismantle()
 	if err := e.buildPair(); err != nil {
-		e.dismantle()
-		e.err, e.retryAt = fmt.Errorf("making a veth pair: %w", err), time.Now().Add(retryPause)
+		e.giveUp(fmt.Errorf("making a veth pair: %w", err))
 		return
 	}
 	// The pair merges TCP even without these.
@@ -65,6 +70,12 @@ func (e *engine) repair(view *underlay.View) {
 		e.err = fmt.Errorf("making a private VXLAN device: %w", e.err)
 	}
 	_ = e.objects.HasVxlan.Set(e.err == nil) // a write to mapped memory
+}
+
+func (e *engine) giveUp(cause error) {
+	e.dismantle()
+	e.pause = min(max(2*e.pause, firstRetry), lastRetry)
+	e.err, e.retryAt = cause, time.Now().Add(e.pause)
 }
 
 func (e *engine) buildPair() error {
@@ -97,7 +108,7 @@ func (e *engine) buildPair() error {
 	if err := errors.Join(waitUntilUp(near.Attrs().Index), e.namespace.do(func() error { return waitUntilUp(farIndex) })); err != nil {
 		return err
 	}
-	e.near = near.Attrs().Index
+	e.near, e.lossy = near.Attrs().Index, 0
 	return e.objects.Devices.Put(uint32(engineSlot), uint32(e.near))
 }
 
@@ -173,6 +184,7 @@ func (e *engine) start(l netlink.Link, program *ebpf.Program) error {
 // dismantle deletes whichever links exist. The near end goes with the far one.
 func (e *engine) dismantle() {
 	_ = e.objects.HasVxlan.Set(false)
+	_ = e.objects.Devices.Delete(uint32(engineSlot)) // Linux does so too, but only once the link has stopped.
 	_ = e.namespace.do(func() error {
 		return errors.Join(netlink.LinkDel(linkAt(farIndex)), netlink.LinkDel(linkAt(gpeIndex)), netlink.LinkDel(linkAt(vxlanIndex)))
 	})

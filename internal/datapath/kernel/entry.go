@@ -35,7 +35,8 @@ func newSender(e *datapath.Entry, slot uint32, r *route) bpfSender {
 		Mark:         e.Mark,
 		PathMtu:      min(uint32(e.PathMTU), r.linkMTU),
 		Checksummed:  !e.SendZero,
-		ClassMask:    0xff,
+		ClassMask:    e.Marks.Copied(),
+		ClassSet:     e.Marks.Class(0),
 		HopLimit:     r.hopLimit,
 		LabelMode:    uint8(e.Label.Mode),
 		FixedLabel:   e.Label.Label,
@@ -44,10 +45,6 @@ func newSender(e *datapath.Entry, slot uint32, r *route) bpfSender {
 	s.SourcePortCount = uint8(copy(s.SourcePorts[:], e.SourcePorts))
 	if s.Checksummed {
 		s.PathMtu = min(s.PathMtu, maxChecksummedMTU)
-	}
-	if e.NoECN {
-		const ecnField = 3
-		s.ClassMask &^= ecnField
 	}
 	if !r.perPacket {
 		s.Underlay, s.NextHop = uint32(r.links[0].Index), addressWords(r.nextHop)

@@ -26,7 +26,7 @@ var (
 // Handle steers one tunnel's share of the kernel path. Only its Close can be slow.
 type Handle struct {
 	d        *Datapath
-	id       datapath.Identity
+	device   int
 	slot     uint32
 	egress   egress
 	standing atomic.Pointer[standing]
@@ -39,6 +39,7 @@ type Handle struct {
 	sender    bpfSender
 	entropies []uint32
 	receiver  bpfReceiver
+	ledger    ledger
 	// final holds the counts of a closed Handle.
 	final *datapath.Counters
 }
@@ -71,7 +72,7 @@ func (d *Datapath) Add(id datapath.Identity) (*Handle, error) {
 		d.traffic.release(slot)
 		return nil, fmt.Errorf("adding the device to the kernel path: %w", err)
 	}
-	h := &Handle{d: d, id: id, slot: slot, entry: &datapath.Entry{Identity: id}}
+	h := &Handle{d: d, device: id.Device, slot: slot, entry: &datapath.Entry{Identity: id}}
 	h.standing.Store(&standing{send: errNotChosen})
 	d.handles[id.Device] = h
 	if d.attachNow.Allow() {
@@ -87,7 +88,7 @@ func (d *Datapath) Add(id datapath.Identity) (*Handle, error) {
 	return h, nil
 }
 
-// Set puts e in force, whose Identity must be the one given to Add. What e forbids has stopped when
+// Set puts e in force, whose Device must be the one given to Add. What e forbids has stopped when
 // Set returns. What it allows may have to wait for the background, and Changes then tells.
 func (h *Handle) Set(e *datapath.Entry) { h.update(func() { h.entry = e }) }
 
@@ -111,7 +112,13 @@ func (h *Handle) Counters() datapath.Counters {
 	if h.final != nil {
 		return *h.final
 	}
-	return h.d.traffic.read(h.slot)
+	return h.readCounters()
+}
+
+func (h *Handle) readCounters() datapath.Counters {
+	c, _ := h.d.traffic.read(h.slot)
+	c.RxDropped, c.RxLostInEngine = c.RxDropped+h.ledger.lost, h.ledger.lost
+	return c
 }
 
 // Close hands all of the tunnel's traffic back to the socket path. It may be slow.
@@ -119,10 +126,10 @@ func (h *Handle) Close() {
 	h.stop()
 	h.d.mu.Lock()
 	defer h.d.mu.Unlock()
-	if h.d.handles[h.id.Device] == h {
+	if h.d.handles[h.device] == h {
 		_ = h.d.objects.Devices.Delete(h.slot) // Linux may have done so
 		h.d.traffic.release(h.slot)
-		delete(h.d.handles, h.id.Device)
+		delete(h.d.handles, h.device)
 		h.d.reviewDue.raise()
 	}
 }
@@ -132,7 +139,7 @@ func (h *Handle) stop() {
 	if h.final == nil {
 		h.clear()
 		h.standing.Store(&standing{send: errClosed})
-		h.final = new(h.d.traffic.read(h.slot))
+		h.final = new(h.readCounters())
 	}
 	h.mu.Unlock()
 	h.egress.close()
@@ -157,7 +164,7 @@ func (h *Handle) update(change func()) {
 	if errors.Is(now.send, errAttaching) {
 		h.d.attachDue.raise()
 	}
-	if h.placement.mark != h.entry.Mark {
+	if h.placement.flow != flowOf(h.entry) {
 		h.d.reviewDue.raise()
 	}
 }
@@ -166,7 +173,7 @@ func (h *Handle) update(change func()) {
 func (h *Handle) plan() (sender bpfSender, entropies []uint32, receiver bpfReceiver, now *standing) {
 	e, p := h.entry, &h.placement
 	unusable := p.unusable
-	if p.mark != e.Mark {
+	if p.flow != flowOf(e) {
 		unusable = errRouting
 	}
 	now = &standing{send: cmp.Or(checkEntry(e), unusable, p.unsendable)}
@@ -227,10 +234,11 @@ func (h *Handle) store(sender bpfSender, entropies []uint32, receiver bpfReceive
 		}
 		h.entropies = entropies
 	}
-	err := errors.Join(
-		storeEntry(maps.Senders, h.slot, &h.sender, sender),
-		storeEntry(maps.Receivers, digest(identity(h.id)), &h.receiver, receiver),
-	)
+	err := storeEntry(maps.Senders, h.slot, &h.sender, sender)
+	if h.receiver.Id != receiver.Id {
+		err = errors.Join(err, storeEntry(maps.Receivers, digest(h.receiver.Id), &h.receiver, bpfReceiver{}))
+	}
+	err = errors.Join(err, storeEntry(maps.Receivers, digest(receiver.Id), &h.receiver, receiver))
 	if len(entropies) == 0 && h.entropies != nil {
 		h.entropies = nil
 		err = errors.Join(err, maps.EntropyTables.Delete(h.slot))

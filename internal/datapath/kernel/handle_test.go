@@ -90,7 +90,7 @@ func TestEachHandleCountsFromZeroAndKeepsItsCounts(t *testing.T) {
 	r := newRig(t)
 	tunnel := r.addTunnel("tun", datapath.Identity{}, everything)
 	size := uint64(len(udpPacket(1)))
-	want := datapath.Counters{TxPackets: 1, TxBytes: size, RxPackets: 1, RxBytes: size}
+	want := datapath.Counters{TxPackets: 1, TxBytes: size, RxPackets: 1, RxZero: 1, RxBytes: size}
 	for range 2 {
 		tunnel.require(r.wire, true, true)
 		if allocations := testing.AllocsPerRun(1000, func() { tunnel.Counters() }); allocations != 0 {

@@ -7,23 +7,21 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 // host is one review's look at the host.
 type host struct {
-	// view is nil if there was no tunnel to look for, or if err is set.
+	// view is nil if there was no tunnel to look for.
 	view *underlay.View
-	err  error
 
-	// These are filled as tunnels ask.
-	gro       map[int]bool
-	listening map[ingress]bool
+	// gro is filled as tunnels ask.
+	gro map[int]bool
 }
 
 func (d *Datapath) look() {
-	d.host = &host{gro: map[int]bool{}, listening: map[ingress]bool{}}
-	d.host.view, d.host.err = d.watcher.View()
+	d.host = &host{view: d.watcher.View(), gro: map[int]bool{}}
 }
 
 func (h *host) hasGRO(l underlay.Link) bool {
@@ -36,8 +34,8 @@ func (h *host) hasGRO(l underlay.Link) bool {
 
 // placement is what the host allows a tunnel. Finding that out is slow, so Set works from the last answer.
 type placement struct {
-	// mark is the fwmark for which the route was looked up.
-	mark  uint32
+	// flow is what the route was looked up for.
+	flow  underlay.Flow
 	route *route
 	// forwards is set if the host may pass the device's packets on to another.
 	forwards bool
@@ -47,10 +45,14 @@ type placement struct {
 	noEngine error
 }
 
+func flowOf(e *datapath.Entry) underlay.Flow {
+	return underlay.Flow{Local: e.Local, Remote: e.Remote, Scope: e.Scope, VRF: e.VRF, SourcePort: e.Port, Port: e.Port, Mark: e.Mark}
+}
+
 // place finds what the host allows the tunnel, and puts that in force. The caller holds d.mu.
 func (h *Handle) place() {
 	h.mu.Lock()
-	p := placement{mark: h.entry.Mark, noEngine: h.d.engine.err}
+	p := placement{flow: flowOf(h.entry), noEngine: h.d.engine.err}
 	h.mu.Unlock()
 	p.unusable = h.examine(&p)
 	h.update(func() { h.placement = p })
@@ -58,15 +60,12 @@ func (h *Handle) place() {
 
 // examine fills in p, and listens on the route's links, unless it returns why the kernel path can do nothing.
 func (h *Handle) examine(p *placement) error {
-	d, id := h.d, h.id
-	if d.host.err != nil {
-		return d.host.err
-	}
-	device, found := d.host.view.LinkAt(id.Device)
+	d := h.d
+	device, found := d.host.view.LinkAt(h.device)
 	if !found || !h.holdsDevice(device) {
 		return errors.New("the device has left this network namespace")
 	}
-	p.forwards = device.Forwarding || device.ForwardingIPv4 || device.Master != 0
+	p.forwards = d.host.view.Forwards(device)
 
 	if !device.Up {
 		p.unreceivable = errors.New("the device is down") // only the socket path would count the drops
@@ -75,10 +74,7 @@ func (h *Handle) examine(p *placement) error {
 	}
 
 	var err error
-	p.route, err = d.host.route(underlay.Flow{
-		Local: id.Local, Remote: id.Remote, Scope: id.Scope, VRF: id.VRF, SourcePort: id.Port, Port: id.Port, Mark: p.mark,
-	})
-	if err != nil {
+	if p.route, err = d.host.route(p.flow); err != nil {
 		return err
 	}
 	for _, l := range p.route.links {
@@ -95,7 +91,7 @@ func (h *Handle) examine(p *placement) error {
 			p.unreceivable = d.listenOn(l)
 		}
 	}
-	p.unsendable = cmp.Or(p.route.unsendable, d.host.checkQdisc(id.Device), d.checkCaptures(id.Device))
+	p.unsendable = cmp.Or(p.route.unsendable, d.host.checkQdisc(h.device), d.checkCaptures(h.device))
 	return nil
 }
 

@@ -93,6 +93,9 @@ func TestStepsAsideAndReturns(t *testing.T) {
 			"ip route add" + host + "nexthop via fe80::2 dev wire nexthop via fe80::2 dev second",
 			"ip route del" + host, "lo.forwarding=1", true,
 		},
+		{"ip -6 rule add uidrange 7-7 table 7", "ip -6 rule del table 7", "", true},
+		{"ip -6 rule add sport 7000 uidrange 7-7 table 7", "ip -6 rule del table 7", "uidrange", true},
+		{"ip -6 rule add sport 7000 table 7 suppress_prefixlength 0", "ip -6 rule del table 7", "suppress_prefixlength", true},
 		{"ip -6 rule add sport 7000 table 7", "ip -6 rule del table 7", "routing rule", true},
 	} {
 		t.Log(c.do)

@@ -158,7 +158,8 @@ func (r *rig) addWireWith(name string, flags netlink.TuntapFlag) *endpoint {
 type rigTunnel struct {
 	*Handle
 	*endpoint
-	r *rig
+	r  *rig
+	id datapath.Identity
 }
 
 // addTunnel fills in whatever t leaves unset.
@@ -175,7 +176,7 @@ func (r *rig) addTunnel(name string, t datapath.Identity, s datapath.Entry) *rig
 	}
 	h, err := r.Add(t)
 	r.must(err)
-	tunnel := &rigTunnel{h, e, r}
+	tunnel := &rigTunnel{h, e, r, t}
 	tunnel.set(s)
 	return tunnel
 }

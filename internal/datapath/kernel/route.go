@@ -32,7 +32,7 @@ type route struct {
 // route returns a flow's route, or why the kernel path must keep off it.
 func (h *host) route(flow underlay.Flow) (*route, error) {
 	covered, ipsecErr := h.view.IPsecCovers(flow)
-	perFlowRules, rulesErr := h.view.PerFlowRules()
+	rules, rulesErr := h.view.Rules()
 	if err := errors.Join(ipsecErr, rulesErr); err != nil {
 		return nil, fmt.Errorf("reading the host's IPsec policies and routing rules: %w", err)
 	}
@@ -50,12 +50,15 @@ func (h *host) route(flow underlay.Flow) (*route, error) {
 
 	r := &route{
 		nextHop:   cmp.Or(hop.Gateway, flow.Remote),
-		perPacket: flow.Scope == 0 && (len(hop.Links) > 1 || perFlowRules),
+		perPacket: flow.Scope == 0 && (len(hop.Links) > 1 || rules.PerFlow),
 		linkMTU:   math.MaxUint32,
 	}
 	indexes := []int{hop.Link}
 	if r.perPacket {
-		indexes, r.unsendable = hop.Links, h.checkPerPacket(flow)
+		indexes, r.unsendable = hop.Links, h.checkPerPacket(flow, rules)
+	}
+	if rules.Unknown != "" {
+		r.unsendable = fmt.Errorf("a routing rule selects by %s, which the kernel path does not know", rules.Unknown)
 	}
 	for _, index := range indexes {
 		l, found := h.view.LinkAt(index)
@@ -69,11 +72,13 @@ func (h *host) route(flow underlay.Flow) (*route, error) {
 }
 
 // checkPerPacket says why bpf_fib_lookup cannot give the socket's answer, if so.
-func (h *host) checkPerPacket(flow underlay.Flow) error {
+func (h *host) checkPerPacket(flow underlay.Flow, rules underlay.Rules) error {
 	const differ = "flows to the peer may take different next hops (multipath, or a routing rule), "
 	switch loopback, _ := h.view.LinkAt(loopbackIndex); {
 	case flow.VRF != 0:
 		return errors.New(differ + "which the kernel path cannot follow in a VRF")
+	case rules.SocketOnly != "":
+		return errors.New(differ + "which the kernel path cannot follow while a rule has " + rules.SocketOnly)
 	case !loopback.Forwarding:
 		return errors.New(differ + "which the kernel path can follow only with net.ipv6.conf.lo.forwarding=1")
 	case flow.Mark != 0 && !linuxAtLeast(6, 10):

@@ -4,8 +4,6 @@ import (
 	"maps"
 	"time"
 
-	"github.com/cilium/ebpf/link"
-
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
@@ -18,7 +16,9 @@ const (
 	minIdlePause = 2 * time.Second
 	// A review may be slow because the host is busy, so only the number of tunnels can put the next far off.
 	maxPausePerTunnel = 50 * time.Millisecond
-	capturePoll       = 500 * time.Millisecond
+	// A link keeps its program for linger after the last route over it has gone, which may be back soon.
+	linger       = 10 * time.Second
+	pollInterval = 500 * time.Millisecond
 )
 
 // hear asks for a review. For a new IPsec policy it stops the programs, without waiting to learn what that covers.
@@ -60,21 +60,24 @@ func (d *Datapath) review() time.Duration {
 	d.host = &host{}
 	if len(d.handles) > 0 {
 		d.look()
-		// Another link may have taken the index of one that has gone.
-		d.detachUnless(func(at ingress, attached link.Link) bool { return attachedTo(attached) == at.index })
+		// Another link may have taken the index of one that has gone, and a link may have changed its VRF.
+		d.detachUnless(func(at ingress, l *listener) bool {
+			now, _ := d.host.view.LinkAt(at.index)
+			return attachedTo(l) == at.index && ingressOf(now) == at
+		})
 		d.engine.repair(d.host.view)
 	}
 	for _, h := range d.handles {
 		h.place()
 	}
 	_ = d.objects.PoliciesReviewed.Set(announced)
-	d.detachUnless(func(at ingress, _ link.Link) bool { return d.host.listening[at] })
+	d.detachUnless(func(_ ingress, l *listener) bool { return len(d.handles) > 0 && start.Sub(l.wanted) < linger })
 	return time.Since(start)
 }
 
-// watchCaptures asks for a review when a capture opens or closes.
-func (d *Datapath) watchCaptures() {
-	ticker := time.NewTicker(capturePoll)
+// poll follows what nothing announces: captures that open or close, and loss in the engine.
+func (d *Datapath) poll() {
+	ticker := time.NewTicker(pollInterval)
 	defer ticker.Stop()
 	for {
 		select {
@@ -84,6 +87,7 @@ func (d *Datapath) watchCaptures() {
 		}
 		captures, _ := d.watcher.Captures() // without the af_packet_diag module, none is seen
 		d.mu.Lock()
+		d.auditEngine()
 		if !maps.Equal(captures, d.captures) {
 			d.captures = captures
 			d.reviewDue.raise()

@@ -19,6 +19,8 @@ import (
 	"github.com/songgao/water"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 const (
@@ -56,7 +58,7 @@ type Device struct {
 	tap        bool
 	persistent bool // it was there before us, and stays
 	addresses  []netip.Prefix
-	routes     []route
+	routes     map[underlay.LinkRoute]bool
 	bridged    bool
 
 	mtu           atomic.Int32
@@ -225,7 +227,7 @@ func (d *Device) Queues() []int { return slices.Clone(d.queues) }
 // Index returns the interface index.
 func (d *Device) Index() int { return d.link.Attrs().Index }
 
-// MAC returns the hardware address that a TAP device had when it was opened.
+// MAC returns the hardware address that a TAP device had when it was opened, or joined a bridge.
 func (d *Device) MAC() net.HardwareAddr { return d.link.Attrs().HardwareAddr }
 
 // SetCarrier tells the kernel, and so routing daemons, whether the tunnel works.
@@ -257,7 +259,7 @@ func (d *Device) Close() {
 	}
 	if d.persistent && d.link != nil {
 		// These fail only if the device is gone already.
-		_ = d.SetRoutes(nil, 0)
+		_, _ = d.SetRoutes(nil, 0, nil)
 		_ = d.SetAddresses(nil)
 		_ = d.SetOffloads(false)
 	}

@@ -1,6 +1,7 @@
 package device
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net"
@@ -30,10 +31,9 @@ func (d *Device) bringUp(o Options) error {
 		_ = netlink.QdiscReplace(&netlink.GenericQdisc{QdiscAttrs: root, QdiscType: "noqueue"})
 
 		if d.tap && o.MAC != nil {
-			if err := netlink.LinkSetHardwareAddr(d.link, o.MAC); err != nil {
-				return fmt.Errorf("set MAC address %s: %w", o.MAC, err)
+			if err := d.setMAC(o.MAC); err != nil {
+				return err
 			}
-			d.link.Attrs().HardwareAddr = slices.Clone(o.MAC)
 		}
 	}
 	if err := netlink.LinkSetUp(d.link); err != nil {
@@ -118,10 +118,33 @@ func (d *Device) SetBridge(name string) error {
 	case bridge.Type() != "bridge":
 		return fmt.Errorf("%s is a %s device; name a bridge instead", name, bridge.Type())
 	}
+	if err := d.yieldMAC(bridge); err != nil {
+		return err
+	}
 	if err := netlink.LinkSetMaster(d.link, bridge); err != nil {
 		return fmt.Errorf("join bridge %s: %w", name, err)
 	}
 	d.bridged = true
+	return nil
+}
+
+// yieldMAC gives the device a high address. A bridge that has none of its own takes the lowest of its
+// ports', and would be cut off from its neighbours each time that ours came or went.
+func (d *Device) yieldMAC(bridge netlink.Link) error {
+	if d.persistent && bytes.Compare(d.MAC(), bridge.Attrs().HardwareAddr) > 0 {
+		return nil // The operator's choice does no harm.
+	}
+	return d.setMAC(slices.Concat(net.HardwareAddr{0xfe, 0xff, 0xff}, d.MAC()[3:]))
+}
+
+func (d *Device) setMAC(mac net.HardwareAddr) error {
+	if bytes.Equal(mac, d.MAC()) {
+		return nil
+	}
+	if err := netlink.LinkSetHardwareAddr(d.link, mac); err != nil {
+		return fmt.Errorf("set MAC address %s: %w", mac, err)
+	}
+	d.link.Attrs().HardwareAddr = slices.Clone(mac)
 	return nil
 }
 

@@ -4,43 +4,48 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/underlay"
 )
 
-// routeProtocol marks our routes, so that no request of ours can match anyone else's. No routing daemon has this number.
-const routeProtocol = 81
+// maxRouteErrors keeps a warning short.
+const maxRouteErrors = 3
 
-// route is a prefix in a routing table. Table 0 is the main one.
-type route struct {
-	prefix netip.Prefix
-	table  int
-}
-
-// SetRoutes routes prefixes through the device, in a table, and removes the routes that an earlier call
-// added and this one omits. It puts back any that have gone, and never replaces another route.
-func (d *Device) SetRoutes(want []netip.Prefix, table int) error {
+// SetRoutes routes prefixes through the device, in a table, and removes the routes that an earlier call had
+// and this one omits. It adds those that are not installed, and reports whether it tried to. It never replaces another route.
+func (d *Device) SetRoutes(want []netip.Prefix, table int, installed map[underlay.LinkRoute]bool) (added bool, err error) {
 	if len(want)+len(d.routes) == 0 || d.Moved() {
-		return nil
+		return false, nil
 	}
-	want = splitDefaults(want)
+	var missing []underlay.LinkRoute
+	before := d.routes
+	d.routes = make(map[underlay.LinkRoute]bool, len(want))
+	for _, prefix := range splitDefaults(want) {
+		r := underlay.LinkRoute{Prefix: prefix, Table: table, Link: d.Index()}
+		if d.routes[r] = true; !installed[r] {
+			missing = append(missing, r)
+		}
+	}
 	var errs []error
-	d.routes = slices.DeleteFunc(d.routes, func(r route) bool {
-		if r.table == table && slices.Contains(want, r.prefix) {
-			return false
+	for r := range before {
+		if d.routes[r] {
+			continue
 		}
-		if err := netlink.RouteDel(d.describe(r)); err != nil && !errors.Is(err, unix.ESRCH) {
-			errs = append(errs, fmt.Errorf("remove the route to %s: %w", r.prefix, err))
-			return false
+		if err := netlink.RouteDel(describe(r)); err != nil && !errors.Is(err, unix.ESRCH) {
+			errs, d.routes[r] = append(errs, fmt.Errorf("remove the route to %s: %w", r.Prefix, err)), true
 		}
-		return true
-	})
-	for _, prefix := range want {
-		errs = append(errs, d.addRoute(route{prefix, table}))
 	}
-	return errors.Join(errs...)
+	for _, r := range missing {
+		if err := addRoute(r); errors.Is(err, unix.ENETDOWN) {
+			break // The routes come back when the device does.
+		} else if err != nil && len(errs) < maxRouteErrors {
+			errs = append(errs, err)
+		}
+	}
+	return len(missing) > 0, errors.Join(errs...)
 }
 
 // splitDefaults gives a default route as its two halves, which outrank the host's own without replacing it.
@@ -58,26 +63,22 @@ func splitDefaults(prefixes []netip.Prefix) (split []netip.Prefix) {
 	return split
 }
 
-func (d *Device) addRoute(r route) error {
-	ours, err := slices.Contains(d.routes, r), netlink.RouteAdd(d.describe(r))
-	// A daemon that was killed leaves its routes on a persistent device.
-	if errors.Is(err, unix.EEXIST) && !ours && netlink.RouteDel(d.describe(r)) == nil {
-		err = netlink.RouteAdd(d.describe(r))
+func addRoute(r underlay.LinkRoute) error {
+	err := netlink.RouteAdd(describe(r))
+	// A list made while the tables changed may have missed one of ours.
+	if errors.Is(err, unix.EEXIST) && netlink.RouteDel(describe(r)) == nil {
+		err = netlink.RouteAdd(describe(r))
 	}
-	switch {
-	case errors.Is(err, unix.EEXIST) && !ours:
-		return fmt.Errorf("the host already has a route to %s; delete it, or give it a higher metric", r.prefix)
-	case errors.Is(err, unix.ENETDOWN): // The routes come back when the device does.
-	case err != nil && !errors.Is(err, unix.EEXIST):
-		return fmt.Errorf("add the route to %s: %w", r.prefix, err)
-	case !ours:
-		d.routes = append(d.routes, r)
+	if errors.Is(err, unix.EEXIST) {
+		return fmt.Errorf("the host already has a route to %s; delete it, or give it a higher metric", r.Prefix)
+	} else if err != nil {
+		return fmt.Errorf("add the route to %s: %w", r.Prefix, err)
 	}
 	return nil
 }
 
-func (d *Device) describe(r route) *netlink.Route {
+func describe(r underlay.LinkRoute) *netlink.Route {
 	return &netlink.Route{
-		LinkIndex: d.Index(), Dst: address(r.prefix).IPNet, Table: r.table, Protocol: routeProtocol, Scope: netlink.SCOPE_LINK,
+		LinkIndex: r.Link, Dst: address(r.Prefix).IPNet, Table: r.Table, Protocol: underlay.RouteProtocol, Scope: netlink.SCOPE_LINK,
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -11,6 +12,15 @@ import (
 
 // lostMessage stands for the type of announcements that did not fit in the socket's buffer.
 const lostMessage = 0
+
+const (
+	// After news of no interest, more is left to gather, so that a stream of it causes few wake-ups.
+	gathering = 25 * time.Millisecond
+	// maxBatch announcements are read at a time, so that an endless stream does not hold up Close.
+	maxBatch = 256
+	// newsBuffer holds the announcements of thousands of routes.
+	newsBuffer = 4 << 20
+)
 
 // feed is one netlink protocol: a connection for questions, and a socket for announcements.
 type feed struct {
@@ -26,12 +36,14 @@ func openFeed(protocol int, groups uint32) (*feed, error) {
 		return nil, err
 	}
 	f := &feed{fd: fd, news: os.NewFile(uintptr(fd), "netlink")}
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, newsBuffer) // An overflow costs only a review.
 	if err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err == nil {
 		f.conn, err = netlink.Dial(protocol, nil)
 	}
 	if err != nil {
 		return nil, errors.Join(err, f.news.Close())
 	}
+	_ = f.conn.SetOption(netlink.GetStrictCheck, true) // has Linux, from 4.20, filter a dump
 	return f, nil
 }
 
@@ -56,22 +68,46 @@ func (f *feed) pending() bool {
 	}
 }
 
-// follow calls heard with the type of each announcement, until the feed is closed.
-func (f *feed) follow(heard func(message uint16)) {
+// announcement is a message from the kernel. Its body lasts only for the call that is given it, and may be cut short.
+type announcement struct {
+	kind uint16
+	body []byte
+}
+
+// follow calls heard with each announcement, until the feed is closed. heard reports whether it was of interest.
+func (f *feed) follow(heard func(announcement) bool) {
 	socket, err := f.news.SyscallConn()
-	header := make([]byte, unix.SizeofNlMsghdr)
+	buffer := make([]byte, 4096)
 	for err == nil {
-		if err = socket.Read(func(uintptr) bool { return f.pending() }); err != nil {
-			return
+		var interesting, drained bool
+		err = socket.Read(func(uintptr) bool {
+			count := 0
+			for ; count < maxBatch; count++ {
+				a, found := f.read(buffer)
+				if !found {
+					break
+				}
+				interesting = heard(a) || interesting
+			}
+			drained = count < maxBatch
+			return count > 0
+		})
+		if !interesting && drained {
+			time.Sleep(gathering)
 		}
-		// Counting before the read leaves version no moment in which to miss the announcement.
-		// Counting after it covers those that a full socket dropped meanwhile.
-		f.changes.Add(1)
-		clear(header)
-		_, _ = f.news.Read(header) // ENOBUFS leaves the type at lostMessage
-		f.changes.Add(1)
-		heard(native.Uint16(header[4:]))
 	}
+}
+
+func (f *feed) read(buffer []byte) (a announcement, found bool) {
+	// Counting before the read leaves version no moment in which to miss the announcement.
+	// Counting after it covers those that a full socket dropped meanwhile.
+	f.changes.Add(1)
+	defer f.changes.Add(1)
+	n, err := unix.Read(f.fd, buffer)
+	if n < unix.SizeofNlMsghdr {
+		return announcement{kind: lostMessage}, !errors.Is(err, unix.EAGAIN)
+	}
+	return announcement{native.Uint16(buffer[4:]), buffer[unix.SizeofNlMsghdr:n]}, true
 }
 
 func (f *feed) close() {

@@ -10,7 +10,7 @@ import (
 )
 
 // Indexes into a link's IPv6 settings. Forwarding has the same one among its IPv4 settings.
-const devconfForwarding, devconfHopLimit = 0, 1
+const devconfForwarding, devconfHopLimit, devconfForceForwarding = 0, 1, 59
 
 // Link is a network interface.
 type Link struct {
@@ -29,8 +29,8 @@ type Link struct {
 	// Forwarding and HopLimit are the link's IPv6 settings.
 	Forwarding bool
 	HopLimit   uint8
-	// ForwardingIPv4 says that IPv4 received on the link may be routed on.
-	ForwardingIPv4 bool
+	// routesOn says that a setting of the link's own lets what it receives be routed on.
+	routesOn bool
 	// XDP says that a program is attached, in any mode.
 	XDP bool
 }
@@ -64,6 +64,20 @@ func (v *View) IsBridge(name string) bool {
 
 // InBridge reports whether the link is a port of a bridge, or of anything else that is not a VRF.
 func (l Link) InBridge() bool { return l.Master != 0 && l.MasterKind != "vrf" }
+
+// Forwards reports whether the host may pass what a link receives on to another.
+// For IPv6 the link's own forwarding setting does not decide that.
+func (v *View) Forwards(l Link) bool { return l.Master != 0 || l.routesOn || v.isRouter() }
+
+// readForwarding reads net.ipv6.conf.all.forwarding, and errs towards yes.
+func (v *View) readForwarding() bool {
+	const headerLen, netconfIndex, netconfForwarding, all = 4, 1, 2, -1
+	encoder := netlink.NewAttributeEncoder()
+	encoder.Int32(netconfIndex, all)
+	selector, _ := encoder.Encode() // A number always encodes.
+	replies, err := ask(v.conn, unix.RTM_GETNETCONF, 0, append([]byte{unix.AF_INET6, 0, 0, 0}, selector...), headerLen)
+	return err != nil || word(attribute(replies[0][headerLen:], netconfForwarding), 0) != 0
+}
 
 func (v *View) readLink(index int, name string) (Link, error) {
 	header := make([]byte, unix.SizeofIfInfomsg)
@@ -111,7 +125,8 @@ func (v *View) readLink(index int, name string) (Link, error) {
 		case unix.IFLA_AF_SPEC:
 			settings := attribute(attribute(value, unix.AF_INET6), unix.IFLA_INET6_CONF)
 			link.Forwarding, link.HopLimit = word(settings, devconfForwarding) != 0, uint8(word(settings, devconfHopLimit))
-			link.ForwardingIPv4 = word(attribute(attribute(value, unix.AF_INET), unix.IFLA_INET_CONF), devconfForwarding) != 0
+			link.routesOn = word(settings, devconfForceForwarding) != 0 ||
+				word(attribute(attribute(value, unix.AF_INET), unix.IFLA_INET_CONF), devconfForwarding) != 0
 		}
 	}
 	return link, nil

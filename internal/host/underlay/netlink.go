@@ -10,38 +10,36 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const dumpTries = 10
+const dumpTries = 3
 
-var (
-	native         = binary.NativeEndian
-	errInterrupted = errors.New("the table kept changing while it was read")
-)
+var native = binary.NativeEndian
 
 // ask returns the replies to a request, each at least headerLen long. A refusal is a bare errno.
-func ask(conn *netlink.Conn, kind netlink.HeaderType, flags netlink.HeaderFlags, body []byte, headerLen int) ([][]byte, error) {
-	for range dumpTries {
-		messages, err := conn.Execute(netlink.Message{
-			Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: body,
-		})
+//
+// A dump that a change interrupts may lack entries that exist, and on a busy host
+// every dump may be interrupted. So the result is then all that several tries have found, with repeats.
+func ask(conn *netlink.Conn, kind netlink.HeaderType, flags netlink.HeaderFlags, body []byte, headerLen int) (replies [][]byte, err error) {
+	interrupted := true
+	for try := 0; interrupted && err == nil && try < dumpTries; try++ {
+		var messages []netlink.Message
+		messages, err = conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: body})
 		if errno, refused := errors.AsType[unix.Errno](err); refused {
 			return nil, errno
 		}
-		// An interrupted dump may lack addresses that exist, which would stop working tunnels.
-		if slices.ContainsFunc(messages, func(m netlink.Message) bool { return m.Header.Flags&netlink.DumpInterrupted != 0 }) {
-			continue
+		interrupted = slices.ContainsFunc(messages, func(m netlink.Message) bool { return m.Header.Flags&netlink.DumpInterrupted != 0 })
+		if !interrupted {
+			replies = nil
 		}
-		var replies [][]byte
 		for _, m := range messages {
 			if len(m.Data) >= headerLen {
 				replies = append(replies, m.Data)
 			}
 		}
-		if err == nil && flags != netlink.Dump && len(replies) == 0 {
-			err = unix.EBADMSG
-		}
-		return replies, err
 	}
-	return nil, errInterrupted
+	if err == nil && flags != netlink.Dump && len(replies) == 0 {
+		err = unix.EBADMSG
+	}
+	return replies, err
 }
 
 // attributes yields the type and value of each netlink attribute in b. Unlike the library's

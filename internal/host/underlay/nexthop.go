@@ -3,18 +3,10 @@ package underlay
 import (
 	"cmp"
 	"encoding/binary"
-	"errors"
 	"net/netip"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
-)
-
-// Numbers from the kernel's headers that x/sys lacks.
-const (
-	sizeofFibRuleHdr = 12
-	fraDSCP          = 25
-	fraFlowLabel     = 26
 )
 
 // Flow is what the route of a UDP socket's packets depends on.
@@ -55,6 +47,7 @@ func (v *View) NextHop(f Flow) (NextHop, error) {
 }
 
 func (v *View) readRoute(f Flow, flags uint32) (NextHop, error) {
+	v.interests.addRemote(f.Remote)
 	encoder := netlink.NewAttributeEncoder()
 	encoder.Bytes(unix.RTA_DST, f.Remote.AsSlice())
 	encoder.Bytes(unix.RTA_SRC, f.Local.AsSlice())
@@ -100,28 +93,4 @@ func (hop *NextHop) addMultipath(b []byte) {
 		}
 		b = b[length:]
 	}
-}
-
-// PerFlowRules reports whether an IPv6 routing rule reads a field that differs within a tunnel:
-// the traffic class, the flow label or the source port.
-func (v *View) PerFlowRules() (bool, error) { return v.perFlowRules() }
-
-func (v *View) readRules() (bool, error) {
-	header := make([]byte, sizeofFibRuleHdr)
-	header[0] = unix.AF_INET6
-	replies, err := ask(v.conn, unix.RTM_GETRULE, netlink.Dump, header, sizeofFibRuleHdr)
-	if errors.Is(err, unix.EAFNOSUPPORT) || errors.Is(err, unix.EOPNOTSUPP) {
-		return false, nil // a kernel without policy routing
-	}
-	for _, reply := range replies {
-		if tos := reply[3]; tos != 0 {
-			return true, nil
-		}
-		for kind := range attributes(reply[sizeofFibRuleHdr:]) {
-			if kind == fraDSCP || kind == fraFlowLabel || kind == unix.FRA_SPORT_RANGE {
-				return true, nil
-			}
-		}
-	}
-	return false, err
 }

@@ -1,11 +1,8 @@
 package underlay
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
-
-	"golang.org/x/sys/unix"
 )
 
 // Query asks for the way to a peer.
@@ -17,11 +14,13 @@ type Query struct {
 	// Port is the tunnel's UDP port, which routing rules may read like Mark.
 	Port uint16
 	Mark uint32
-	// Current is the address chosen earlier. It is kept while the host has it,
-	// because the peer admits no other.
+	// Current is the local address so far. The peer admits no other, so it is kept until the path
+	// is Failing, even if the host loses it: that is often for a moment only.
 	Current netip.Addr
-	// Failing lets Current go if it is not on the link that now leads to Remote.
 	Failing bool
+	// Tunnels, if set, has the indexes of our own devices. An address of
+	// one is chosen only if the route to Remote leads through that one.
+	Tunnels *map[int]bool
 }
 
 // Route is the way to a peer.
@@ -36,7 +35,7 @@ type Route struct {
 }
 
 // Resolve finds the way to a peer. Its error is a sentence for status. If only the route is
-// missing, the addresses are set all the same.
+// missing, or a Current address that is kept, the addresses are set all the same.
 func (v *View) Resolve(q Query) (Route, error) { return v.routes.get(q, v.resolve) }
 
 func (v *View) resolve(q Query) (Route, error) {
@@ -65,6 +64,9 @@ func (v *View) resolve(q Query) (Route, error) {
 		}
 	}
 	if err := v.usable(r.Local, r.Scope); err != nil {
+		if r.Local == q.Current && !q.Failing {
+			return r, err
+		}
 		return Route{}, err
 	}
 	link, found := v.outgoing(q, r)
@@ -83,78 +85,4 @@ func (v *View) outgoing(q Query, r Route) (Link, bool) {
 		return Link{}, false
 	}
 	return v.LinkAt(hop.Link)
-}
-
-func (v *View) usable(local netip.Addr, scope int) error {
-	err := fmt.Errorf("the local address %s is not on this host", local)
-	for _, holder := range v.holders[local] {
-		switch {
-		case scope != 0 && holder.link != scope:
-		case holder.flags&unix.IFA_F_DADFAILED != 0:
-			err = fmt.Errorf("the local address %s is a duplicate of another host's", local)
-		case holder.flags&unix.IFA_F_TENTATIVE != 0:
-			err = fmt.Errorf("the local address %s is still tentative", local)
-		default:
-			return nil
-		}
-	}
-	return err
-}
-
-func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
-	keep := q.Current.IsValid() && v.usable(q.Current, r.Scope) == nil &&
-		q.Current.IsLinkLocalUnicast() == r.Remote.IsLinkLocalUnicast()
-	if keep && !q.Failing {
-		return q.Current, nil
-	}
-	r.Local = q.Current
-	if keep {
-		if link, found := v.outgoing(q, r); !found || v.Holds(link.Index, q.Current) {
-			return q.Current, nil
-		}
-	}
-	local, err := kernelsChoice(q, r)
-	switch {
-	case err == nil && local.IsLinkLocalUnicast() == r.Remote.IsLinkLocalUnicast() && local.IsLoopback() == r.Remote.IsLoopback():
-		return local, nil
-	case keep:
-		return q.Current, nil
-	case err == unix.ENETUNREACH || err == unix.EHOSTUNREACH || err == unix.EINVAL || err == unix.EACCES: //nolint:errorlint // a bare errno
-		return netip.Addr{}, fmt.Errorf("there is no route to %s", q.Remote)
-	}
-	return netip.Addr{}, fmt.Errorf("no local address that can reach %s is ready", q.Remote)
-}
-
-// kernelsChoice runs RFC 6724's source selection, preferring stable addresses to temporary
-// ones (RFC 5014). Connecting a UDP socket sends nothing.
-func kernelsChoice(q Query, r Route) (netip.Addr, error) {
-	const preferPublic, discardPort = 0x0002, 9
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return netip.Addr{}, err
-	}
-	defer unix.Close(fd)
-	if err := unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_ADDR_PREFERENCES, preferPublic); err != nil {
-		return netip.Addr{}, err
-	}
-	if q.Mark != 0 {
-		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(q.Mark)); err != nil {
-			return netip.Addr{}, err
-		}
-	}
-	if r.VRF != 0 && r.Scope == 0 {
-		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, r.VRF); err != nil {
-			return netip.Addr{}, err
-		}
-	}
-	peer := &unix.SockaddrInet6{Addr: r.Remote.As16(), Port: int(cmp.Or(q.Port, discardPort)), ZoneId: uint32(r.Scope)}
-	if err := unix.Connect(fd, peer); err != nil {
-		return netip.Addr{}, err
-	}
-	name, err := unix.Getsockname(fd)
-	bound, ok := name.(*unix.SockaddrInet6)
-	if !ok {
-		return netip.Addr{}, err
-	}
-	return netip.AddrFrom16(bound.Addr), nil
 }

@@ -14,7 +14,7 @@ import (
 const maxViewAge = 500 * time.Millisecond
 
 const routeGroups = unix.RTMGRP_LINK | unix.RTMGRP_TC | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
-	unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE |
+	unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | 1<<(unix.RTNLGRP_IPV4_NETCONF-1) |
 	1<<(unix.RTNLGRP_IPV6_RULE-1) | 1<<(unix.RTNLGRP_IPV6_NETCONF-1) | 1<<(unix.RTNLGRP_NEXTHOP-1)
 
 // Change is the kind of news that a subscriber gets.
@@ -36,6 +36,11 @@ type Watcher struct {
 	// sockets answers questions about sockets, unless socketsErr says why not.
 	sockets    *netlink.Conn
 	socketsErr error
+	// noCapturesUntil spaces the questions about captures while Linux lacks the module that answers.
+	noCapturesUntil time.Time
+
+	interests *interests
+	installed installed
 
 	view  atomic.Pointer[View]
 	ipsec atomic.Pointer[ipsecTable]
@@ -50,28 +55,38 @@ func Watch() (*Watcher, error) {
 	if err != nil {
 		return nil, fmt.Errorf("watching links and routes: %w", err)
 	}
-	w := &Watcher{route: route, subscribers: map[*func(Change)]bool{}}
-	w.following.Go(func() { route.follow(func(uint16) { w.notify(Other) }) })
+	w := &Watcher{route: route, interests: newInterests(), subscribers: map[*func(Change)]bool{}}
+	w.following.Go(func() { route.follow(w.hearRoute) })
 	if w.xfrm, w.xfrmErr = openFeed(unix.NETLINK_XFRM, xfrmGroups); w.xfrmErr == nil {
-		w.following.Go(func() { w.xfrm.follow(func(message uint16) { w.notify(xfrmChange(message)) }) })
+		w.following.Go(func() { w.xfrm.follow(func(a announcement) bool { w.notify(xfrmChange(a.kind)); return true }) })
 	}
 	w.sockets, w.socketsErr = netlink.Dial(unix.NETLINK_SOCK_DIAG, nil)
 	return w, nil
 }
 
-// View returns a view that has every change announced so far. Callers share it until the next.
-func (w *Watcher) View() (*View, error) {
-	version, ipsec := w.route.version(), w.currentIPsec()
-	if v := w.view.Load(); v != nil && v.version == version && v.ipsec == ipsec && time.Since(v.taken) < maxViewAge {
-		return v, nil
+func (w *Watcher) hearRoute(a announcement) (concerned bool) {
+	if concerned = w.installed.forgetFor(a) || w.interests.concern(a); concerned {
+		w.interests.reset()
+		w.route.changes.Add(1) // A View that remembers its answers would not note the interest again.
+		w.notify(Other)
 	}
-	v, err := newView(w.route.conn, version, ipsec)
-	w.view.Store(v)
-	return v, err
+	return concerned
 }
 
-// Subscribe has changed called as soon as the kernel announces anything, until cancel returns.
-// It is called from several goroutines, and must not block.
+// View returns a view that has every change announced so far. Callers share it until the next.
+func (w *Watcher) View() *View {
+	version, ipsec := w.route.version(), w.currentIPsec()
+	v := w.view.Load()
+	if v == nil || v.version != version || v.ipsec != ipsec || time.Since(v.taken) >= maxViewAge {
+		v = w.newView(version, ipsec)
+		w.view.Store(v)
+	}
+	return v
+}
+
+// Subscribe has changed called as soon as the kernel announces anything that could alter what a View has
+// said, until cancel returns. It is called from several goroutines, and must not block.
+// To hear of the next such change, a subscriber must ask its questions again.
 func (w *Watcher) Subscribe(changed func(Change)) (cancel func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

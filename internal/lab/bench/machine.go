@@ -8,8 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/udptund/udptund/internal/lab"
 )
 
@@ -49,12 +47,4 @@ func unusedCPU(t lab.T) (cpus int, unused time.Duration) {
 	_, err = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d %d", &other, &other, &other, &idle, &iowait, &other, &other, &steal)
 	must(t, "parse /proc/stat", err)
 	return strings.Count(string(stat), "\ncpu"), time.Duration(idle+iowait+steal) * (time.Second / userHZ)
-}
-
-// processCPU reads the clock that clock_getcpuclockid(3) would name.
-func processCPU(t lab.T, p *lab.Process) time.Duration {
-	const scheduled = 2
-	var spent unix.Timespec
-	must(t, "read a process's CPU time", unix.ClockGettime(int32(^p.Pid()<<3|scheduled), &spent))
-	return time.Duration(spent.Nano())
 }

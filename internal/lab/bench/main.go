@@ -32,6 +32,7 @@ type options struct {
 	metrics          []metric
 	scales           []scale
 	healings         []healing
+	busyHosts        []busyHost
 	costs            []cost
 	rounds, seconds  int
 	window           time.Duration
@@ -46,6 +47,7 @@ func main() {
 	choose(&rowNames, "rows", allRowNames(), nil, func(name string) string { return name })
 	choose(&o.scales, "scale", scales, nil, func(s scale) string { return s.name })
 	choose(&o.healings, "heal", healings, nil, func(h healing) string { return h.name })
+	choose(&o.busyHosts, "busy", busyHosts(), nil, func(b busyHost) string { return b.name })
 	links := []lab.LinkKind{lab.Veth, lab.Wire}
 	choose(&o.links, "links", links, links, lab.LinkKind.String)
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
@@ -54,12 +56,12 @@ func main() {
 	flag.DurationVar(&o.window, "window", time.Minute, "how long the control-* and link-* rows are measured")
 	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "With none of -rows, -scale and -heal, all of them are measured. A name in a list may have a *.")
+		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -heal and -busy, all of them are measured. A name in a list may have a *.")
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	if rowNames == nil && o.scales == nil && o.healings == nil {
-		rowNames, o.scales, o.healings = allRowNames(), scales, healings
+	if rowNames == nil && o.scales == nil && o.healings == nil && o.busyHosts == nil {
+		rowNames, o.scales, o.healings, o.busyHosts = allRowNames(), scales, healings, busyHosts()
 	}
 	o.rows = slices.DeleteFunc(slices.Clone(speedRows), func(r row) bool { return !slices.Contains(rowNames, r.name) })
 	o.costs = slices.DeleteFunc(slices.Clone(costs), func(c cost) bool { return !slices.Contains(rowNames, c.name) })
@@ -136,7 +138,7 @@ func run(o options) (err error) {
 		return err
 	}
 	// A row that fails is left blank and fails the run, but the others are still measured.
-	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(), o.measureScales())
+	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(), o.measureBusyHosts(), o.measureScales())
 }
 
 // provideBaseline builds the latest release in dir, if a row needs a baseline and none was named.
@@ -146,7 +148,7 @@ func (o *options) provideBaseline(dir string) (err error) {
 		o.baseline, err = filepath.Abs(o.baseline)
 		return err
 	}
-	if len(o.costs) == 0 && !slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) &&
+	if len(o.costs)+len(o.busyHosts) == 0 && !slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) &&
 		!slices.ContainsFunc(o.scales, func(s scale) bool { return s.baseline }) {
 		return nil
 	}

@@ -97,40 +97,51 @@ func (s scale) limit() string {
 // patience is the longest wait for a daemon's tunnels to come up, or for it to exit.
 func (s scale) patience() time.Duration { return time.Duration(s.tunnels) * time.Minute / 1000 }
 
+// inKernel is how the tunnels of a scale run.
+var inKernel = subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true}
+
+// start builds the network and starts B. A is only prepared.
+func (s scale) start(t lab.T, binary string) (n *lab.Network, a, b *lab.Daemon) {
+	n = lab.New(t, binary, lab.Topology{})
+	options := lab.Options(s.moreTunnels(n), inKernel.options(t))
+	a, b = n.Prepare(n.A, options), n.Start(n.B, options)
+	t.Cleanup(func() { s.stop(t, b) })
+	return n, a, b
+}
+
+// launch starts a daemon, and returns how long its tunnels took to come up.
+func (s scale) launch(t lab.T, d *lab.Daemon) time.Duration {
+	start := time.Now()
+	d.Start()
+	t.Cleanup(func() { s.stop(t, d) })
+	inKernel.waitAll(t, d, start, s.patience())
+	return time.Since(start)
+}
+
+// stop spares the wait for a killed daemon's devices, which would go one by one.
+func (s scale) stop(t lab.T, d *lab.Daemon) {
+	if d.Running() {
+		d.Signal(syscall.SIGTERM)
+		must(t, "stop "+d.Name, d.WaitExit(s.patience()))
+	}
+}
+
 func (s scale) measure(t lab.T, binary string, into figures) {
 	const settling, idling = 10 * time.Second, 5 * time.Second
-	n := lab.New(t, binary, lab.Topology{})
-	way := subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true}
-	options := lab.Options(s.moreTunnels(n), way.options(t))
-	a, b := n.Prepare(n.A, options), n.Start(n.B, options)
-	// A killed daemon's devices would go one by one, which takes far longer.
-	stop := func(d *lab.Daemon) {
-		if d.Running() {
-			d.Signal(syscall.SIGTERM)
-			must(t, "stop "+d.Name, d.WaitExit(s.patience()))
-		}
-	}
-	t.Cleanup(func() { stop(b) })
-
+	n, a, _ := s.start(t, binary)
 	for round := range s.starts {
-		start := time.Now()
-		a.Start()
-		t.Cleanup(func() { stop(a) })
-		way.waitAll(t, a, start, s.patience())
-		into.add(startUp, time.Since(start).Seconds())
+		into.add(startUp, s.launch(t, a).Seconds())
 		n.A.WaitReachable(n.B.Inner6)
 
 		if round == 0 {
 			progress("all are up; process %d idles for %v", a.Pid(), settling+idling)
 			time.Sleep(settling)
-			before := processCPU(t, a.Process)
-			time.Sleep(idling)
-			into.add(idleCPU, 100*(processCPU(t, a.Process)-before).Seconds()/idling.Seconds())
+			into.add(idleCPU, 100*a.CoreShare(idling))
 			into.add(memory, a.PeakMiB())
-			way.waitAll(t, a, time.Now(), s.patience())
+			inKernel.waitAll(t, a, time.Now(), s.patience())
 		}
-		start = time.Now()
-		stop(a)
+		start := time.Now()
+		s.stop(t, a)
 		into.add(shutDown, time.Since(start).Seconds())
 	}
 }

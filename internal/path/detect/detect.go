@@ -1,4 +1,4 @@
-// Package detect puts the four detectors of a path on one prober. It has no socket,
+// Package detect puts the detectors of a path on one prober. It has no socket,
 // goroutine or clock, so a simulation runs exactly what the daemon does.
 package detect
 
@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/udptund/udptund/internal/path/dscp"
 	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
@@ -20,6 +21,8 @@ type Config struct {
 	Keepalive keepalive.Config
 	Legs      reroute.Config
 	LinkMTU   int
+	// FixedDSCP says that data has the code point of the probes.
+	FixedDSCP bool
 }
 
 // Options are what never does.
@@ -47,6 +50,7 @@ type Set struct {
 	Legs      *reroute.Monitor
 	Data      *stepdown.Monitor
 	Counts    *loss.Exchange
+	DSCP      *dscp.Finder
 
 	cfg Config
 	// reported is the Traffic of the last Report, and byKernel that of the last Count.
@@ -77,6 +81,7 @@ func New(o Options, cfg Config, now time.Time) *Set {
 	s.PathMTU = pathprobe.Attach(s.Prober, pathprobe.Config{LinkMTU: cfg.LinkMTU, Unanswered: o.Silent}, now)
 	s.Legs = reroute.Attach(answered, cfg.Legs, s.Keepalive.Verdict, now)
 	s.Data, s.Counts = stepdown.Attach(answered, s.stepdownInput)
+	s.DSCP = dscp.Attach(answered, s.MayDropDSCP)
 	return s
 }
 
@@ -114,6 +119,11 @@ func (s *Set) Count(packets, byKernel uint64) {
 func (s *Set) Heard(now time.Time) {
 	s.Keepalive.Heard(now)
 	s.Legs.Heard()
+}
+
+// MayDropDSCP reports whether data is being lost that a filter on its code point would explain.
+func (s *Set) MayDropDSCP(now time.Time) bool {
+	return !s.cfg.FixedDSCP && s.Data.Verdict(now).Cause == stepdown.DataOnly
 }
 
 func (s *Set) stepdownInput(now time.Time) stepdown.Input {

@@ -38,6 +38,9 @@ type Probe struct {
 	Size int
 	// Zero asks for a zero checksum, and FullSize for padding to the MTU whose damage costs the answer.
 	Zero, FullSize bool
+	// OwnClass sends TrafficClass in place of that of the path's control messages.
+	OwnClass     bool
+	TrafficClass uint8
 	// Counted asks the peer for its counts of data.
 	Counted bool
 	// AnyPort asks that the nonce also pick the answer's source port. See Entropies.Answer.

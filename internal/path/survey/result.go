@@ -5,6 +5,8 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+
+	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 // Finding is the answer to a question that may have gone unmeasured.
@@ -35,6 +37,8 @@ type Result struct {
 	UnlabelledPassed, FullSizeZeroPassed, ZeroRewritten, ZeroDamaged Finding
 	LabelPreserved, DSCPPreserved, ECNPreserved, ICMPArrives         Finding
 
+	DroppedDSCP packet.DSCPSet
+
 	LastRouter, LostAfter, RefusedBy netip.Addr
 	Hops                             []Hop
 }
@@ -45,15 +49,15 @@ type Hop struct {
 	SawZero bool
 }
 
-// The encoding is a version, the counts, the findings, the addresses and the hops,
-// as docs/probe.md describes. A reader ignores whatever follows.
+// The encoding is a version, the counts, the findings, the addresses, the hops and the dropped
+// code points, as docs/probe.md describes. A reader ignores whatever follows.
 const (
 	version  = 1
 	addrLen  = 16
 	hopLen   = addrLen + 1
 	fixedLen = 1 + 5*2 + 8 + 3*addrLen + 1
 
-	// MaxEncodedLen bounds what Append adds.
+	// MaxEncodedLen bounds what Append adds. Peers pad their requests by it, so it can never grow.
 	MaxEncodedLen = fixedLen + maxHops*hopLen
 )
 
@@ -90,7 +94,10 @@ func (r Result) Append(b []byte) []byte {
 	for _, hop := range r.Hops {
 		b = append(appendAddr(b, hop.Router), byte(finding(hop.SawZero)))
 	}
-	return b
+	if len(r.Hops) == maxHops {
+		return b // There is no room for more.
+	}
+	return binary.BigEndian.AppendUint64(b, uint64(r.DroppedDSCP))
 }
 
 // Parse reads what Append wrote.
@@ -117,6 +124,9 @@ func Parse(b []byte) (Result, error) {
 	}
 	for hop := range slices.Chunk(b[:hops*hopLen], hopLen) {
 		r.Hops = append(r.Hops, Hop{parseAddr(hop), Finding(hop[addrLen]) == Yes})
+	}
+	if b = b[hops*hopLen:]; len(b) >= 8 && hops < maxHops { // A peer before 0.3.0 sends none.
+		r.DroppedDSCP = packet.DSCPSet(binary.BigEndian.Uint64(b))
 	}
 	return r, nil
 }

@@ -9,13 +9,7 @@ import (
 const (
 	// Of eight equal legs, this many labels miss a given one twice in ten thousand.
 	labels = 64
-
-	ecnMask = 3
-	ecnCE   = 3
 )
-
-// classes are the traffic classes tried: DSCP EF and AF11, then ECT(0) and ECT(1).
-var classes = [...]uint8{46 << 2, 10 << 2, 2, 1}
 
 // findings is what the steps so far have learnt.
 type findings struct {
@@ -67,35 +61,6 @@ func (s *Survey) tryUnlabelled(flow Probe) {
 		}
 		s.working = []Probe{flow}
 		s.tryClasses()
-	})
-}
-
-func (s *Survey) tryClasses() {
-	if s.cfg.Peer != Udptund {
-		s.searchMTU(s.working, s.cfg.LinkMTU)
-		return
-	}
-	probes := make([]Probe, max(len(s.working), len(classes)))
-	for i := range probes {
-		probes[i] = s.working[i%len(s.working)]
-		probes[i].TrafficClass = classes[i%len(classes)]
-	}
-	s.round(probes, func(trials []*trial) {
-		dscp, ecn := true, true
-		for _, t := range trials {
-			seen := t.answer.TrafficClass
-			if t.TrafficClass&ecnMask == 0 {
-				dscp = dscp && t.arrived && seen&^ecnMask == t.TrafficClass
-			} else {
-				// A congested router is right to mark CE.
-				ecn = ecn && t.arrived && (seen&ecnMask == t.TrafficClass || seen&ecnMask == ecnCE)
-			}
-			if t.arrived {
-				s.damagedBefore = t.answer.Damaged
-			}
-		}
-		s.result.DSCPPreserved, s.result.ECNPreserved = finding(dscp), finding(ecn)
-		s.searchMTU(s.working, s.cfg.LinkMTU)
 	})
 }
 

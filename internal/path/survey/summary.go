@@ -43,7 +43,7 @@ func Summarise(peer Peer, outbound Result, inbound *Result) string {
 func (r Result) carries() bool { return r.ChecksummedPassed > 0 || r.UnlabelledPassed == Yes }
 
 // faults each describe one kind of fault in a clause, or return nothing.
-var faults = []func(Result) string{describeLoss, describeZero, describeSize, describeMarks}
+var faults = []func(Result) string{describeLoss, describeZero, describeSize, describeDSCP, describeMarks}
 
 func describeLoss(r Result) string {
 	where := ""
@@ -99,6 +99,16 @@ func describeSize(r Result) string {
 	}
 	return ""
 }
+
+// DescribeDSCP names the code points that a path drops, and the cure, in a clause. It is empty if there are none.
+func DescribeDSCP(dropped packet.DSCPSet) string {
+	if dropped == 0 {
+		return ""
+	}
+	return fmt.Sprintf("datagrams with DSCP %v are dropped: mend that filter, or set dscp = %d at the sender", dropped, (^dropped).First())
+}
+
+func describeDSCP(r Result) string { return DescribeDSCP(r.DroppedDSCP) }
 
 func describeMarks(r Result) string {
 	var changed []string

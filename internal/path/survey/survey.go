@@ -46,6 +46,8 @@ type Config struct {
 	Peer Peer
 	// Zero allows probes with zero checksums, unless a Udptund peer refuses them.
 	Zero bool
+	// DSCP is the code point of the path's control messages.
+	DSCP uint8
 	// LinkMTU is the largest packet that the first link takes.
 	LinkMTU int
 	// RTT is the round-trip time, or zero if unknown.
@@ -62,8 +64,10 @@ type Probe struct {
 	// Flow is the entropy of a flow: its low 20 bits, the label, are never zero.
 	Flow uint32
 	// Unlabelled asks for label zero instead.
-	Unlabelled   bool
-	Zero         bool
+	Unlabelled bool
+	Zero       bool
+	// OwnClass asks for TrafficClass in place of that of the path's control messages.
+	OwnClass     bool
 	TrafficClass uint8
 	// HopLimit is zero for the default.
 	HopLimit uint8

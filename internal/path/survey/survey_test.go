@@ -70,6 +70,10 @@ var scenarios = []struct {
 		func(r *Result) { r.ZeroRewritten = Yes }, "fills in"},
 	{"labels and DSCP cleared", func(p *path) { p.forward = change(func(p *Probe) { p.Flow = 0; p.TrafficClass &= ecnMask }) },
 		func(r *Result) { r.LabelPreserved, r.DSCPPreserved = No, No }, "does not preserve flow labels or DSCP"},
+	{"some DSCP dropped", func(p *path) {
+		p.forward = dropAt(2, func(p *Probe) bool { return p.TrafficClass>>2 == 4 || p.TrafficClass>>2 >= 48 })
+	},
+		func(r *Result) { r.DroppedDSCP = 0xffff<<48 | 1<<4 }, "DSCP 4, 48-63 are dropped: mend that filter, or set dscp = 0"},
 	{"ECN cleared", func(p *path) { p.forward = change(func(p *Probe) { p.TrafficClass &^= ecnMask }) },
 		func(r *Result) { r.ECNPreserved = No }, "does not preserve ECN"},
 	{"congestion", func(p *path) {

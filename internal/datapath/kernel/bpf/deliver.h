@@ -99,7 +99,7 @@ static __always_inline bool has_harmful_marks(struct __sk_buff *skb, __u32 shape
 	return shape & FORWARDS && probe_marks(skb) != UNMARKED;
 }
 
-// take verifies and counts an admitted packet, which stands for so many inner ones, and sends it on.
+// take verifies an admitted packet, which stands for so many inner ones, and sends it on.
 __noinline int take(struct __sk_buff *skb, __u32 slot, __u32 shape, __u32 packets, __u32 bytes)
 {
 	struct counters *counters = counters_of(slot);
@@ -123,13 +123,14 @@ __noinline int take(struct __sk_buff *skb, __u32 slot, __u32 shape, __u32 packet
 		count(&counters->rx_dropped, packets);
 		return TCX_DROP;
 	}
-	count(&counters->rx_packets, packets);
-	count(&counters->rx_bytes, bytes);
 	if (shape & CHECKSUMMED)
 		count(&counters->rx_checksummed, packets);
 	if (!engine)
-		return deliver(skb, device);
+		return deliver(skb, device, counters, packets, bytes);
 
+	count(&counters->rx_into_engine, packets);
+	if (seen->tap != (shape & TAP))
+		seen->tap = shape & TAP;
 	set_received_step(skb, slot, unmark ? TO_DECAPSULATE : TO_DELIVER, shape % GRO_LISTS);
 	if (!merge)
 		return bpf_redirect_peer(engine, 0);

@@ -63,12 +63,28 @@ static __always_inline bool swap_headers(struct __sk_buff *skb, __u32 slot, stru
 	return !bpf_skb_store_bytes(skb, ETH_HLEN, &out, outer_len(keyed), 0);
 }
 
-static __always_inline int drop(struct __sk_buff *skb, __u32 slot, bool sent)
+static __always_inline int drop_sent(struct __sk_buff *skb, __u32 slot)
 {
 	struct counters *counters = counters_of(slot);
 	if (counters)
-		count(sent ? &counters->tx_dropped : &counters->rx_dropped, skb->gso_segs ?: 1);
+		count(&counters->tx_dropped, skb->gso_segs ?: 1);
 	return TCX_DROP;
+}
+
+// leave_engine hands a received packet to its device. The daemon counts as lost whatever entered and does not get here.
+static __noinline int leave_engine(struct __sk_buff *skb, __u32 slot)
+{
+	struct counters *counters = counters_of(slot);
+	__u32 device = device_of(slot);
+	if (!counters || !device)
+		return TCX_DROP;
+	__u32 network = skb->mark & UNFRAMED ? 0 : ETH_HLEN, start = last_seen_by(slot)->tap ? 0 : network;
+	struct size size = {1, skb->len - start};
+	struct inner in = {};
+	if (skb->gso_size && parse(skb, network, skb->protocol, &in))
+		measure(skb, start, &in, &size);
+	count(&counters->rx_out_of_engine, size.packets);
+	return deliver(skb, device, counters, size.packets, size.bytes);
 }
 
 SEC("tc")
@@ -82,12 +98,10 @@ int near_ingress(struct __sk_buff *skb)
 		return bpf_redirect_peer(skb->ifindex, 0);
 	case TO_TRANSMIT: {
 		struct departure to;
-		return swap_headers(skb, slot, &to) ? transmit(skb, &to) : drop(skb, slot, true);
+		return swap_headers(skb, slot, &to) ? transmit(skb, &to) : drop_sent(skb, slot);
 	}
-	default: {
-		__u32 device = device_of(slot);
-		return device ? deliver(skb, device) : drop(skb, slot, false);
-	}
+	default:
+		return leave_engine(skb, slot);
 	}
 }
 
@@ -114,11 +128,12 @@ int far_ingress(struct __sk_buff *skb)
 		};
 		__u64 flags = BPF_F_TUNINFO_IPV6 | (skb->mark & WANT_CHECKSUM ? 0 : BPF_F_ZERO_CSUM_TX);
 		if (bpf_skb_set_tunnel_key(skb, (void *)&key, sizeof(key), flags))
-			return drop(skb, slot, true);
+			return drop_sent(skb, slot);
 		set_step(skb, slot, TO_TRANSMIT);
 		return bpf_redirect(skb->mark & WANT_ETHERNET ? VXLAN_INDEX : GPE_INDEX, 0);
 	}
 	default:
+		skb->mark = skb->ifindex == GPE_INDEX ? UNFRAMED : 0;
 		return bpf_redirect_peer(FAR_INDEX, 0);
 	}
 }

@@ -15,8 +15,8 @@ enum { GPE_PORT = 4790, VXLAN_PORT = 4789 };
 // But the verdict of any tc program at the near end's egress does. So a received packet enters with them in its hash.
 enum step { TO_DELIVER, TO_DECAPSULATE, TO_ENCAPSULATE, TO_TRANSMIT };
 
-// These go with TO_ENCAPSULATE, in the mark.
-enum { WANT_ETHERNET = 1, WANT_CHECKSUM = 2, SENDING = 4 };
+// These go in the mark: the first three with TO_ENCAPSULATE, and the last out of the engine, if there is no link header.
+enum { WANT_ETHERNET = 1, WANT_CHECKSUM = 2, SENDING = 4, UNFRAMED = 8 };
 
 // GRO picks one of its lists by the low bits of the hash, and merges only packets of equal hash.
 // So the rest of the hash keeps tunnels apart. Its top bits tell our packets from any that the host sends.
@@ -59,8 +59,11 @@ static __always_inline void reset_metadata(struct __sk_buff *skb, __u32 mark)
 	bpf_set_hash_invalid(skb);
 }
 
-static __always_inline int deliver(struct __sk_buff *skb, __u32 device)
+// deliver is the one place where packets count as received, so that a loss anywhere before it shows.
+static __always_inline int deliver(struct __sk_buff *skb, __u32 device, struct counters *counters, __u32 packets, __u32 bytes)
 {
+	count(&counters->rx_packets, packets);
+	count(&counters->rx_bytes, bytes);
 	reset_metadata(skb, 0);
 	return bpf_redirect(device, BPF_F_INGRESS);
 }

@@ -49,7 +49,7 @@ static __always_inline __u32 apply_label(const struct sender *t, const struct in
 static __always_inline void fill_outer(struct outer *out, const struct sender *t, __u8 class, __u32 entropy, __u32 length)
 {
 	out->ip.payload_len = out->udp.len = bpf_htons(length - sizeof(out->ip));
-	out->first_word = bpf_htonl(6 << 28 | (class & t->class_mask) << 20 | (entropy & LABEL_MASK));
+	out->first_word = bpf_htonl(6 << 28 | ((class & t->class_mask) | t->class_set) << 20 | (entropy & LABEL_MASK));
 	out->ip.nexthdr = IPPROTO_UDP;
 	out->ip.hop_limit = t->hop_limit;
 	__builtin_memcpy(&out->ip.saddr, t->id.local, 16);
@@ -162,6 +162,17 @@ static __always_inline int send_by_engine(struct __sk_buff *skb, __u32 slot, __u
 	return bpf_redirect(engine, BPF_F_INGRESS);
 }
 
+// Older kernels leave a packet its inner route. If it has to wait for neighbour discovery, they then give it
+// that route's link header. No helper drops a route, but a tunnel key takes its place, and does no harm.
+volatile const bool keeps_inner_route;
+
+static __always_inline void forget_route(struct __sk_buff *skb)
+{
+	static const struct bpf_tunnel_key blank;
+	if (keeps_inner_route)
+		bpf_skb_set_tunnel_key(skb, (void *)&blank, sizeof(blank), 0);
+}
+
 static __always_inline int send_directly(struct __sk_buff *skb, struct draft *d, bool tap, bool keyed)
 {
 	// This refuses, and leaves whole, a packet that is already encapsulated.
@@ -170,6 +181,7 @@ static __always_inline int send_directly(struct __sk_buff *skb, struct draft *d,
 		flags |= BPF_F_ADJ_ROOM_ENCAP_L2_ETH | BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN);
 	if (bpf_skb_adjust_room(skb, outer_len(keyed) + (tap ? ETH_HLEN : 0), BPF_ADJ_ROOM_MAC, flags))
 		return TCX_NEXT;
+	forget_route(skb);
 	return write_headers(skb, &d->out, keyed, tap ? &d->frame : NULL) ? transmit(skb, &d->to) : TCX_DROP;
 }
 

@@ -43,7 +43,7 @@ struct sender {
 	__u32 fixed_label;
 	__u8 label_mode;
 	__u8 hop_limit;
-	__u8 class_mask;
+	__u8 class_mask, class_set; // the bits of the inner traffic class to copy, and those to add
 	__u8 source_port_count;
 	bool paused; // takes no more packets, but finishes those in the engine
 	bool tap;
@@ -76,6 +76,7 @@ struct counters {
 	__u64 tx_packets, tx_bytes, tx_dropped;
 	__u64 rx_packets, rx_bytes, rx_dropped;
 	__u64 rx_checksummed, rx_bad_checksum;
+	__u64 rx_into_engine, rx_out_of_engine;
 };
 
 #define TUNNEL_MAP(key_type, value_type)              \
@@ -158,6 +159,7 @@ static __always_inline __u32 bounded(__u32 index, const __u32 limit)
 // a flow would be reordered. This holds when each kind was last seen, in jiffies.
 static struct last_seen {
 	__u32 sent_oversized, received_joined, received_marked, received_train;
+	__u32 tap; // the kind of the last packet to enter the engine
 } last_seen[SLOTS];
 
 static __always_inline struct last_seen *last_seen_by(__u32 slot)

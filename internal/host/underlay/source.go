@@ -1,0 +1,128 @@
+package underlay
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"math/bits"
+	"net/netip"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// chooseLocal picks the source address of a tunnel that is given none.
+func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
+	keep := q.Current.IsValid() && sameScope(q.Current, r.Remote)
+	if keep && !q.Failing {
+		return q.Current, nil
+	}
+	if r.Local, keep = q.Current, keep && v.usable(q.Current, r.Scope) == nil; keep {
+		link, routed := v.outgoing(q, r)
+		if a, err := v.find(q.Current, link.Index); routed && err == nil && !a.has(unix.IFA_F_DEPRECATED) {
+			return q.Current, nil
+		}
+	}
+	v.interests.addRemote(r.Remote)
+	local, err := kernelsChoice(q, r)
+	if r.Local = local; err == nil && v.belongsToOtherTunnel(q, r) {
+		local = v.bestOtherAddress(q, r)
+	}
+	if local.IsValid() && sameScope(local, r.Remote) {
+		if q.Failing {
+			v.interests.addLink(AnyLink) // A better address may come.
+		}
+		return local, nil
+	}
+	switch v.interests.addLink(AnyLink); {
+	case keep:
+		return q.Current, nil
+	case err == unix.ENETUNREACH || err == unix.EHOSTUNREACH || err == unix.EINVAL || err == unix.EACCES: //nolint:errorlint // a bare errno
+		return netip.Addr{}, fmt.Errorf("there is no route to %s", q.Remote)
+	}
+	return netip.Addr{}, fmt.Errorf("no local address that can reach %s is ready", q.Remote)
+}
+
+func sameScope(a, b netip.Addr) bool {
+	return a.IsLinkLocalUnicast() == b.IsLinkLocalUnicast() && a.IsLoopback() == b.IsLoopback()
+}
+
+func (q Query) isTunnel(link int) bool { return q.Tunnels != nil && (*q.Tunnels)[link] }
+
+// belongsToOtherTunnel reports whether r.Local is an address of one of our devices, and the route leaves by another link.
+func (v *View) belongsToOtherTunnel(q Query, r Route) bool {
+	a, err := v.find(r.Local, r.Scope)
+	if err != nil || !q.isTunnel(a.link) {
+		return false
+	}
+	link, _ := v.outgoing(q, r)
+	return !v.Holds(link.Index, r.Local)
+}
+
+// bestOtherAddress chooses among the addresses that are not on our devices, by those rules
+// of RFC 6724 §5 that apply once the outgoing link has none. It returns the zero Addr if there is none.
+func (v *View) bestOtherAddress(q Query, r Route) netip.Addr {
+	candidates := slices.DeleteFunc(slices.Clone(v.addressesOf(AnyLink)), func(a assigned) bool {
+		return !a.Addr().Is6() || !sameScope(a.Addr(), r.Remote) || q.isTunnel(a.link) ||
+			a.has(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) || v.vrfOf(a.link) != r.VRF
+	})
+	if len(candidates) == 0 {
+		return netip.Addr{}
+	}
+	return slices.MinFunc(candidates, func(a, b assigned) int {
+		return cmp.Or(
+			cmp.Compare(a.flags&unix.IFA_F_DEPRECATED, b.flags&unix.IFA_F_DEPRECATED),
+			cmp.Compare(a.flags&unix.IFA_F_TEMPORARY, b.flags&unix.IFA_F_TEMPORARY),
+			cmp.Compare(commonBits(b.Addr(), r.Remote), commonBits(a.Addr(), r.Remote)),
+		)
+	}).Addr()
+}
+
+func (v *View) vrfOf(index int) int {
+	switch link, _ := v.LinkAt(index); {
+	case link.Kind == "vrf":
+		return index
+	case link.MasterKind == "vrf":
+		return link.Master
+	}
+	return 0
+}
+
+// commonBits is the length of the prefix that two addresses share, up to that of a subnet.
+func commonBits(a, b netip.Addr) int {
+	return bits.LeadingZeros64(binary.BigEndian.Uint64(a.AsSlice()) ^ binary.BigEndian.Uint64(b.AsSlice()))
+}
+
+// kernelsChoice runs RFC 6724's source selection, preferring stable addresses to temporary
+// ones (RFC 5014). Connecting a UDP socket sends nothing.
+func kernelsChoice(q Query, r Route) (netip.Addr, error) {
+	const preferPublic, discardPort = 0x0002, 9
+	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return netip.Addr{}, err
+	}
+	defer unix.Close(fd)
+	if err := unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_ADDR_PREFERENCES, preferPublic); err != nil {
+		return netip.Addr{}, err
+	}
+	if q.Mark != 0 {
+		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(q.Mark)); err != nil {
+			return netip.Addr{}, err
+		}
+	}
+	if r.VRF != 0 && r.Scope == 0 {
+		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, r.VRF); err != nil {
+			return netip.Addr{}, err
+		}
+	}
+	peer := &unix.SockaddrInet6{Addr: r.Remote.As16(), Port: int(cmp.Or(q.Port, discardPort)), ZoneId: uint32(r.Scope)}
+	if err := unix.Connect(fd, peer); err != nil {
+		return netip.Addr{}, err
+	}
+	name, err := unix.Getsockname(fd)
+	bound, ok := name.(*unix.SockaddrInet6)
+	if !ok {
+		return netip.Addr{}, err
+	}
+	return netip.AddrFrom16(bound.Addr), nil
+}
