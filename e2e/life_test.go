@@ -1,9 +1,7 @@
 package e2e
 
 import (
-	"net"
 	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -156,53 +154,25 @@ func TestSecondDaemonIsRefused(t *testing.T) {
 	a.RequireSending(zero)
 }
 
-// serviceManager stands in for systemd's end of sd_notify.
-type serviceManager struct {
-	t    *testing.T
-	conn net.PacketConn
-}
-
-func newServiceManager(t *testing.T) serviceManager {
-	conn, err := net.ListenPacket("unixgram", filepath.Join(t.TempDir(), "n"))
-	must(t, err)
-	t.Cleanup(func() { conn.Close() })
-	return serviceManager{t, conn}
-}
-
-// waitFor discards notifications until one starts with prefix.
-func (m serviceManager) waitFor(prefix string) {
-	m.t.Helper()
-	must(m.t, m.conn.SetReadDeadline(time.Now().Add(lab.Patience)))
-	for message := make([]byte, 1024); ; {
-		n, _, err := m.conn.ReadFrom(message)
-		if err != nil {
-			m.t.Fatalf("waiting for %q: %v", prefix, err)
-		}
-		if strings.HasPrefix(string(message[:n]), prefix) {
-			return
-		}
-	}
-}
-
 func TestServiceManagerIsKeptInformed(t *testing.T) {
 	t.Parallel()
-	net, systemd := newNetwork(t), newServiceManager(t)
+	net := newNetwork(t)
 	net.Start(net.B)
-	a := net.Prepare(net.A, lab.Wrap("env", "NOTIFY_SOCKET="+systemd.conn.LocalAddr().String(), "WATCHDOG_USEC=1000000"))
+	a := net.Prepare(net.A, lab.Managed(), lab.Wrap("env", "WATCHDOG_USEC=1000000"))
 
 	a.Launch()
-	systemd.waitFor("READY=1")
+	a.Manager.WaitFor("READY=1")
 	if !a.HasLink(lab.Device) {
 		t.Error("ready before the device exists")
 	}
-	systemd.waitFor("WATCHDOG=1\nSTATUS=1 tunnel: 1 up")
+	a.Manager.WaitFor("WATCHDOG=1\nSTATUS=1 tunnel: 1 up")
 
 	a.Signal(syscall.SIGHUP)
-	systemd.waitFor("RELOADING=1\nMONOTONIC_USEC=")
-	systemd.waitFor("READY=1")
+	a.Manager.WaitFor("RELOADING=1\nMONOTONIC_USEC=")
+	a.Manager.WaitFor("READY=1")
 
 	a.Signal(syscall.SIGTERM)
-	systemd.waitFor("STOPPING=1")
+	a.Manager.WaitFor("STOPPING=1")
 	must(t, a.WaitExit(lab.Patience))
 }
 

@@ -33,7 +33,7 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 		}
 	}
 	net := newNetwork(t)
-	a := net.Prepare(net.A, zeroEnabled, many, on(tunnel.DatapathKernel))
+	a := net.Prepare(net.A, zeroEnabled, many, on(tunnel.DatapathKernel), lab.Managed())
 	b := net.Prepare(net.B, zeroEnabled, many, on(tunnel.DatapathSocket))
 	ends := []*lab.Daemon{a, b}
 
@@ -41,7 +41,7 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 	for _, d := range ends {
 		d.Launch()
 		t.Cleanup(func() { // After a kill, the kernel would take a minute to delete the devices one by one.
-			d.Signal(syscall.SIGTERM)
+			d.Signal(syscall.SIGINT)
 			must(t, d.WaitExit(time.Minute))
 		})
 	}
@@ -63,6 +63,13 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 	// With keepalives of its own, each tunnel would send several packets a second.
 	if rate := float64(keepalives.Hits()) / max(time.Since(counting).Seconds(), 1); rate >= tunnels {
 		t.Errorf("%.0f control messages crossed each second, so the tunnels do not share their keepalives", rate)
+	}
+	restarted := time.Now()
+	a.Restart()
+	for _, s := range slices.Concat(a.Status().Tunnels, b.Status().Tunnels) {
+		if s.State != "up" || s.Since.After(restarted) {
+			t.Fatalf("after a restart: %+v", s)
+		}
 	}
 	for _, span := range []time.Duration{time.Second, 5 * time.Second} { // The second is long enough to end the path.
 		a.LoseAddress(span)

@@ -57,7 +57,9 @@ func Attach(p *probing.Prober, cfg Config, now time.Time) *Monitor {
 	m := &Monitor{prober: p, tests: p.NewAsker(), keepalives: p.NewAsker(), lastAnswer: now, nextKeepalive: now}
 	p.Down = true
 	p.Attach(probing.Detector{Advance: m.advance, Answered: m.answered, SampleLost: m.sampleLost, DataLost: m.dataLost})
-	m.Reconfigure(now, cfg)
+	if m.Reconfigure(now, cfg); p.Inherited != nil && p.Inherited.Up {
+		m.resume(now, p.Inherited)
+	}
 	return m
 }
 

@@ -20,7 +20,7 @@ func (v variant) probe(zero bool) probing.Probe {
 func (m *Monitor) sendPair(purpose probing.Purpose, v variant, answered func(now time.Time, zero bool)) *probing.Round {
 	request := func(zero bool) probing.Request {
 		return probing.Request{
-			Probe: v.probe(zero), Sample: zero && !v.fullSize && m.phase != validating,
+			Probe: v.probe(zero), Sample: zero && !v.fullSize && m.phase != validating && purpose != probing.Validation,
 			Answered: func(now time.Time, _ probing.Reply) { answered(now, zero) },
 		}
 	}

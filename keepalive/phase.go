@@ -58,7 +58,7 @@ func (m *Monitor) enter(next phase) {
 		m.clearSuspect(m.suspects[0].variant)
 	}
 	m.tests.Cancel()
-	m.phase, m.suspects, m.sweep, m.prober.SendZero = next, nil, sweep{}, next == inUse
+	m.phase, m.suspects, m.sweep, m.prober.SendZero, m.prober.Reproving = next, nil, sweep{}, next == inUse, false
 }
 
 // followPermission disables zero checksums, or lets their validation start.
@@ -139,7 +139,7 @@ func (m *Monitor) advancePhase(now time.Time) time.Time {
 		f.silentRechecks++
 		f.due, f.recheck = now.Add(m.recheckGap()), m.sendPair(probing.Recheck, f.failed, m.recheckAnswered)
 	}
-	if m.phase == validating && !m.deferred {
+	if (m.phase == validating || m.prober.Reproving) && !m.deferred {
 		m.validate(now)
 	}
 	switch m.phase {

@@ -8,10 +8,16 @@ elif ! getent passwd udptund >/dev/null && command -v useradd >/dev/null; then
 	useradd --system --user-group --home-dir / --shell /usr/sbin/nologin udptund
 fi
 
-# A running daemon is not restarted: the operator may be logged in through its tunnels.
+# The operator may be logged in through a tunnel. So a running daemon is restarted only if that loses
+# nothing: systemd must hold its descriptors, and the new version must accept the file.
 if [ -d /run/systemd/system ]; then
 	systemctl daemon-reload
 	if systemctl --quiet is-active udptund.service; then
-		echo "udptund still runs the old version; use 'systemctl restart udptund' when it suits."
+		stored=$(systemctl show --value --property NFileDescriptorStore udptund.service)
+		if [ "${stored:-0}" -gt 0 ] && [ "$stored" -lt 16384 ] && udptund check >/dev/null; then
+			systemctl try-restart udptund.service || true
+		else
+			echo "udptund still runs the old version; use 'systemctl restart udptund' when it suits."
+		fi
 	fi
 fi

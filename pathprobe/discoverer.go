@@ -60,6 +60,12 @@ func New(cfg Config, now time.Time) *Discoverer { return Attach(probing.New(cfg.
 func Attach(p *probing.Prober, cfg Config, now time.Time) *Discoverer {
 	d := &Discoverer{prober: p, link: clampMTU(cfg.LinkMTU), unanswered: cfg.Unanswered, asker: p.NewAsker()}
 	p.MTU, d.watch.routine = d.link, now
+	if p.Inherited != nil && p.Inherited.MTU < d.link {
+		p.MTU, d.raise.narrowest = p.Inherited.MTU, p.Rand.Flow()
+		if d.unanswered {
+			d.hint.expires = now.Add(quotedLifetime)
+		}
+	}
 	p.Attach(probing.Detector{Advance: d.advance, DataLost: d.dataLost, SampleLost: d.sampleLost})
 	return d
 }

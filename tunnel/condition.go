@@ -32,11 +32,13 @@ func (e *Endpoint) updateConditions() {
 	start, readDrops := time.Now(), sync.OnceValue(e.readQueueDrops)
 	for _, t := range e.tunnels {
 		now := time.Now()
-		if now.Sub(start) > updateBudget && t.condition.State != "" {
+		if now.Sub(start) > updateBudget && len(t.history) > 0 {
 			e.wake()
 			continue
 		}
+		before := t.assessed
 		condition, cause := t.assess()
+		e.record.stale = e.record.stale || t.assessed != before || condition != t.condition
 		t.applyCondition(condition, readDrops)
 		p, unchanged := t.path(), condition == t.recorded && (cause == t.cause || condition.State != stateWaiting)
 		if t.condition.State == stateUp && condition.State != stateUp {
@@ -48,7 +50,7 @@ func (e *Endpoint) updateConditions() {
 		}
 		// Trials are many and brief, and would push all else out of the history.
 		if !unchanged && (p == nil || !t.assessed.Data.Trying) {
-			e.record(t, now)
+			e.logChange(t, now)
 		}
 	}
 	e.updateReport()
@@ -88,7 +90,7 @@ func (t *tunnel) assess() (Condition, string) {
 	return condition, state.Cause
 }
 
-func (e *Endpoint) record(t *tunnel, now time.Time) {
+func (e *Endpoint) logChange(t *tunnel, now time.Time) {
 	was, condition := t.recorded, t.condition
 	t.recorded = condition
 	if condition.State != was.State || condition.Reason != was.Reason {
@@ -115,6 +117,8 @@ func (e *Endpoint) record(t *tunnel, now time.Time) {
 
 func (e *Endpoint) causeOfChange(t *tunnel, was Condition) string {
 	switch now := t.condition; {
+	case len(t.history) == 0:
+		return t.cause
 	case now.State == was.State && now.Step != was.Step && now.Step != "":
 		return explain.Steps(t.assessed.Data)
 	case now.State == was.State && now.Step != was.Step:

@@ -26,6 +26,7 @@ type managedDevice struct {
 	deleted atomic.Bool
 	// faults holds each setting's failure apart, so that only its own success clears it.
 	faults  [deviceFaults]error
+	reading bool
 	carrier bool
 	mtu     int
 	// isolated says that we have made the device an isolated bridge port.
@@ -86,15 +87,20 @@ func (t *tunnel) wantedMTU(state *path.State) int {
 	return mtu
 }
 
-// openDevice returns a device that is configured as far as it can be, with the carrier off.
-func (e *Endpoint) openDevice(t *tunnel, spec *Spec, offloads bool) (*device.Device, error) {
-	dev, err := device.Open(device.Options{
-		Name: spec.Name, TAP: spec.Mode == ModeTAP, Queues: e.workers.Queues(), Offloads: offloads,
-		MTU: deviceMTU(spec, ethernetMTU), MAC: stableMAC(e.machine, spec), WriteFailures: &t.forwarding.socket.WriteFailures,
+func (e *Endpoint) deviceOptions(t *tunnel) device.Options {
+	return device.Options{
+		Queues: e.workers.Queues(), Store: e.store, WriteFailures: &t.forwarding.socket.WriteFailures,
 		OnOffloadFailure: func(kind string, cause error) {
 			t.log.Warn("a device offload failed; it is off, and will be tried again", "offload", kind, "cause", cause)
 		},
-	})
+	}
+}
+
+// openDevice returns a device that is configured as far as it can be, with the carrier off.
+func (e *Endpoint) openDevice(t *tunnel, spec *Spec, offloads bool) (*device.Device, error) {
+	o := e.deviceOptions(t)
+	o.Name, o.TAP, o.Offloads, o.MTU, o.MAC = spec.Name, spec.Mode == ModeTAP, offloads, deviceMTU(spec, ethernetMTU), stableMAC(e.machine, spec)
+	dev, err := device.Open(o)
 	if err != nil {
 		return nil, err
 	}
@@ -119,7 +125,7 @@ func stableMAC(machine string, spec *Spec) net.HardwareAddr {
 	return sum[:6]
 }
 
-func (e *Endpoint) adoptDevice(t *tunnel, dev *device.Device) {
+func (e *Endpoint) useDevice(t *tunnel, dev *device.Device) {
 	d := &t.device
 	d.Device, d.faults, d.carrier, d.mtu = dev, [deviceFaults]error{}, false, deviceMTU(&t.spec, ethernetMTU)
 	d.deleted.Store(false)
@@ -128,27 +134,32 @@ func (e *Endpoint) adoptDevice(t *tunnel, dev *device.Device) {
 	if dev.Persistent() {
 		inherited = e.readQueueDrops().byName[t.spec.Name]
 	}
-	d.queueDrops.follow(t.spec.Name, inherited)
-	e.readDevice(t)
+	d.queueDrops.follow(t.spec.Name, inherited, false)
 }
 
-func (e *Endpoint) readDevice(t *tunnel) {
-	t.note(faultRead, e.workers.ReadDevice(t.forwarding.socket, t.device.Device, func() {
-		t.device.deleted.Store(true)
-		e.hostChanged()
-	}))
+// serveDevices starts to read the devices that are not read yet. A failure is tried again.
+func (e *Endpoint) serveDevices() {
+	for _, t := range e.tunnels {
+		if d := &t.device; d.Device != nil && !d.reading {
+			d.reading = t.note(faultRead, e.workers.ReadDevice(t.forwarding.socket, d.Device, func() {
+				d.deleted.Store(true)
+				e.hostChanged()
+			}))
+			e.retry = e.retry || !d.reading
+		}
+	}
 }
 
 // releaseDevice takes the device out of service, and returns it for the caller to close.
 func (e *Endpoint) releaseDevice(t *tunnel) *device.Device {
 	dev := t.device.Device
 	t.forwarding.unbind()
-	t.forwarding.useKernel(nil, datapath.Identity{})
+	t.forwarding.useKernel(nil, &datapath.Entry{})
 	if dev != nil {
 		e.workers.ForgetDevice(dev)
 	}
-	t.device.queueDrops.follow("", 0)
-	t.device.Device, t.device.faults = nil, [deviceFaults]error{}
+	t.device.queueDrops.follow("", 0, false)
+	t.device.Device, t.device.faults, t.device.reading = nil, [deviceFaults]error{}, false
 	return dev
 }
 
@@ -163,7 +174,7 @@ func (e *Endpoint) ensureDevice(t *tunnel) (changed bool) {
 	}
 	dev, err := e.openDevice(t, &t.spec, !e.cfg.DisableOffloads)
 	if t.device.faults[faultOpen] = err; err == nil {
-		e.adoptDevice(t, dev)
+		e.useDevice(t, dev)
 	}
 	return changed || err == nil
 }
@@ -173,9 +184,6 @@ func (e *Endpoint) maintainDevice(t *tunnel, at reconcile.Placement) {
 	d := &t.device
 	if d.Device == nil {
 		return
-	}
-	if d.faults[faultRead] != nil {
-		e.readDevice(t)
 	}
 	if at.LacksAddress || d.faults[faultAddresses] != nil {
 		t.note(faultAddresses, d.SetAddresses(t.spec.Addresses))

@@ -4,8 +4,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/path/loss"
+	"github.com/udptund/udptund/internal/wire/record"
 )
 
 // queueDrops splits the kernel's one count of a device's outgoing drops by cause. It is safe for concurrent use.
@@ -24,11 +26,11 @@ type queueDrops struct {
 	}
 }
 
-// follow starts on a device that has no carrier and a count so far, or with an empty name on none.
-func (q *queueDrops) follow(name string, count uint64) {
+// follow starts on a device that has a count so far, or with an empty name on none.
+func (q *queueDrops) follow(name string, count uint64, carrier bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.name, q.seen, q.adopted, q.carrier = name, count, time.Now(), false
+	q.name, q.seen, q.adopted, q.carrier = name, count, time.Now(), carrier
 }
 
 func (q *queueDrops) setCarrier(on bool) {
@@ -37,10 +39,13 @@ func (q *queueDrops) setCarrier(on bool) {
 	q.carrier = on
 }
 
-func (q *queueDrops) totals() (full, noCarrier uint64) {
+// addTo adds the drops to counts, and returns the kernel's count that they go up to.
+func (q *queueDrops) addTo(counts record.Counts) (seen uint64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.full, q.noCarrier
+	addCount(counts, drop.DeviceQueueFull.String(), q.full)
+	addCount(counts, drop.PathDown.String(), q.noCarrier)
+	return q.seen
 }
 
 // queueDropReading is the counts of all devices, as they were at a time or later.
@@ -55,27 +60,27 @@ func readQueueDrops() (r queueDropReading) {
 	return r
 }
 
-func (q *queueDrops) update(r queueDropReading) {
+// update takes a reading, and returns the drops for a full queue so far.
+func (q *queueDrops) update(r queueDropReading) (full uint64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	count := r.byName[q.name]
 	switch {
 	case count <= q.seen || r.at.Before(q.adopted):
-		return
+		return q.full
 	case q.carrier:
 		q.full += count - q.seen
 	default:
 		q.noCarrier += count - q.seen
 	}
 	q.seen = count
+	return q.full
 }
 
 // watchQueue warns if the device's queue has overflowed before each of two calls, by a share that would be warned of on the path.
 func (t *tunnel) watchQueue(now time.Time, r queueDropReading) {
 	q := &t.device.queueDrops
-	q.update(r)
-	before := q.watched
-	full, _ := q.totals()
+	before, full := q.watched, q.update(r)
 	if q.watched.dropping = full > before.full; !q.watched.dropping {
 		return
 	}

@@ -13,6 +13,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -20,6 +21,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/lease"
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/probing"
@@ -39,6 +41,9 @@ type Endpoint struct {
 	limiter   *probing.Limiter
 	watcher   *underlay.Watcher
 	namespace *kernel.Namespace
+	// store has every descriptor that a successor needs.
+	store       *store.Store
+	hashKeyFile *store.File
 	// Tests replace these two, to make them fail or stall.
 	workers        socketPath
 	readQueueDrops func() queueDropReading
@@ -65,6 +70,9 @@ type Endpoint struct {
 	// retry is set while a tunnel waits for something whose arrival is not announced.
 	retry    bool
 	refusals refusals
+	record   recordKeeper
+	// inherited is set from the start until takeOver, even if nothing is.
+	inherited *inheritance
 
 	report report
 }
@@ -84,11 +92,16 @@ type socketPath interface {
 // Start creates the devices and runs the tunnels until Close. A tunnel that lacks an address,
 // a route or a name waits for it. A nil log discards everything.
 func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
+	return StartFrom(new(store.Store), cfg, log)
+}
+
+// StartFrom is Start for the udptund daemon, which adopts what its predecessor left in s. Other programs cannot call it.
+func StartFrom(s *store.Store, cfg Config, log hclog.Logger) (*Endpoint, error) {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
 	e := &Endpoint{
-		log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), slots: path.NewSlots(), limiter: probing.NewLimiter(),
+		store: s, log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), slots: path.NewSlots(), limiter: probing.NewLimiter(),
 		readQueueDrops: readQueueDrops, wakeup: make(chan struct{}, 1),
 		paths: map[reconcile.PathKey]*peerPath{}, ports: map[reconcile.PortKey]*port{}, autoPorts: map[reconcile.PortKey][]uint16{},
 	}
@@ -103,14 +116,37 @@ func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
 	e.watcher.Subscribe(func(underlay.Change) { e.hostChanged() })
 	ctx, cancel := context.WithCancel(context.Background())
 	e.cancel = cancel
-	if err = e.prepareKernel(&cfg); err == nil {
-		err = e.load(cfg, true)
-	}
-	if err != nil {
+	if err = e.start(cfg); err != nil {
+		if s.Predecessor != nil || e.inherited.file != nil {
+			s.Leave() // What was adopted stays as it is, for the predecessor or the next attempt.
+		} else {
+			defer s.Flush()
+			s.Discard(s.Inherited("")...)
+		}
 		return nil, errors.Join(err, e.Close())
 	}
 	e.running.Go(func() { e.supervise(ctx) })
 	return e, nil
+}
+
+func (e *Endpoint) start(cfg Config) error {
+	e.inherited = e.readRecord()
+	if err := errors.Join(e.keepHashKey(), e.prepareKernel(&cfg)); err != nil {
+		return err
+	}
+	host := e.watcher.View()
+	e.adoptPorts(host)
+	e.adoptDevices(host)
+	// systemd takes a moment to close its copies of what was discarded, which may hold a name or a port.
+	const patience, pause = 3 * time.Second, 100 * time.Millisecond
+	err := e.load(cfg, true)
+	for start := time.Now(); err != nil && e.store.Discarded() && time.Since(start) < patience; err = e.load(cfg, true) {
+		time.Sleep(pause)
+	}
+	if err == nil {
+		e.dropUnclaimed()
+	}
+	return err
 }
 
 // Close stops the tunnels, and deletes the devices that the Endpoint created.
@@ -125,6 +161,9 @@ func (e *Endpoint) Close() error {
 		return nil
 	}
 	e.closed = true
+	if e.store.Leaving() && e.inherited == nil {
+		e.leave()
+	}
 	// Closing the kernel path whole is quicker than a tunnel at a time.
 	if e.kernel != nil {
 		e.kernel.Close()
@@ -133,7 +172,7 @@ func (e *Endpoint) Close() error {
 	for _, t := range e.tunnels {
 		gone.addDevice(e.releaseDevice(t))
 	}
-	e.tunnels = nil
+	e.tunnels, e.inherited = nil, nil
 	e.rewire(reconcile.Plan{})
 	e.closeIdlePorts()
 	e.updateReport()
@@ -142,6 +181,8 @@ func (e *Endpoint) Close() error {
 	e.workers.Close()
 	e.refusals.Close()
 	e.watcher.Close()
+	e.record.file.Close()
+	e.hashKeyFile.Close()
 	return nil
 }
 

@@ -66,7 +66,7 @@ func (f *forwarding) bind(b *binding, kernel *kernel.Datapath) {
 	if !b.configured.Kernel {
 		kernel = nil
 	}
-	f.useKernel(kernel, b.configured.Identity)
+	f.useKernel(kernel, &b.configured)
 	f.mu.Lock()
 	f.binding = b
 	f.mu.Unlock()

@@ -22,14 +22,14 @@ func (c *Config) usesKernel() bool {
 
 // prepareKernel does, at Start, all that takes more privilege than running does.
 func (e *Endpoint) prepareKernel(cfg *Config) error {
-	e.namespace = kernel.NewNamespace()
+	e.namespace = kernel.NewNamespace(e.store)
 	if !cfg.DropCapabilities {
 		return nil
 	}
 	// A reload may list a port. If this fails, loadKernel tries again, and says why, once there is a use for it.
 	// CAP_SYS_ADMIN would do for CAP_BPF now, but not for the programs that each tunnel loads later.
 	if cfg.Datapath != DatapathSocket && keepsBPF() {
-		e.kernel, _ = kernel.Load(e.hashKey, e.watcher, e.namespace)
+		e.kernel, _ = kernel.Load(e.hashKey, e.watcher, e.namespace, e.store)
 	}
 	return dropStartCapabilities()
 }
@@ -44,7 +44,7 @@ func (e *Endpoint) loadKernel(cfg *Config) (datapath *kernel.Datapath, absence, 
 	case !cfg.usesKernel():
 		return nil, errPortNotListed, nil
 	}
-	datapath, err = kernel.Load(e.hashKey, e.watcher, e.namespace)
+	datapath, err = kernel.Load(e.hashKey, e.watcher, e.namespace, e.store)
 	switch {
 	case err == nil:
 		return datapath, nil, nil
@@ -69,16 +69,16 @@ type kernelHandle struct {
 
 // useKernel gives the tunnel a handle on d, or with nil none. It does the slow work without the lock.
 // A handle is slow to make and to close, so it lasts as long as the device, whatever becomes of the path.
-func (f *forwarding) useKernel(d *kernel.Datapath, id datapath.Identity) {
-	if k := &f.kernel; k.datapath == d && k.device == id.Device && k.err == nil {
+func (f *forwarding) useKernel(d *kernel.Datapath, entry *datapath.Entry) {
+	if k := &f.kernel; k.datapath == d && k.device == entry.Device && k.err == nil {
 		return
 	}
 	if f.kernel.handle != nil {
 		f.kernel.handle.Close()
 	}
-	next := kernelHandle{datapath: d, device: id.Device, retired: f.kernel.counters()}
+	next := kernelHandle{datapath: d, device: entry.Device, retired: f.kernel.counters()}
 	if d != nil {
-		next.handle, next.err = d.Add(id)
+		next.handle, next.err = d.Add(entry.Identity, entry.Mark)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()

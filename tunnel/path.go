@@ -13,6 +13,7 @@ import (
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/flowlabel"
 	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/record"
 	"github.com/udptund/udptund/pathprobe"
 )
 
@@ -56,8 +57,14 @@ func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config) *peerPath {
 	key := want.Key
 	p := &peerPath{key: key, port: e.ports[key.PortKey], socket: e.workers.NewPeer()}
 	p.socket.Warnings.Log = e.log.With("remote", key.Remote.String())
+	var inherited *record.Path
+	if e.inherited != nil {
+		if was := e.inherited.paths[key]; was != nil && path.Peer(was.Peer) == want.Peer {
+			inherited = was
+		}
+	}
 	p.Path = path.New(path.Options{
-		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: want.Peer,
+		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: want.Peer, Inherited: inherited,
 		Slots: e.slots, Limiter: e.limiter, Warnings: &p.socket.Warnings, LabelSent: e.leases.ForControl,
 		Overrun: func() uint64 { return p.port.Sockets.Overflows() + p.port.Sockets.Backlog() },
 		CRCCounts: func() (c path.CRCCounts) {

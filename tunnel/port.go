@@ -10,6 +10,7 @@ import (
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/reconcile"
+	"github.com/udptund/udptund/internal/wire/record"
 )
 
 // port is a local address and UDP port: a tunnel port, or one of source_ports.
@@ -20,12 +21,16 @@ type port struct {
 	zone string
 	// auto marks one of Endpoint.autoPorts.
 	auto bool
+	// adopted says that a predecessor served it.
+	adopted bool
 
 	// The rest is guarded by Endpoint.mu.
 	sendZero, receiveZero bool
 	// served says that the sockets have those settings and are read, and fault why they are not.
 	served, reading bool
 	fault           error
+	// earlierDrops are those of earlier daemons.
+	earlierDrops record.Counts
 }
 
 // openPort binds a port unless it is open. It admits nothing until it is given peers.
@@ -38,9 +43,7 @@ func (e *Endpoint) openPort(host *underlay.View, key reconcile.PortKey, isTunnel
 
 // bindPort lets the kernel pick the number if key has none.
 func (e *Endpoint) bindPort(host *underlay.View, key reconcile.PortKey, isTunnelPort bool) (*port, error) {
-	options := udpport.Options{
-		Local: key.Local, Scope: uint32(key.Scope), VRF: key.VRF, Leases: &e.leases, IPsecInUse: e.watcher.IPsecInUse,
-	}
+	options := e.portOptions(key)
 	if isTunnelPort {
 		options.Queues = e.workers.Queues()
 	}
@@ -52,6 +55,16 @@ func (e *Endpoint) bindPort(host *underlay.View, key reconcile.PortKey, isTunnel
 		return nil, err
 	}
 	key.Local = sockets.Local()
+	return e.addPort(host, key, sockets), nil
+}
+
+func (e *Endpoint) portOptions(key reconcile.PortKey) udpport.Options {
+	return udpport.Options{
+		Local: key.Local, Scope: uint32(key.Scope), VRF: key.VRF, Leases: &e.leases, IPsecInUse: e.watcher.IPsecInUse, Store: e.store,
+	}
+}
+
+func (e *Endpoint) addPort(host *underlay.View, key reconcile.PortKey, sockets *udpport.Port) *port {
 	p := &port{Port: socket.NewPort(sockets), key: key}
 	if key.Scope != 0 {
 		link, _ := host.LinkAt(key.Scope)
@@ -59,7 +72,7 @@ func (e *Endpoint) bindPort(host *underlay.View, key reconcile.PortKey, isTunnel
 	}
 	p.Warnings.Log = e.log.With("local", key.Local.String())
 	e.ports[key] = p
-	return p, nil
+	return p
 }
 
 // servePorts applies the settings of the ports in use, and starts to read them. A failure is tried again.
@@ -73,7 +86,8 @@ func (e *Endpoint) servePorts() {
 		if err == nil && !p.reading {
 			// Until now Linux queued checksummed probes and dropped their zero twins.
 			// If we answered those, the peer would blame the path.
-			p.Sockets.Discard()
+			// Requests that have waited for a new daemon would get counts that read as loss.
+			p.Sockets.Discard(!p.adopted)
 			err = e.workers.ReadPort(p.Port)
 			p.reading = err == nil
 		}
@@ -89,10 +103,10 @@ func (e *Endpoint) servePorts() {
 
 func (p *port) idle() bool { return len(p.Peers().Peers) == 0 }
 
-// closeIdlePorts closes the ports that no path uses.
+// closeIdlePorts closes the ports that no path uses. Inherited ones wait until it is known which those are.
 func (e *Endpoint) closeIdlePorts() {
 	for key, p := range e.ports {
-		if p.idle() {
+		if p.idle() && (!p.adopted || e.inherited == nil) {
 			e.workers.ForgetPort(p.Port)
 			p.Sockets.Close()
 			delete(e.ports, key)

@@ -27,7 +27,7 @@ func (e *Endpoint) reconcile(host *underlay.View, rewire bool) {
 		at := plan.Tunnels[i]
 		e.maintainDevice(t, at)
 		rewire, t.placement = rewire || at.Wiring != t.placement.Wiring, at
-		e.retry = e.retry || at.Refused != nil || t.device.Device == nil || t.device.faults[faultRead] != nil
+		e.retry = e.retry || at.Refused != nil || t.device.Device == nil
 		if at.Looping {
 			t.forwarding.socket.Warnings.Loop(time.Now())
 		}
@@ -41,7 +41,11 @@ func (e *Endpoint) reconcile(host *underlay.View, rewire bool) {
 		}
 		e.rewire(plan)
 	}
-	e.servePorts()
+	if e.inherited != nil {
+		e.takeOver()
+	} else {
+		e.serve()
+	}
 	if rewire {
 		// Paths probe only now that their answers can be heard.
 		for _, p := range e.paths {
@@ -49,6 +53,13 @@ func (e *Endpoint) reconcile(host *underlay.View, rewire bool) {
 		}
 	}
 	e.closeIdlePorts()
+	e.record.stale = e.record.stale || rewire
+}
+
+// serve starts to read what is new. That comes last, since a packet that is read too soon has nowhere to go.
+func (e *Endpoint) serve() {
+	e.servePorts()
+	e.serveDevices()
 }
 
 // describe returns the tunnel as it would be with spec and name, for a plan.

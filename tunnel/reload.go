@@ -59,7 +59,9 @@ func (e *Endpoint) load(cfg Config, starting bool) error {
 		for _, entry := range p.tunnels {
 			gone.addDevice(entry.device)
 		}
-		if p.kernel != e.kernel {
+		if e.kernel == nil && e.inherited != nil {
+			e.kernel = p.kernel // It may have adopted links, which a start that fails must leave as they are.
+		} else if p.kernel != e.kernel {
 			gone.kernel = p.kernel
 		}
 	}
@@ -80,6 +82,7 @@ func (e *Endpoint) prepare(p *staged) (err error) {
 		spec := &p.cfg.Tunnels[i]
 		if _, err := netip.ParseAddr(spec.Remote); err != nil && names[spec.Remote] == nil {
 			names[spec.Remote] = underlay.NewName(spec.Remote, e.hostChanged)
+			e.resumeName(spec.Remote, names[spec.Remote])
 		}
 		entry := stagedTunnel{spec: spec, tunnel: running[spec.Name], name: names[spec.Remote]}
 		if entry.tunnel == nil {
@@ -107,7 +110,7 @@ func (e *Endpoint) commit(p *staged, starting bool, gone *leftovers) error {
 		gone.kernel = e.kernel
 	}
 	e.kernel, e.kernelAbsence = p.kernel, p.kernelAbsence
-	offloadsChanged := e.cfg.DisableOffloads != p.cfg.DisableOffloads
+	offloadsChanged := starting || e.cfg.DisableOffloads != p.cfg.DisableOffloads
 	e.cfg = p.cfg
 	tunnels, kept := make([]*tunnel, 0, len(p.tunnels)), map[*tunnel]bool{}
 	for _, entry := range p.tunnels {
@@ -124,6 +127,7 @@ func (e *Endpoint) commit(p *staged, starting bool, gone *leftovers) error {
 	e.reconcile(host, true)
 	e.clearVNIWarnings()
 	e.updateConditions()
+	e.writeRecord()
 	e.wake()
 	if starting {
 		return nil // At boot a bridge, say, may simply be late.
@@ -166,7 +170,7 @@ func (e *Endpoint) reconfigure(entry stagedTunnel, offloadsChanged bool) {
 	}
 	switch {
 	case entry.device != nil:
-		e.adoptDevice(t, entry.device)
+		e.useDevice(t, entry.device)
 	case t.device.Device == nil:
 	case old.Mode != t.spec.Mode:
 		e.releaseDevice(t).Close() // reconcile opens the other kind

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/internal/wire/record"
 )
 
 // report is a copy of all that Status needs of the supervisor's state. The supervisor holds
@@ -48,11 +49,14 @@ type outlook struct {
 	since     time.Time
 	// history is replaced, never changed.
 	history []Change
+	// earlierCounts are those of earlier daemons.
+	earlierCounts record.Counts
 }
 
 type portReport struct {
 	*port
 	sendZero, receiveZero bool
+	earlierDrops          record.Counts
 }
 
 // updateReport is the last step of any change. The caller holds e.mu.
@@ -65,7 +69,7 @@ func (e *Endpoint) updateReport() {
 	r.made, r.tunnels, r.ports, r.checksumErrors = time.Now(), r.tunnels[:0], r.ports[:0], e.refusals.total
 	anyPortFault := false
 	for _, p := range e.ports {
-		r.ports, anyPortFault = append(r.ports, portReport{p, p.sendZero, p.receiveZero}), anyPortFault || p.fault != nil
+		r.ports, anyPortFault = append(r.ports, portReport{p, p.sendZero, p.receiveZero, p.earlierDrops}), anyPortFault || p.fault != nil
 	}
 	for _, t := range e.tunnels {
 		s := &t.spec

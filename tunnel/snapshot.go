@@ -28,6 +28,7 @@ func (e *Endpoint) Status() Status {
 	}
 	for i, p := range ports {
 		status.Ports[i].Drops = p.Drops.Named(map[drop.Cause]uint64{drop.SocketOverflow: p.Sockets.Overflows()})
+		addCounts(status.Ports[i].Drops, p.earlierDrops)
 	}
 	// The numbers of automatic source ports change with each start, so they are listed only with something to say.
 	listed := status.Ports[:0]
@@ -44,7 +45,7 @@ func (e *Endpoint) Status() Status {
 }
 
 // snapshot reads only memory. It also returns the ports, and which tunnels have a device without a known fault.
-func (r *report) snapshot(queueDrops queueDropReading) (status Status, ports []*port, hasDevice []bool) {
+func (r *report) snapshot(queueDrops queueDropReading) (status Status, ports []portReport, hasDevice []bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	now := time.Now()
@@ -63,7 +64,7 @@ func (r *report) snapshot(queueDrops queueDropReading) (status Status, ports []*
 		if stray := p.StrayICMP.Load(); stray > 0 {
 			icmp.Rejected = map[string]uint64{string(pathprobe.WrongAddress): stray}
 		}
-		ports, status.Ports = append(ports, p.port), append(status.Ports, PortStatus{
+		ports, status.Ports = append(ports, p), append(status.Ports, PortStatus{
 			Local: p.zoned(p.key.Local), Port: p.key.Local.Port(), SendZero: p.sendZero, ReceiveZero: p.receiveZero,
 			ICMP: icmpStatus(icmp),
 		})
@@ -78,7 +79,7 @@ func icmpStatus(c path.ICMPCounts) ICMPStatus {
 	for _, n := range c.Rejected {
 		status.Rejected += n
 	}
-	if c.Accepted > 0 {
+	if !c.Last.At.IsZero() {
 		status.Last = c.Last.String() + " at " + c.Last.At.Format(time.DateTime)
 	}
 	return status
@@ -137,27 +138,6 @@ func legsStatus(state *path.State, stats *path.Stats) Legs {
 		Failing: math.Round(1000*stats.Legs.Failing) / 1000, Rerouted: len(state.Entropies.Table) > 0, Reroutes: stats.Legs.Moves,
 		SourcePorts: len(slices.Compact(slices.Sorted(slices.Values(state.Entropies.SourcePorts())))),
 	}
-}
-
-func (t *tunnelReport) counters() (Counters, map[string]uint64) {
-	total, kernel := t.forwarding.Counters()
-	total.Add(kernel)
-	c := Counters{
-		TxPackets: total.TxPackets, TxBytes: total.TxBytes, RxPackets: total.RxPackets, RxBytes: total.RxBytes,
-		KernelTxPackets: kernel.TxPackets, KernelRxPackets: kernel.RxPackets,
-	}
-	c.TxFragmented, c.RxUnprotected = t.forwarding.socket.Exceptions()
-
-	full, noCarrier := t.queueDrops.totals()
-	drops := t.forwarding.socket.Drops.Named(map[drop.Cause]uint64{
-		drop.SendFailed: kernel.TxDropped, drop.DeviceWrite: total.RxUndelivered + kernel.RxDropped - kernel.RxLostInEngine,
-		drop.BadChecksum: kernel.RxBadChecksum, drop.EngineLost: kernel.RxLostInEngine,
-		drop.DeviceQueueFull: full, drop.PathDown: noCarrier,
-	})
-	for _, always := range []drop.Cause{drop.CRCMismatch, drop.Malformed} {
-		drops[always.String()] += 0
-	}
-	return c, drops
 }
 
 func (t *tunnelReport) warnings(now time.Time) []Warning {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/internal/path/probing"
 )
 
 const (
@@ -38,6 +39,9 @@ func (e *Endpoint) supervise(ctx context.Context) {
 				e.hostStale.Store(true)
 			}
 		}
+		if e.store.Offered.Load() {
+			nextReconcile = now.Add(minRest)
+		}
 		if !now.Before(nextReconcile) && e.hostStale.Swap(false) {
 			e.reconcile(e.watcher.View(), false)
 			nextReconcile = time.Now().Add(min(max(10*time.Since(now), minRest), maxRest))
@@ -45,13 +49,19 @@ func (e *Endpoint) supervise(ctx context.Context) {
 		e.steerGRO()
 		e.updateConditions()
 		e.resolveNames(ctx, now)
+		if !time.Now().Before(e.record.due()) {
+			e.writeRecord()
+		}
+		next := nextPoll
+		if e.record.stale {
+			next = probing.Earliest(next, e.record.due())
+		}
 		var kernelChanged <-chan struct{}
 		if e.kernel != nil {
 			kernelChanged = e.kernel.Changes()
 		}
 		e.mu.Unlock()
 
-		next := nextPoll
 		if e.hostStale.Load() && nextReconcile.Before(next) {
 			next = nextReconcile
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -12,6 +13,7 @@ import (
 	"github.com/udptund/udptund/internal/daemon"
 	"github.com/udptund/udptund/internal/daemon/config"
 	"github.com/udptund/udptund/internal/host/poll"
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -24,13 +26,23 @@ func newRunCommand() *cobra.Command {
 		Short: "Run the tunnels in the foreground",
 		Long: `Run the tunnels in the foreground, logging to standard error.
 SIGHUP reloads the file. SIGTERM and SIGINT clean up and exit with status 0.
+Under systemd, SIGTERM leaves the tunnels running for the next daemon instead.
 An error in the file gives status 78, and any other error 1.`,
 		Args: cobra.NoArgs,
 	}
 	path := cmd.Flags().StringP("config", "c", config.DefaultPath, "the config `file`")
+	replace := cmd.Flags().Bool("replace", false, "take over from the daemon on the control socket, with no loss of packets")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt)
 		defer stop()
+		ctx, terminate := context.WithCancelCause(ctx)
+		defer terminate(nil)
+		terminations := make(chan os.Signal, 1)
+		signal.Notify(terminations, syscall.SIGTERM)
+		go func() {
+			<-terminations
+			terminate(daemon.ErrTerminated)
+		}()
 		hangups := make(chan os.Signal, 1)
 		signal.Notify(hangups, syscall.SIGHUP)
 		// A log reader that goes away must not take the tunnels with it.
@@ -45,9 +57,10 @@ An error in the file gives status 78, and any other error 1.`,
 			Version:    version,
 			Log:        cmd.ErrOrStderr(),
 			Hangups:    hangups,
-			Start: func(cfg tunnel.Config, log hclog.Logger) (daemon.Endpoint, error) {
+			Replace:    *replace,
+			Start: func(s *store.Store, cfg tunnel.Config, log hclog.Logger) (daemon.Endpoint, error) {
 				cfg.DropCapabilities = true
-				return tunnel.Start(cfg, log)
+				return tunnel.StartFrom(s, cfg, log)
 			},
 		})
 	}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/hashicorp/go-hclog"
@@ -16,6 +17,7 @@ import (
 	"github.com/udptund/udptund/internal/daemon/config"
 	"github.com/udptund/udptund/internal/daemon/control"
 	"github.com/udptund/udptund/internal/daemon/metrics"
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -35,7 +37,9 @@ type Options struct {
 	Log io.Writer
 	// Hangups delivers the signals that ask for a reload.
 	Hangups <-chan os.Signal
-	Start   func(tunnel.Config, hclog.Logger) (Endpoint, error)
+	// Replace takes over from the daemon on the control socket, if one runs.
+	Replace bool
+	Start   func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, error)
 }
 
 type daemon struct {
@@ -43,6 +47,10 @@ type daemon struct {
 	log          hclog.Logger
 	endpoint     Endpoint
 	reloadFailed atomic.Bool
+	store        store.Store
+	// managed says that systemd has the store.
+	managed bool
+	stop    context.CancelCauseFunc
 
 	reloading sync.Mutex // guards what follows
 	file      config.File
@@ -54,35 +62,36 @@ type ConfigError struct{ error }
 
 func (e ConfigError) Unwrap() error { return e.error }
 
-// Run runs the daemon until ctx ends, and then cleans up.
+// Run runs the daemon until ctx ends or another takes over.
 func Run(ctx context.Context, options Options) error {
 	file, err := config.Load(options.ConfigPath)
 	if err != nil {
 		return ConfigError{err}
 	}
-	// The socket comes first: it stops a second daemon before that one touches the network.
-	listener, err := control.Listen(file.Daemon.ControlSocket)
-	if errors.Is(err, control.ErrBadPath) {
-		return ConfigError{err}
-	} else if err != nil {
-		return err
+	d := &daemon{Options: options, log: newLogger(file.Daemon, options.Log)}
+	ctx, d.stop = context.WithCancelCause(ctx)
+	defer d.stop(nil)
+	listener, done, err := d.listen(ctx, file.Daemon.ControlSocket)
+	if err != nil {
+		return d.failToStart(ctx, err)
 	}
+	defer done()
 	defer listener.Close()
 
-	d := &daemon{Options: options, log: newLogger(file.Daemon, options.Log)}
 	withdraw, err := control.Advertise(file.Daemon.ControlSocket)
 	if err != nil {
 		d.log.Warn("`systemctl reload` may not find the control socket", "error", err)
 	}
 	defer withdraw()
 	err = d.apply(file, func(cfg tunnel.Config) (err error) {
-		d.endpoint, err = d.Start(cfg, d.log)
+		d.endpoint, err = d.Start(&d.store, cfg, d.log)
 		return err
 	})
 	if err != nil {
-		return err
+		return d.failToStart(ctx, err)
 	}
-	d.log.Info("started", "version", d.Version, "tunnels", len(file.Endpoint.Tunnels), "control_socket", file.Daemon.ControlSocket)
+	d.log.Info("started", "version", d.Version, "tunnels", len(file.Endpoint.Tunnels), "control_socket", file.Daemon.ControlSocket,
+		"adopted", d.store.HasInherited())
 	d.notify(sd.SdNotifyReady)
 
 	var services sync.WaitGroup
@@ -91,13 +100,30 @@ func Run(ctx context.Context, options Options) error {
 	services.Go(func() { d.reportToManager(ctx) })
 
 	<-ctx.Done()
-	d.log.Info("stopping")
+	if d.managed && errors.Is(context.Cause(ctx), ErrTerminated) {
+		d.reloading.Lock()
+		d.store.Leave()
+		d.reloading.Unlock()
+	}
+	d.log.Info("stopping", "tunnels_stay", d.store.Leaving())
 	d.notify(sd.SdNotifyStopping)
 	services.Wait()
 	if d.metrics != nil {
 		d.metrics.Close()
 	}
+	defer d.store.Flush()
 	return d.endpoint.Close()
+}
+
+// failToStart slows the unit's restarts, which follow at once, for the sake of a crash.
+func (d *daemon) failToStart(ctx context.Context, err error) error {
+	if d.managed && !errors.As(err, new(ConfigError)) {
+		select {
+		case <-ctx.Done():
+		case <-time.After(time.Second):
+		}
+	}
+	return err
 }
 
 func (d *daemon) Status() control.Status {

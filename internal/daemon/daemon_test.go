@@ -19,6 +19,7 @@ import (
 
 	"github.com/udptund/udptund/internal/daemon/config"
 	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
 )
@@ -86,7 +87,7 @@ func start(t *testing.T, settings string, tunnels ...string) *fixture {
 		defer log.Close()
 		done <- Run(ctx, Options{
 			ConfigPath: filepath.Join(f.dir, "config.toml"), Version: "1.2.3", Log: log, Hangups: f.hangups,
-			Start: func(cfg tunnel.Config, log hclog.Logger) (Endpoint, error) {
+			Start: func(_ *store.Store, cfg tunnel.Config, log hclog.Logger) (Endpoint, error) {
 				f.endpoint.log = log
 				return &f.endpoint, f.endpoint.Reload(cfg)
 			},
@@ -267,7 +268,9 @@ func TestSecondDaemonNeverStartsAnEndpoint(t *testing.T) {
 	f := start(t, "", "tun0 1")
 	err := Run(t.Context(), Options{
 		ConfigPath: filepath.Join(f.dir, "config.toml"),
-		Start:      func(tunnel.Config, hclog.Logger) (Endpoint, error) { return nil, errors.New("it started") },
+		Start: func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, error) {
+			return nil, errors.New("it started")
+		},
 	})
 	if err == nil || !strings.Contains(err.Error(), "already running") || f.running() != "tun0" {
 		t.Fatalf("got %v", err)
@@ -348,7 +351,9 @@ func TestJournalGetsPrioritiesAndNoSecondTimestamp(t *testing.T) {
 }
 
 func TestOnlyErrorsOfTheFileAreConfigErrors(t *testing.T) {
-	fail := func(tunnel.Config, hclog.Logger) (Endpoint, error) { return nil, errors.New("the name is taken") }
+	fail := func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, error) {
+		return nil, errors.New("the name is taken")
+	}
 	for text, want := range map[string]bool{
 		"nonsense": true,
 		"[daemon]\ncontrol_socket = 'config.toml'":   true,

@@ -33,6 +33,9 @@ func (d *daemon) reloadOnHangup(ctx context.Context) {
 func (d *daemon) Reload() (control.Changes, error) {
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
+	if d.store.Leaving() {
+		return control.Changes{}, errors.New("the daemon is being replaced or restarted; try again")
+	}
 	d.notifyReloading()
 	defer d.notify(sd.SdNotifyReady)
 

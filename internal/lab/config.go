@@ -22,6 +22,8 @@ type Config struct {
 	Binary string `toml:"-"`
 	// Wrapper goes before the daemon's command line.
 	Wrapper []string `toml:"-"`
+	// Managed runs the daemon under a Manager.
+	Managed bool `toml:"-"`
 }
 
 // Option edits a Config. The Config starts with one TUN tunnel, named Device, that leads to the

@@ -21,6 +21,8 @@ type Daemon struct {
 	Config Config
 	// Dir is a private directory that holds ConfigPath and Socket, the control socket.
 	Dir, ConfigPath, Socket string
+	// Manager is set from the first start of a daemon that is Managed.
+	Manager *Manager
 
 	t T
 }
@@ -78,11 +80,27 @@ func (d *Daemon) WriteFile(name, text string) string {
 	return path
 }
 
-// Launch starts the process, and does not wait for it.
-func (d *Daemon) Launch() {
+// Launch starts the process, with more flags for `run`, and does not wait for it.
+func (d *Daemon) Launch(flags ...string) {
 	d.t.Helper()
-	line := slices.Concat(d.Config.Wrapper, []string{d.Config.Binary, "run", "-c", d.ConfigPath})
-	d.Process = d.Spawn(command(line[0], line[1:]...))
+	line := slices.Concat(d.Config.Wrapper, []string{d.Config.Binary, "run", "-c", d.ConfigPath}, flags)
+	cmd := command(line[0], line[1:]...)
+	if d.Config.Managed {
+		if d.Manager == nil {
+			d.Manager = newManager(d.t, d.Dir)
+		}
+		cmd = d.Manager.command(line)
+	}
+	d.Process = d.Spawn(cmd)
+}
+
+// Replace has a new process take over with --replace, and requires the old one to exit cleanly.
+func (d *Daemon) Replace() {
+	d.t.Helper()
+	old := d.Process
+	d.Launch("--replace")
+	d.WaitOutput("started")
+	d.must("stop the old daemon", old.WaitExit(Patience))
 }
 
 // Start starts the process, again if it was stopped or killed, and waits until it answers.

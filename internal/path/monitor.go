@@ -31,7 +31,13 @@ type monitor struct {
 func newMonitor(now time.Time, p *Path) *monitor {
 	s := p.setup.Load()
 	o := detect.Options{Silent: p.Peer == PeerSilent, Limiter: p.Limiter, LabelSent: p.LabelSent}
-	return &monitor{path: p, setup: s, slot: validationSlot{slots: p.Slots}, detectors: detect.New(o, s.detectConfig(), now)}
+	m := &monitor{path: p, setup: s, slot: validationSlot{slots: p.Slots}}
+	if r := p.Inherited; r != nil {
+		o.Inherited, m.peerMTU = &r.Findings, PeerMTU{r.PeerMTU, r.PeerCRCAll}
+		p.stats.ICMP = ICMPCounts{Accepted: r.ICMPAccepted, Rejected: r.ICMPRejected}
+	}
+	m.detectors, p.Inherited = detect.New(o, s.detectConfig(), now), nil
+	return m
 }
 
 func (s *setup) detectConfig() detect.Config {
@@ -77,7 +83,7 @@ func (m *monitor) step(now time.Time) time.Time {
 	}
 	waiting := m.slot.follow(now, m.validating(), d.RTT.Smoothed())
 	d.Keepalive.DeferValidation(waiting)
-	d.Held = waiting || m.setup.Looping
+	d.Held = waiting && !d.Reproving || m.setup.Looping
 	for p, ok := d.Poll(now); ok; p, ok = d.Poll(now) {
 		m.send(now, p)
 	}
@@ -92,7 +98,9 @@ func (m *monitor) verdict() keepalive.Verdict {
 	return m.setup.peerKind.verdict(m.detectors.Keepalive.Verdict())
 }
 
-func (m *monitor) validating() bool { return m.verdict().Reason == keepalive.Validating }
+func (m *monitor) validating() bool {
+	return m.verdict().Reason == keepalive.Validating || m.detectors.Reproving
+}
 
 func (m *monitor) handle(now time.Time, ev *event) {
 	switch ev.kind {
@@ -175,7 +183,14 @@ func (m *monitor) conclude(now time.Time) State {
 
 func (m *monitor) publish(now time.Time) {
 	if state := m.conclude(now); state != *m.path.State() {
-		m.path.state.Store(new(state))
+		m.store(state)
 		m.path.Changed()
 	}
+}
+
+func (m *monitor) store(state State) {
+	findings := m.detectors.Findings()
+	findings.PeerMTU, findings.PeerCRCAll = m.peerMTU.Path, m.peerMTU.CRCAll
+	m.path.findings.Store(findings)
+	m.path.state.Store(&state)
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/packet"
+	"github.com/udptund/udptund/internal/wire/record"
 	"github.com/udptund/udptund/keepalive"
 )
 
@@ -41,6 +42,8 @@ type Options struct {
 	Overrun func() uint64
 	// LabelSent gives the flow label that really leaves when a probe asks for one.
 	LabelSent func(label uint32) uint32
+	// Inherited, if set, is what an earlier daemon knew of the path.
+	Inherited *record.Path
 	// Changed is called from the path's goroutine after each new State. It must not wait for slow work.
 	Changed func()
 }
@@ -105,6 +108,7 @@ type Path struct {
 
 	setup     atomic.Pointer[setup]
 	state     atomic.Pointer[State]
+	findings  atomic.Pointer[record.Findings]
 	peerSends atomic.Uint32
 	refused   atomic.Pointer[[]refusal]
 	stats     struct {
@@ -122,6 +126,7 @@ type Path struct {
 
 	start   func()
 	stop    chan struct{}
+	closing sync.Once
 	running sync.WaitGroup
 }
 
@@ -134,7 +139,7 @@ func New(o Options, cfg Config) *Path {
 	p.control.sequence.Store(uint64(now.UnixNano()))
 	p.Configure(cfg)
 	m := newMonitor(now, p)
-	p.state.Store(new(m.conclude(now)))
+	m.store(m.conclude(now))
 	p.start = sync.OnceFunc(func() { p.running.Go(m.run) })
 	return p
 }
@@ -147,12 +152,21 @@ func (p *Path) Wake() {
 
 // Close returns once the path's goroutine has ended.
 func (p *Path) Close() {
-	close(p.stop)
+	p.closing.Do(func() { close(p.stop) })
 	p.running.Wait()
 }
 
 // State returns the latest conclusion. It never waits.
 func (p *Path) State() *State { return p.state.Load() }
+
+// Record returns what a later daemon should know of the path, apart from its VRF.
+func (p *Path) Record() record.Path {
+	icmp := p.Stats().ICMP
+	return record.Path{
+		Endpoint: record.Endpoint{Local: p.Local, Scope: p.Scope}, Remote: p.Remote, Peer: int(p.Peer), Findings: *p.findings.Load(),
+		ICMPAccepted: icmp.Accepted, ICMPRejected: icmp.Rejected,
+	}
+}
 
 // Stats returns the latest measurements.
 func (p *Path) Stats() Stats {

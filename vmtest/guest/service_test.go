@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -31,10 +32,10 @@ func waitForSystem(t *testing.T, script, text string) {
 	lab.Wait(t, lab.Patience, fmt.Sprintf("%q from %s", text, script), func() bool { return strings.Contains(system(t, script), text) })
 }
 
-func TestPackageRunsUnderSystemd(t *testing.T) {
-	const key, socket = "a key of sixteen or more letters", "--socket /run/udptund/other.sock"
+// installService installs the package, and returns a network in which the service takes A's place.
+func installService(t *testing.T) *network {
+	t.Helper()
 	net := newNetwork(t)
-	// The service takes A's place.
 	must(t, net.A.Netlink.LinkSetNsPid(net.A.Link(lab.Uplink), 1))
 	t.Cleanup(func() {
 		system(t, "systemctl stop udptund")
@@ -42,6 +43,12 @@ func TestPackageRunsUnderSystemd(t *testing.T) {
 	})
 	system(t, `ip link set eth0 up; ip address add 2001:db8:a::1/64 dev eth0 nodad; ip route add default via 2001:db8:a::fe
 		chmod 666 /dev/net/tun; dpkg --install `+debPackage)
+	return net
+}
+
+func TestPackageRunsUnderSystemd(t *testing.T) {
+	const key, socket = "a key of sixteen or more letters", "--socket /run/udptund/other.sock"
+	net := installService(t)
 
 	system(t, "rm -f /etc/udptund/config.toml; ! systemctl start udptund")
 	requireText(t, system(t, "systemctl show -p ActiveState -p NRestarts udptund"), "ActiveState=failed", "NRestarts=0")
@@ -81,6 +88,74 @@ func TestPackageRunsUnderSystemd(t *testing.T) {
 	if strings.Count(held, adminBPFAndRaw) != strings.Count(held, "CapPrm") {
 		t.Errorf("the threads hold:\n%s", held)
 	}
+}
+
+func TestServiceKeepsItsTunnelUntilItIsStopped(t *testing.T) {
+	const (
+		index  = "cat /sys/class/net/tun0/ifindex"
+		pid    = "systemctl show --value -p MainPID udptund"
+		stored = "systemctl show -p NFileDescriptorStore udptund"
+		ready  = "1 up (1 sending zero checksums)"
+	)
+	net := installService(t)
+	must(t, os.WriteFile("/etc/udptund/config.toml", []byte(`
+		zero_checksum = {send_ports = [6081], receive_ports = [6081]}
+		tunnel = [{name = "tun0", remote = "2001:db8:b::1", addresses = ["10.77.0.1/24"]}]`), 0o644))
+	// An emulated start takes seconds, so the peer must be patient.
+	b := net.Start(net.B, zeroEnabled, lab.Set("keepalive_interval", "10s"))
+	start := func(script string) {
+		system(t, script)
+		waitForSystem(t, "systemctl show -p StatusText udptund", ready)
+		b.WaitReachable(net.A.Inner4)
+	}
+	start("systemctl start udptund")
+	device, descriptors := system(t, index), system(t, stored)
+
+	for _, script := range []string{"systemctl restart udptund", "kill -KILL $(" + pid + ")", "dpkg --install " + debPackage} {
+		old := system(t, pid)
+		pings := startPings(net)
+		system(t, script)
+		lab.Wait(t, lab.Patience, "a new daemon", func() bool {
+			return system(t, pid) != old && strings.Contains(system(t, "systemctl show -p SubState udptund"), "running")
+		})
+		if lost := pings(); lost > 0 && hasKernelPath || system(t, index) != device {
+			t.Errorf("%s: %d pings were lost, or the device was replaced", script, lost)
+		}
+		waitForSystem(t, stored, descriptors)
+	}
+	requireText(t, system(t, "! udptund run --replace"), "systemctl restart")
+
+	requireNothingLeft := func() {
+		waitForSystem(t, stored, "Store=0")
+		waitForSystem(t, "ip link | grep -c -e tun0 -e udptund-gro || true; ss -Huan sport 6081 | wc -l", "0\n0\n")
+	}
+	start("systemctl stop udptund; systemctl start udptund")
+	requireText(t, system(t, "systemctl show -p NRestarts udptund"), "NRestarts=0")
+	system(t, "systemctl stop udptund")
+	requireNothingLeft()
+
+	start("systemctl start udptund")
+	system(t, "echo nonsense >>/etc/udptund/config.toml; ! systemctl restart udptund")
+	requireNothingLeft()
+}
+
+// startPings has B ping the service until the result is called, which returns how many were lost.
+func startPings(net *network) (stop func() int) {
+	done, lost := make(chan struct{}), make(chan int)
+	go func() {
+		for count := 0; ; {
+			select {
+			case <-done:
+				lost <- count
+				return
+			case <-time.After(50 * time.Millisecond):
+				if net.B.Ping(net.A.Inner4) != nil {
+					count++
+				}
+			}
+		}
+	}()
+	return func() int { close(done); return <-lost }
 }
 
 func TestOldKernelIsNamedAsTheReasonEvenWithoutPerfmon(t *testing.T) {

@@ -35,6 +35,8 @@ func (twoTunnels) Status() Status {
 
 func (twoTunnels) Reload() (Changes, error) { return Changes{}, errors.New("line 3 is wrong") }
 
+func (twoTunnels) HandOver(*Successor) error { return errors.New("not now") }
+
 func (d twoTunnels) Probe(ctx context.Context, _ string) (tunnel.Diagnosis, error) {
 	close(d.probing)
 	<-ctx.Done()

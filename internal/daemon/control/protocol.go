@@ -1,7 +1,7 @@
 // Package control is the daemon's control socket, and its client.
 //
 // A connection carries one JSON request and one JSON response. The protocol is
-// private to this binary; scripts use `udptund status --json`.
+// private to this binary, but for handover.go; scripts use `udptund status --json`.
 package control
 
 import (
@@ -16,6 +16,7 @@ type Daemon interface {
 	Status() Status
 	Reload() (Changes, error)
 	Probe(ctx context.Context, name string) (tunnel.Diagnosis, error)
+	HandOver(*Successor) error
 }
 
 // Status is the endpoint's status, and the version of the daemon that runs it.

@@ -23,9 +23,9 @@ func Serve(ctx context.Context, listener *net.UnixListener, daemon Daemon) {
 	var clients errgroup.Group
 	clients.SetLimit(maxClients)
 	for {
-		conn, err := listener.Accept()
+		conn, err := listener.AcceptUnix()
 		if err == nil {
-			clients.Go(func() error { return serveClient(ctx, conn, daemon) })
+			clients.Go(func() error { return serveClient(ctx, conn, listener, daemon) })
 			continue
 		}
 		if ctx.Err() != nil {
@@ -36,14 +36,18 @@ func Serve(ctx context.Context, listener *net.UnixListener, daemon Daemon) {
 	}
 }
 
-func serveClient(ctx context.Context, conn net.Conn, daemon Daemon) error {
+func serveClient(ctx context.Context, conn *net.UnixConn, listener *net.UnixListener, daemon Daemon) error {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 
 	_ = conn.SetReadDeadline(time.Now().Add(transferTimeout))
 	req, err := readRequest(conn)
 	var reply response[any]
-	if err == nil {
+	if err == nil && req.Command == commandHandOver {
+		if err = serveSuccessor(conn, listener, daemon); err == nil {
+			return nil
+		}
+	} else if err == nil {
 		// A client sends nothing more, so a read returns when it has given up.
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()

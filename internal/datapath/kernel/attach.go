@@ -11,12 +11,13 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 var errAttaching = errors.New("the kernel path is still being attached to the device")
 
-// attach makes a TCX link, which dies with the process. It runs after the hook's other programs.
+// attach makes a TCX link, which lasts while a process holds it. It runs after the hook's other programs.
 // Attaching and detaching each wait for an RCU grace period, under a lock that the whole host shares.
 func attach(program *ebpf.Program, index int, hook ebpf.AttachType) (link.Link, error) {
 	return link.AttachTCX(link.TCXOptions{Interface: index, Program: program, Attach: hook})
@@ -26,6 +27,8 @@ func attach(program *ebpf.Program, index int, hook ebpf.AttachType) (link.Link, 
 const (
 	encapsulateKey uint32 = iota
 	decapsulateKey
+	nearKey
+	farKey
 )
 
 // newClassifier loads a tc program that runs some instructions, and then leaves the packet to the next program.
@@ -39,12 +42,12 @@ func newClassifier(instructions ...asm.Instruction) (*ebpf.Program, error) {
 
 // attachStub has a link run one of the entry points, with an argument. A link's index could not stand in for
 // that: a device takes its programs along to another namespace, where it may get another tunnel's index.
-func (d *Datapath) attachStub(index int, hook ebpf.AttachType, key, argument uint32) (link.Link, error) {
+func (p *programs) attachStub(index int, hook ebpf.AttachType, key, argument uint32, kind store.Kind) (*attachment, error) {
 	const cbOffset = 48 // in struct __sk_buff
 	stub, err := newClassifier(
 		asm.Mov.Imm32(asm.R2, int32(argument)),
 		asm.StoreMem(asm.R1, cbOffset, asm.R2, asm.Word),
-		asm.LoadMapPtr(asm.R2, d.objects.EntryPoints.FD()),
+		asm.LoadMapPtr(asm.R2, p.EntryPoints.FD()),
 		asm.Mov.Imm(asm.R3, int32(key)),
 		asm.FnTailCall.Call(),
 	)
@@ -52,12 +55,28 @@ func (d *Datapath) attachStub(index int, hook ebpf.AttachType, key, argument uin
 		return nil, err
 	}
 	defer func() { _ = stub.Close() }()
-	return attach(stub, index, hook)
+	l, err := attach(stub, index, hook)
+	if err != nil {
+		return nil, err
+	}
+	return &attachment{l, p.store, p.store.Keep(kind, l.(interface{ FD() int }).FD())}, nil
 }
 
-// attachedTo returns the index of the device that a TCX link is on, or 0 if that has been deleted.
-func attachedTo(l link.Link) int {
-	info, err := l.Info()
+// attachment is a TCX link that a successor may adopt.
+type attachment struct {
+	link  link.Link
+	store *store.Store
+	name  string
+}
+
+func (a *attachment) close() {
+	a.store.Drop(a.name)
+	_ = a.link.Close()
+}
+
+// index returns that of the device that the link is on, or 0 if that has been deleted.
+func (a *attachment) index() int {
+	info, err := a.link.Info()
 	if err != nil {
 		return 0
 	}
@@ -69,7 +88,7 @@ type egress struct {
 	outcome atomic.Pointer[error]
 
 	mu   sync.Mutex
-	link link.Link
+	link *attachment
 }
 
 func (e *egress) pending() bool { return e.outcome.Load() == nil }
@@ -84,7 +103,7 @@ func (e *egress) obstacle() error {
 func (e *egress) isOn(index int) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.link != nil && attachedTo(e.link) == index
+	return e.link != nil && e.link.index() == index
 }
 
 func (e *egress) close() {
@@ -92,7 +111,7 @@ func (e *egress) close() {
 	defer e.mu.Unlock()
 	e.outcome.Store(new(errClosed))
 	if e.link != nil {
-		_ = e.link.Close()
+		e.link.close()
 		e.link = nil
 	}
 }
@@ -105,7 +124,7 @@ func (h *Handle) attach() {
 		return
 	}
 	var err error
-	if e.link, err = h.d.attachStub(h.device, ebpf.AttachTCXEgress, encapsulateKey, h.slot); err != nil {
+	if e.link, err = h.d.objects.attachStub(h.device, ebpf.AttachTCXEgress, encapsulateKey, h.slot, store.Egress.With(int(h.slot))); err != nil {
 		err = fmt.Errorf("attaching the kernel path to the device: %w", err)
 	}
 	e.outcome.Store(&err)
@@ -154,7 +173,7 @@ func ingressOf(l underlay.Link) ingress {
 
 // listener is the decapsulating program on an underlay link.
 type listener struct {
-	link.Link
+	*attachment
 	// wanted is when a tunnel's route last led over the link.
 	wanted time.Time
 }
@@ -163,11 +182,11 @@ type listener struct {
 func (d *Datapath) listenOn(l underlay.Link) error {
 	at := ingressOf(l)
 	if d.underlays[at] == nil {
-		attached, err := d.attachStub(at.index, ebpf.AttachTCXIngress, decapsulateKey, uint32(at.vrf))
+		attached, err := d.objects.attachStub(at.index, ebpf.AttachTCXIngress, decapsulateKey, uint32(at.vrf), store.Ingress.With(at.vrf))
 		if err != nil {
 			return fmt.Errorf("attaching the kernel path to %s: %w", l.Name, err)
 		}
-		d.underlays[at] = &listener{Link: attached}
+		d.underlays[at] = &listener{attachment: attached}
 	}
 	d.underlays[at].wanted = time.Now()
 	return nil
@@ -177,7 +196,7 @@ func (d *Datapath) listenOn(l underlay.Link) error {
 func (d *Datapath) detachUnless(keep func(ingress, *listener) bool) {
 	for at, attached := range d.underlays {
 		if !keep(at, attached) {
-			_ = attached.Close()
+			attached.close()
 			delete(d.underlays, at)
 		}
 	}

@@ -36,6 +36,9 @@ func (e *engine) judge(entered, lost uint64) bool {
 
 // auditEngine does without an engine that loses packets. The caller holds d.mu.
 func (d *Datapath) auditEngine() {
+	if !d.running {
+		return
+	}
 	var entered, lost uint64
 	for _, h := range d.handles {
 		h.mu.Lock()

@@ -11,23 +11,20 @@ package kernel
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -tags linux -type identity bpf bpf/datapath.c -- -Wall -Werror -mcpu=v2 -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
-	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 // Datapath is the loaded programs and the tunnels that they serve. It is safe for concurrent use.
 type Datapath struct {
-	objects     bpfObjects
+	objects     programs
 	traffic     *traffic
 	watcher     *underlay.Watcher
 	unsubscribe func()
@@ -48,30 +45,43 @@ type Datapath struct {
 	host      *host
 	underlays map[ingress]*listener
 	engine    *engine
+	// vacant has the slots of a predecessor's tunnels, by device, until they are claimed or TakeOver frees them.
+	vacant map[int]vacancy
+	// running says that the stubs jump to our programs.
+	running bool
 	// captures has the links on which packets are being captured.
 	captures map[int]bool
 }
 
 // Load loads the programs, which label flows with hashKey. Its error says why this host cannot run them.
 // They run faster if it has CAP_PERFMON, which nothing else needs. Nothing shows on the host before the first Add.
-func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace) (*Datapath, error) {
+//
+// It adopts the links, slots and engine that s has inherited. A predecessor's programs go on serving those until TakeOver.
+func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *store.Store) (*Datapath, error) {
 	d := &Datapath{
-		watcher: watcher, host: &host{},
+		objects: programs{store: s}, watcher: watcher, host: &host{},
 		changes: newSignal(), reviewDue: newSignal(), attachDue: newSignal(),
 		done:      make(chan struct{}),
 		attachNow: rate.NewLimiter(rate.Every(time.Second), 8),
 		handles:   map[int]*Handle{},
 		underlays: map[ingress]*listener{},
 	}
-	if err := loadPrograms(&d.objects, hashKey); err != nil {
+	if err := d.objects.load(hashKey); err != nil {
 		return nil, explainRefusal(err)
 	}
 	var err error
 	if d.traffic, err = mapTraffic(d.objects.Traffic); err != nil {
-		_ = d.objects.Close()
+		d.objects.close()
 		return nil, fmt.Errorf("mapping the kernel path's counters: %w", err)
 	}
 	d.engine = &engine{objects: &d.objects, namespace: namespace, err: namespace.err}
+	if d.objects.adopted != nil {
+		d.adoptLinks()
+	} else if err := d.TakeOver(); err != nil {
+		d.traffic.close()
+		d.objects.close()
+		return nil, err
+	}
 	d.unsubscribe = watcher.Subscribe(d.hear)
 	d.workers.Go(d.reviewWhenDue)
 	d.workers.Go(d.attachInBackground)
@@ -79,57 +89,10 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace) (*D
 	return d, nil
 }
 
-func loadPrograms(objects *bpfObjects, hashKey [16]byte) error {
-	// This comes first, since a kernel too old for TCX may also find fault with the programs.
-	if err := probeTCX(); err != nil {
-		return err
-	}
-	spec, err := loadBpf()
-	if err != nil {
-		return err
-	}
-	err = errors.Join(spec.Variables["hash_key"].Set(hashKey), spec.Variables["keeps_inner_route"].Set(!linuxAtLeast(6, 18)), sizeTraffic(spec))
-	if err != nil {
-		return err
-	}
-	if err := spec.LoadAndAssign(objects, nil); err != nil {
-		return err
-	}
-	err = errors.Join(objects.EntryPoints.Put(encapsulateKey, objects.Encapsulate), objects.EntryPoints.Put(decapsulateKey, objects.Decapsulate))
-	if err != nil {
-		_ = objects.Close()
-	}
-	return err
-}
-
-// probeTCX attaches to index 0, which no link has. Only an attempt shows whether the kernel has TCX.
-func probeTCX() error {
-	program, err := newClassifier()
-	if err != nil {
-		return err
-	}
-	defer func() { _ = program.Close() }()
-	if _, err := attach(program, 0, ebpf.AttachTCXEgress); !errors.Is(err, unix.ENODEV) {
-		return err
-	}
-	return nil
-}
-
-func explainRefusal(err error) error {
-	_, rejected := errors.AsType[*ebpf.VerifierError](err)
-	switch {
-	case errors.Is(err, ebpf.ErrNotSupported), errors.Is(err, unix.ENOSYS):
-		return errors.New("the kernel path needs Linux 6.6 or later, with eBPF")
-	case errors.Is(err, os.ErrPermission) && !rejected:
-		return errors.New("the kernel path needs CAP_BPF and CAP_NET_ADMIN, outside any user namespace")
-	}
-	return fmt.Errorf("the kernel refused the eBPF programs: %w", err)
-}
-
 // Changes is ready after some Handle's Obstacle, Receiving or ReceiveObstacle has changed.
 func (d *Datapath) Changes() <-chan struct{} { return d.changes }
 
-// Close closes every Handle, and detaches and unloads the programs.
+// Close closes every Handle, and detaches and unloads the programs, unless the Store is being left to a successor.
 func (d *Datapath) Close() {
 	d.closeOnce.Do(func() {
 		d.unsubscribe()
@@ -142,10 +105,11 @@ func (d *Datapath) Close() {
 			h.stop()
 		}
 		d.handles = nil
+		d.freeVacancies()
 		d.detachUnless(func(ingress, *listener) bool { return false })
 		d.engine.close()
 		d.traffic.close()
-		_ = d.objects.Close()
+		d.objects.close()
 	})
 }
 

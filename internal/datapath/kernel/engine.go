@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
@@ -37,7 +37,7 @@ var errEngineLoses = errors.New("its engine lost packets, and is out of use for 
 
 // engine is the devices that do what eBPF cannot: see bpf/engine.h.
 type engine struct {
-	objects   *bpfObjects
+	objects   *programs
 	namespace *Namespace
 	// err says why the engine is missing, or a part of it.
 	err     error
@@ -47,7 +47,7 @@ type engine struct {
 	lossy int
 	// near is the index of the one link in the host's namespace, or 0.
 	near     int
-	attached []link.Link
+	attached []*attachment
 }
 
 // repair builds the engine if it has not been built, or if someone has deleted its link or taken it down.
@@ -89,7 +89,7 @@ func (e *engine) buildPair() error {
 			return err
 		}
 		_, err := ethtool(farName, unix.ETHTOOL_SGRO, 1)
-		return errors.Join(err, netlink.LinkSetARPOff(far), e.start(far, e.objects.FarIngress))
+		return errors.Join(err, netlink.LinkSetARPOff(far), e.start(far, farKey))
 	})
 	if err != nil {
 		return err
@@ -102,7 +102,7 @@ func (e *engine) buildPair() error {
 	if _, err := ethtool(name, unix.ETHTOOL_STSO, 0); err != nil {
 		return err
 	}
-	if err := e.start(near, e.objects.NearIngress); err != nil {
+	if err := e.start(near, nearKey); err != nil {
 		return err
 	}
 	if err := errors.Join(waitUntilUp(near.Attrs().Index), e.namespace.do(func() error { return waitUntilUp(farIndex) })); err != nil {
@@ -129,7 +129,7 @@ func (e *engine) buildVXLAN() error {
 		if err := addVXLAN(index); err != nil {
 			return err
 		}
-		if err := e.start(linkAt(index), e.objects.FarIngress); err != nil {
+		if err := e.start(linkAt(index), farKey); err != nil {
 			return err
 		}
 	}
@@ -168,9 +168,9 @@ func linkAt(index int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 }
 
-// start brings up a link, silent, with a program at its ingress.
-func (e *engine) start(l netlink.Link, program *ebpf.Program) error {
-	attached, err := attach(program, l.Attrs().Index, ebpf.AttachTCXIngress)
+// start brings up a link, silent, with one of the entry points at its ingress.
+func (e *engine) start(l netlink.Link, key uint32) error {
+	attached, err := e.objects.attachStub(l.Attrs().Index, ebpf.AttachTCXIngress, key, 0, store.EngineLink)
 	if err != nil {
 		return err
 	}
@@ -188,14 +188,19 @@ func (e *engine) dismantle() {
 	_ = e.namespace.do(func() error {
 		return errors.Join(netlink.LinkDel(linkAt(farIndex)), netlink.LinkDel(linkAt(gpeIndex)), netlink.LinkDel(linkAt(vxlanIndex)))
 	})
+	e.detach()
+}
+
+func (e *engine) detach() {
 	for _, attached := range e.attached {
-		_ = attached.Close()
+		attached.close()
 	}
 	e.near, e.attached = 0, nil
 }
 
 func (e *engine) close() {
-	if e.near != 0 {
+	if e.near != 0 && !e.objects.store.Leaving() {
 		e.dismantle()
 	}
+	e.detach()
 }

@@ -25,11 +25,13 @@ var (
 
 // Handle steers one tunnel's share of the kernel path. Only its Close can be slow.
 type Handle struct {
-	d        *Datapath
-	device   int
-	slot     uint32
-	egress   egress
-	standing atomic.Pointer[standing]
+	d      *Datapath
+	device int
+	slot   uint32
+	// inherited says that the slot was a predecessor's.
+	inherited bool
+	egress    egress
+	standing  atomic.Pointer[standing]
 
 	// mu is held across writes to the maps, and nothing slower.
 	mu        sync.Mutex
@@ -55,7 +57,8 @@ func (s *standing) equals(other *standing) bool {
 }
 
 // Add registers a tunnel, and may be slow. The kernel path does nothing for it until Set allows.
-func (d *Datapath) Add(id datapath.Identity) (*Handle, error) {
+func (d *Datapath) Add(id datapath.Identity, mark uint32) (*Handle, error) {
+	e := &datapath.Entry{Identity: id, Mark: mark}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.handles == nil {
@@ -64,18 +67,20 @@ func (d *Datapath) Add(id datapath.Identity) (*Handle, error) {
 	if d.handles[id.Device] != nil {
 		return nil, errors.New("the device is on the kernel path already")
 	}
-	slot, err := d.traffic.take()
-	if err != nil {
-		return nil, err
+	place, inherited := d.vacant[id.Device]
+	if delete(d.vacant, id.Device); !inherited {
+		var err error
+		if place.slot, err = d.takeSlot(id.Device); err != nil {
+			return nil, err
+		}
 	}
-	if err := d.objects.Devices.Put(slot, uint32(id.Device)); err != nil {
-		d.traffic.release(slot)
-		return nil, fmt.Errorf("adding the device to the kernel path: %w", err)
+	h := &Handle{d: d, device: id.Device, slot: place.slot, entry: e, inherited: inherited}
+	if h.egress.link = place.link; place.link != nil {
+		h.egress.outcome.Store(new(error))
 	}
-	h := &Handle{d: d, device: id.Device, slot: slot, entry: &datapath.Entry{Identity: id}}
 	h.standing.Store(&standing{send: errNotChosen})
 	d.handles[id.Device] = h
-	if d.attachNow.Allow() {
+	if h.egress.pending() && d.attachNow.Allow() {
 		h.attach()
 	}
 	if d.host.view == nil {
@@ -86,6 +91,18 @@ func (d *Datapath) Add(id datapath.Identity) (*Handle, error) {
 	// Another tunnel's route may lead through this device.
 	d.reviewDue.raise()
 	return h, nil
+}
+
+func (d *Datapath) takeSlot(device int) (uint32, error) {
+	slot, err := d.traffic.take()
+	if err != nil {
+		return 0, err
+	}
+	if err := d.objects.Devices.Put(slot, uint32(device)); err != nil {
+		d.traffic.release(slot)
+		return 0, fmt.Errorf("adding the device to the kernel path: %w", err)
+	}
+	return slot, nil
 }
 
 // Set puts e in force, whose Device must be the one given to Add. What e forbids has stopped when
@@ -127,17 +144,25 @@ func (h *Handle) Close() {
 	h.d.mu.Lock()
 	defer h.d.mu.Unlock()
 	if h.d.handles[h.device] == h {
-		_ = h.d.objects.Devices.Delete(h.slot) // Linux may have done so
-		h.d.traffic.release(h.slot)
+		h.d.freeSlot(h.slot)
 		delete(h.d.handles, h.device)
 		h.d.reviewDue.raise()
 	}
 }
 
+func (d *Datapath) freeSlot(slot uint32) {
+	if !d.objects.store.Leaving() {
+		_ = d.objects.Devices.Delete(slot) // Linux may have done so
+	}
+	d.traffic.release(slot)
+}
+
 func (h *Handle) stop() {
 	h.mu.Lock()
 	if h.final == nil {
-		h.clear()
+		if !h.d.objects.store.Leaving() {
+			h.clear()
+		}
 		h.standing.Store(&standing{send: errClosed})
 		h.final = new(h.readCounters())
 	}

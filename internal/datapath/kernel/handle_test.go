@@ -103,7 +103,7 @@ func TestEachHandleCountsFromZeroAndKeepsItsCounts(t *testing.T) {
 
 		r.traffic.last = tunnel.slot - 1 // so that the slot is reused
 		var err error
-		tunnel.Handle, err = r.Add(tunnel.id)
+		tunnel.Handle, err = r.Add(tunnel.id, 0)
 		r.must(err)
 		tunnel.set(everything)
 	}

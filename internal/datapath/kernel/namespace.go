@@ -6,30 +6,39 @@ import (
 	"os"
 	"runtime"
 
+	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/store"
 )
 
 var errNoNamespace = errors.New("it needs CAP_SYS_ADMIN when the daemon starts, to make a private network namespace")
 
-// Namespace is the engine's network namespace. Only one thread of ours holds it, so it dies with the process.
-// The thread stays inside, because entering again would take CAP_SYS_ADMIN.
+// Namespace is the engine's network namespace. It has no name, so it ends with the last daemon to hold it.
+// One thread stays inside, because entering again would take CAP_SYS_ADMIN.
 type Namespace struct {
 	// err says why there is none.
 	err error
 	// home is the namespace that the thread left.
 	home netns.NsHandle
 	work chan func()
+
+	store *store.Store
+	// item holds the namespace. inherited says that it was a predecessor's.
+	item      store.Item
+	inherited bool
 }
 
-// NewNamespace takes the one step that needs CAP_SYS_ADMIN. If that fails, the Handles say what is lost by it.
-func NewNamespace() *Namespace {
-	n := &Namespace{work: make(chan func())}
+// NewNamespace takes the one step that needs CAP_SYS_ADMIN: it enters the namespace that s has inherited, or a new one.
+// If that fails, the Handles say what is lost by it.
+func NewNamespace(s *store.Store) *Namespace {
+	n := &Namespace{work: make(chan func()), store: s}
 	var err error
 	if n.home, err = netns.Get(); err == nil {
 		entered := make(chan error)
 		onSpareThread(func() {
-			entered <- unix.Unshare(unix.CLONE_NEWNET)
+			entered <- n.enter()
 			for f := range n.work {
 				f()
 			}
@@ -44,6 +53,30 @@ func NewNamespace() *Namespace {
 	return n
 }
 
+func (n *Namespace) enter() error {
+	for _, it := range n.store.Inherited(store.Namespace) {
+		if !n.home.Equal(netns.NsHandle(it.FDs[0])) && unix.Setns(it.FDs[0], unix.CLONE_NEWNET) == nil && holdsAnEngine() {
+			n.store.Claim(it)
+			n.item, n.inherited = it, true
+			return nil
+		}
+	}
+	if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
+		return err
+	}
+	own, err := netns.Get()
+	if err == nil {
+		n.item = store.Item{Name: n.store.Keep(store.Namespace, int(own)), FDs: []int{int(own)}}
+	}
+	return err
+}
+
+// holdsAnEngine reports whether the calling thread's namespace is safe to build in, and to delete links from.
+func holdsAnEngine() bool {
+	far, err := netlink.LinkByIndex(farIndex)
+	return err == nil && far.Attrs().Name == farName
+}
+
 // do runs f inside the namespace.
 func (n *Namespace) do(f func() error) error {
 	result := make(chan error)
@@ -55,6 +88,8 @@ func (n *Namespace) do(f func() error) error {
 func (n *Namespace) Close() {
 	close(n.work)
 	_ = n.home.Close()
+	n.store.Drop(n.item.Name)
+	n.item.Close()
 }
 
 // onSpareThread starts f on a thread that ends with it. That is never the main thread,

@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/datapath"
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/wire/flowlabel"
 )
@@ -80,9 +81,9 @@ func newRig(t testing.TB) *rig {
 	watcher, err := underlay.Watch()
 	r.must(err)
 	t.Cleanup(watcher.Close)
-	namespace := NewNamespace()
+	namespace := NewNamespace(new(store.Store))
 	t.Cleanup(namespace.Close)
-	r.Datapath, err = Load(hashKey, watcher, namespace)
+	r.Datapath, err = Load(hashKey, watcher, namespace, namespace.store)
 	r.must(err)
 	t.Cleanup(r.Close)
 	return r
@@ -174,7 +175,7 @@ func (r *rig) addTunnel(name string, t datapath.Identity, s datapath.Entry) *rig
 	if !t.Remote.IsValid() {
 		t.Local, t.Remote = local, remote
 	}
-	h, err := r.Add(t)
+	h, err := r.Add(t, 0)
 	r.must(err)
 	tunnel := &rigTunnel{h, e, r, t}
 	tunnel.set(s)

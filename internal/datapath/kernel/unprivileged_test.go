@@ -6,11 +6,13 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/store"
 )
 
 // loadWithoutPerfmon loads the programs without CAP_PERFMON, as a reload away from datapath = "socket" does. The verifier then
 // also follows mispredicted branches.
-func loadWithoutPerfmon(objects *bpfObjects) error {
+func loadWithoutPerfmon(objects *programs) error {
 	result := make(chan error)
 	load := func() error {
 		header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
@@ -23,7 +25,7 @@ func loadWithoutPerfmon(objects *bpfObjects) error {
 		if err := unix.Capset(&header, &sets[0]); err != nil {
 			return err
 		}
-		return loadPrograms(objects, hashKey)
+		return objects.load(hashKey)
 	}
 	onSpareThread(func() { result <- load() })
 	return <-result
@@ -32,7 +34,7 @@ func loadWithoutPerfmon(objects *bpfObjects) error {
 // Where a mispredicted branch would be unsafe, Linux 6.17 inserts a barrier, but earlier kernels
 // refuse the program. The only barriers that all kernels insert are those after a store.
 func TestProgramsNeedNoBarrierThatOlderKernelsLack(t *testing.T) {
-	var objects bpfObjects
+	objects := programs{store: new(store.Store)}
 	if err := loadWithoutPerfmon(&objects); err != nil {
 		t.Fatal(err)
 	}

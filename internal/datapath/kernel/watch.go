@@ -63,7 +63,7 @@ func (d *Datapath) review() time.Duration {
 		// Another link may have taken the index of one that has gone, and a link may have changed its VRF.
 		d.detachUnless(func(at ingress, l *listener) bool {
 			now, _ := d.host.view.LinkAt(at.index)
-			return attachedTo(l) == at.index && ingressOf(now) == at
+			return l.index() == at.index && ingressOf(now) == at
 		})
 		d.engine.repair(d.host.view)
 	}
@@ -71,7 +71,9 @@ func (d *Datapath) review() time.Duration {
 		h.place()
 	}
 	_ = d.objects.PoliciesReviewed.Set(announced)
-	d.detachUnless(func(_ ingress, l *listener) bool { return len(d.handles) > 0 && start.Sub(l.wanted) < linger })
+	if d.running { // Until then, the adopted links serve the predecessor's programs.
+		d.detachUnless(func(_ ingress, l *listener) bool { return len(d.handles) > 0 && start.Sub(l.wanted) < linger })
+	}
 	return time.Since(start)
 }
 

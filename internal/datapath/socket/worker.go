@@ -10,6 +10,7 @@ package socket
 
 import (
 	"errors"
+	"sync"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -43,6 +44,7 @@ type worker struct {
 type Workers struct {
 	data    []*worker
 	control *worker
+	closing sync.Once
 }
 
 // Start starts the workers, which label flows with hashKey.
@@ -81,20 +83,25 @@ func newWorker(queue int, log hclog.Logger, hashKey *flowlabel.Key) (*worker, er
 // Queues is the number of queues that a device or port should have.
 func (ws *Workers) Queues() int { return len(ws.data) }
 
-// Close ends the workers.
+// Close ends the workers, once each has passed on what it has read.
 func (ws *Workers) Close() {
-	for _, w := range append(ws.data, ws.control) {
-		w.loop.Close()
-		w.receiver.Close()
-	}
+	ws.closing.Do(func() {
+		for _, w := range append(ws.data, ws.control) {
+			w.loop.Close()
+			w.receiver.Close()
+		}
+	})
 }
 
 func (ws *Workers) of(s *udpport.Socket) *worker {
 	if s.Queue == udpport.ControlQueue {
 		return ws.control
 	}
-	return ws.data[s.Queue]
+	return ws.forQueue(s.Queue)
 }
+
+// forQueue allows for a device or port of a daemon that had more workers.
+func (ws *Workers) forQueue(queue int) *worker { return ws.data[queue%len(ws.data)] }
 
 // ReadPort starts to read a port. After an error, none of it is read.
 func (ws *Workers) ReadPort(p *Port) (err error) {
@@ -121,7 +128,7 @@ func (ws *Workers) ForgetPort(p *Port) {
 // ReadDevice starts to read a device, and calls gone if it is deleted. After an error, none of it is read.
 func (ws *Workers) ReadDevice(t *Tunnel, dev *device.Device, gone func()) (err error) {
 	for queue, fd := range dev.Queues() {
-		w := ws.data[queue]
+		w := ws.forQueue(queue)
 		err = errors.Join(err, w.loop.Add(fd, func(bool) bool {
 			exists := w.send(t, dev, queue)
 			if !exists {
@@ -139,6 +146,6 @@ func (ws *Workers) ReadDevice(t *Tunnel, dev *device.Device, gone func()) (err e
 // ForgetDevice returns once no worker reads the device.
 func (ws *Workers) ForgetDevice(dev *device.Device) {
 	for queue, fd := range dev.Queues() {
-		ws.data[queue].loop.Remove(fd)
+		ws.forQueue(queue).loop.Remove(fd)
 	}
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
@@ -49,6 +50,8 @@ type Options struct {
 	MTU int
 	// MAC, if set, is given to a new TAP device.
 	MAC net.HardwareAddr
+	// Store, if set, keeps the descriptors for a successor.
+	Store *store.Store
 }
 
 // Device is a TUN or TAP device. Readers and Writers may use it at any time,
@@ -60,6 +63,9 @@ type Device struct {
 	addresses  []netip.Prefix
 	routes     map[underlay.LinkRoute]bool
 	bridged    bool
+
+	store      *store.Store
+	descriptor string
 
 	mtu           atomic.Int32
 	offloads      offloads
@@ -80,8 +86,7 @@ func Open(o Options) (*Device, error) {
 	if err != nil {
 		return nil, explainClone(err)
 	}
-	d := &Device{tap: o.TAP, keeper: keeper, offloads: offloads{retry: offloadRetry, onFailure: o.OnOffloadFailure}}
-	d.writeFailures = cmp.Or(o.WriteFailures, new(atomic.Uint64))
+	d := newDevice(o, keeper)
 	if err := d.open(o); err != nil {
 		d.Close()
 		if errors.Is(err, unix.EPERM) {
@@ -91,7 +96,15 @@ func Open(o Options) (*Device, error) {
 		}
 		return nil, fmt.Errorf("device %s: %w", o.Name, err)
 	}
+	d.descriptor = d.store.Keep(store.Device, append(d.Queues(), d.keeper)...)
 	return d, nil
+}
+
+func newDevice(o Options, keeper int) *Device {
+	return &Device{
+		tap: o.TAP, keeper: keeper, store: o.Store, writeFailures: cmp.Or(o.WriteFailures, new(atomic.Uint64)),
+		offloads: offloads{retry: offloadRetry, onFailure: o.OnOffloadFailure},
+	}
 }
 
 func explainClone(err error) error {
@@ -124,7 +137,6 @@ func (d *Device) open(o Options) error {
 	if err != nil {
 		return err
 	}
-	d.offloads.canUSO = unix.IoctlSetInt(d.keeper, unix.TUNSETOFFLOAD, unix.TUN_F_CSUM|udpFeatures) == nil
 	if err := d.SetOffloads(o.Offloads); err != nil {
 		return err
 	}
@@ -248,7 +260,8 @@ func (d *Device) SetCarrier(on bool) error {
 }
 
 // Close deletes the device. A persistent one stays, without our routes, addresses and
-// offloads. The kernel takes some milliseconds, so close many in parallel.
+// offloads. If the Store is being left to a successor, the device stays as it is.
+// The kernel takes some milliseconds, so close many in parallel.
 func (d *Device) Close() {
 	d.mu.Lock()
 	again := d.closed
@@ -257,7 +270,12 @@ func (d *Device) Close() {
 	if again {
 		return
 	}
-	if d.persistent && d.link != nil {
+	d.store.Drop(d.descriptor)
+	switch {
+	case d.link == nil || d.store.Leaving():
+	case !d.persistent && d.store.Shared() && d.exists() && !d.Moved():
+		_ = netlink.LinkDel(d.link) // The other holders of its descriptors would keep it, and its name, for a moment.
+	case d.persistent:
 		// These fail only if the device is gone already.
 		_, _ = d.SetRoutes(nil, 0, nil)
 		_ = d.SetAddresses(nil)
@@ -270,3 +288,5 @@ func (d *Device) Close() {
 		_ = unix.Close(fd)
 	}
 }
+
+func (d *Device) exists() bool { return d.request(unix.TUNGETIFF, "", 0) == nil }

@@ -34,6 +34,7 @@ var offloadNames = map[offload]string{
 // offloads is the state of a Device's offloads.
 type offloads struct {
 	canUSO    bool // the kernel segments UDP (Linux 6.2)
+	probe     sync.Once
 	retry     time.Duration
 	onFailure func(kind string, cause error)
 
@@ -66,6 +67,9 @@ func (o *offloads) hasFailed(kind offload) bool { return offload(o.failed.Load()
 
 // SetOffloads turns offloads on or off in both directions.
 func (d *Device) SetOffloads(on bool) error {
+	d.offloads.probe.Do(func() {
+		d.offloads.canUSO = unix.IoctlSetInt(d.keeper, unix.TUNSETOFFLOAD, unix.TUN_F_CSUM|tcpFeatures|udpFeatures) == nil
+	})
 	d.offloads.enabled.Store(on)
 	return d.applyOffloads()
 }

@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/host/lease"
+	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/wire/packet"
 )
 
@@ -56,12 +57,15 @@ type Options struct {
 	Leases *lease.Pool
 	// IPsecInUse must be set, and never be out of date. It is asked for each datagram to fragment.
 	IPsecInUse func() bool
+	// Store, if set, keeps the sockets for a successor.
+	Store *store.Store
 }
 
 // Port is a local address and UDP port. Its methods are safe for concurrent use.
 type Port struct {
 	local  netip.AddrPort
 	leases *lease.Pool
+	store  *store.Store
 	// sockets is in the order of the reuseport group: fragmenting, then control
 	// and the queues with checksums, then control and the queues without.
 	sockets []*Socket
@@ -72,8 +76,8 @@ type Port struct {
 
 	overflows overflows
 
-	fragmenter  *fragmenter // may be nil
-	kernelLabel func() (uint32, error)
+	fragmenter  *fragmenter   // may be nil
+	kernelLabel atomic.Uint32 // 0 until one is asked for
 
 	mu     sync.RWMutex // read-held while a descriptor is in use
 	closed bool
@@ -88,6 +92,8 @@ type Socket struct {
 
 	port *Port
 	zero bool
+	// name is the socket's in the Store.
+	name string
 }
 
 // ControlQueue marks the sockets to which control messages are steered.
@@ -96,13 +102,17 @@ const ControlQueue = -1
 // Open binds a port. Its error matches unix.EADDRNOTAVAIL if the address is
 // absent or tentative, and unix.EADDRINUSE if another program has the port.
 func Open(o Options) (*Port, error) {
-	p := &Port{local: o.Local, leases: o.Leases, queues: max(o.Queues, 1)}
-	p.kernelLabel = sync.OnceValues(func() (uint32, error) { return p.leases.Pick(p.sockets[0].FD) })
+	p := newPort(o)
 	if err := p.open(o); err != nil {
 		p.Close()
 		return nil, fmt.Errorf("open %s: %w", o.Local, err)
 	}
+	p.keepSockets()
 	return p, nil
+}
+
+func newPort(o Options) *Port {
+	return &Port{local: o.Local, leases: o.Leases, store: o.Store, queues: max(o.Queues, 1)}
 }
 
 func (p *Port) open(o Options) error {
@@ -238,13 +248,13 @@ func (p *Port) SetZero(send, receive bool) error {
 	})
 }
 
-// Discard drops the datagrams that wait to be read.
-func (p *Port) Discard() {
+// Discard drops the control messages that wait to be read, and the data too if asked.
+func (p *Port) Discard(data bool) {
 	// A full buffer holds fewer than this, and a flood must not keep us here.
 	const most = dataReceiveBuffer / 256
 	_ = p.use(func() error {
 		for _, s := range p.sockets {
-			for range most {
+			for i := 0; i < most && (data || s.Queue == ControlQueue); i++ {
 				if _, _, err := unix.Recvfrom(s.FD, nil, unix.MSG_DONTWAIT); err != nil {
 					break
 				}
@@ -283,14 +293,20 @@ func (p *Port) applyGRO() {
 	}
 }
 
-// KernelLabel returns the one flow label that the kernel picked for this port.
+// KernelLabel returns the one flow label that the kernel picked for this port. It is for one goroutine at a time.
 func (p *Port) KernelLabel() (label uint32, err error) {
-	err = p.use(func() error {
-		label, err = p.kernelLabel()
-		return err
-	})
+	if label = p.PickedLabel(); label == 0 {
+		err = p.use(func() error {
+			label, err = p.leases.Pick(p.sockets[0].FD)
+			return err
+		})
+		p.kernelLabel.Store(label)
+	}
 	return label, err
 }
+
+// PickedLabel returns what KernelLabel has, or 0.
+func (p *Port) PickedLabel() uint32 { return p.kernelLabel.Load() }
 
 // Close releases the sockets and their label leases. Later sends fail.
 func (p *Port) Close() {
@@ -301,6 +317,7 @@ func (p *Port) Close() {
 	}
 	p.closed = true
 	for _, s := range p.sockets {
+		p.store.Drop(s.name)
 		_ = unix.Close(s.FD)
 	}
 	p.fragmenter.close()

@@ -42,7 +42,7 @@ func (v *View) Link(name string) (Link, bool) {
 			return link, true
 		}
 	}
-	return v.linkNamed(name)
+	return v.LinkNamed(name)
 }
 
 // LinkAt finds a link by index.
@@ -51,14 +51,15 @@ func (v *View) LinkAt(index int) (Link, bool) {
 	return link, err == nil
 }
 
-func (v *View) linkNamed(name string) (Link, bool) {
+// LinkNamed finds a link by name alone.
+func (v *View) LinkNamed(name string) (Link, bool) {
 	link, err := v.linksByName.get(name, func(name string) (Link, error) { return v.readLink(0, name) })
 	return link, err == nil
 }
 
 // IsBridge reports whether a bridge has this name.
 func (v *View) IsBridge(name string) bool {
-	link, _ := v.linkNamed(name)
+	link, _ := v.LinkNamed(name)
 	return link.Kind == "bridge"
 }
 

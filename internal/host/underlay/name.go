@@ -38,6 +38,13 @@ func NewName(host string, changed func()) *Name {
 	return &Name{host: host, changed: changed, err: fmt.Errorf("%s is being looked up", host)}
 }
 
+// Assume gives the name an address that it had earlier.
+func (n *Name) Assume(now time.Time, addr netip.Addr) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.addr, n.since = addr, now
+}
+
 // Addr returns the address in use, which outlasts a failed lookup. The error is a sentence for status.
 func (n *Name) Addr() (netip.Addr, error) {
 	n.mu.Lock()

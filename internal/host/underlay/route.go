@@ -48,7 +48,7 @@ func (v *View) resolve(q Query) (Route, error) {
 		r.Scope = link.Index
 	}
 	if q.VRF != "" {
-		switch vrf, found := v.linkNamed(q.VRF); {
+		switch vrf, found := v.LinkNamed(q.VRF); {
 		case !found:
 			return Route{}, fmt.Errorf("the VRF %s does not exist", q.VRF)
 		case vrf.Kind != "vrf":

@@ -1,23 +1,14 @@
 package main
 
 import (
-	"errors"
-	"fmt"
-	"os"
 	"time"
 
 	"github.com/udptund/udptund/internal/lab"
 )
 
-// busyHost is a row of the table of busy hosts.
-type busyHost struct {
-	name, title string
-	measure     func(t lab.T, binary string) string
-}
-
-func busyHosts() (rows []busyHost) {
+func busyHosts() (rows []contrast) {
 	for _, load := range lab.BusyHosts {
-		rows = append(rows, busyHost{load.Name, load.Title + ": % of a core", func(t lab.T, binary string) string {
+		rows = append(rows, contrast{load.Name, load.Title + ": % of a core", func(t lab.T, binary string) string {
 			n := lab.New(t, binary, lab.Topology{})
 			a, _ := n.StartPair(lab.ZeroOn(lab.Port), lab.Only(n.A, load.Option()))
 			load.Start(n.A)
@@ -25,7 +16,7 @@ func busyHosts() (rows []busyHost) {
 			return threeDigits(100 * a.CoreShare(10*time.Second))
 		}})
 	}
-	return append(rows, busyHost{"address-loss", "1,000 tunnels, local address gone for 1 s: s until whole; slowest status, s", measureAddressLoss})
+	return append(rows, contrast{"address-loss", "1,000 tunnels, local address gone for 1 s: s until whole; slowest status, s", measureAddressLoss})
 }
 
 func measureAddressLoss(t lab.T, binary string) string {
@@ -44,25 +35,4 @@ func measureAddressLoss(t lab.T, binary string) string {
 		slowest = max(slowest, time.Since(asked))
 	}
 	return threeDigits(max(flows.WaitWhole(time.Minute).Sub(back), 0).Seconds()) + "; " + threeDigits(slowest.Seconds())
-}
-
-func (o options) measureBusyHosts() error {
-	if len(o.busyHosts) == 0 {
-		return nil
-	}
-	lines := [][]string{{"", "udptund", o.baselineName}}
-	var errs []error
-	for _, row := range o.busyHosts {
-		progress("%s", row.title)
-		line := []string{row.title}
-		for _, binary := range []string{o.binary, o.baseline} {
-			figure := "failed"
-			if err := lab.Run(os.Stderr, func(t lab.T) { figure = row.measure(t, binary) }); err != nil && binary == o.binary {
-				errs = append(errs, fmt.Errorf("%s: %w", row.title, err))
-			}
-			line = append(line, figure)
-		}
-		lines = append(lines, line)
-	}
-	return errors.Join(append(errs, o.publish("busy", table(lines)))...)
 }

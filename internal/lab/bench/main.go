@@ -25,18 +25,18 @@ const (
 
 type options struct {
 	// binary is the program under test, and baseline the one that it is compared with.
-	binary, baseline string
-	baselineName     string
-	rows             []row
-	links            []lab.LinkKind
-	metrics          []metric
-	scales           []scale
-	healings         []healing
-	busyHosts        []busyHost
-	costs            []cost
-	rounds, seconds  int
-	window           time.Duration
-	update           bool
+	binary, baseline    string
+	baselineName        string
+	rows                []row
+	links               []lab.LinkKind
+	metrics             []metric
+	scales              []scale
+	healings            []healing
+	busyHosts, restarts []contrast
+	costs               []cost
+	rounds, seconds     int
+	window              time.Duration
+	update              bool
 }
 
 func main() {
@@ -47,7 +47,8 @@ func main() {
 	choose(&rowNames, "rows", allRowNames(), nil, func(name string) string { return name })
 	choose(&o.scales, "scale", scales, nil, func(s scale) string { return s.name })
 	choose(&o.healings, "heal", healings, nil, func(h healing) string { return h.name })
-	choose(&o.busyHosts, "busy", busyHosts(), nil, func(b busyHost) string { return b.name })
+	choose(&o.busyHosts, "busy", busyHosts(), nil, func(c contrast) string { return c.name })
+	choose(&o.restarts, "restart", restarts(), nil, func(c contrast) string { return c.name })
 	links := []lab.LinkKind{lab.Veth, lab.Wire}
 	choose(&o.links, "links", links, links, lab.LinkKind.String)
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
@@ -56,12 +57,12 @@ func main() {
 	flag.DurationVar(&o.window, "window", time.Minute, "how long the control-* and link-* rows are measured")
 	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -heal and -busy, all of them are measured. A name in a list may have a *.")
+		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -heal, -busy and -restart, all of them are measured. A name in a list may have a *.")
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	if rowNames == nil && o.scales == nil && o.healings == nil && o.busyHosts == nil {
-		rowNames, o.scales, o.healings, o.busyHosts = allRowNames(), scales, healings, busyHosts()
+	if rowNames == nil && o.scales == nil && o.healings == nil && o.busyHosts == nil && o.restarts == nil {
+		rowNames, o.scales, o.healings, o.busyHosts, o.restarts = allRowNames(), scales, healings, busyHosts(), restarts()
 	}
 	o.rows = slices.DeleteFunc(slices.Clone(speedRows), func(r row) bool { return !slices.Contains(rowNames, r.name) })
 	o.costs = slices.DeleteFunc(slices.Clone(costs), func(c cost) bool { return !slices.Contains(rowNames, c.name) })
@@ -138,7 +139,8 @@ func run(o options) (err error) {
 		return err
 	}
 	// A row that fails is left blank and fails the run, but the others are still measured.
-	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(), o.measureBusyHosts(), o.measureScales())
+	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(),
+		o.measureContrasts("busy", o.busyHosts), o.measureContrasts("restart", o.restarts), o.measureScales())
 }
 
 // provideBaseline builds the latest release in dir, if a row needs a baseline and none was named.
@@ -148,7 +150,7 @@ func (o *options) provideBaseline(dir string) (err error) {
 		o.baseline, err = filepath.Abs(o.baseline)
 		return err
 	}
-	if len(o.costs)+len(o.busyHosts) == 0 && !slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) &&
+	if len(o.costs)+len(o.busyHosts)+len(o.restarts) == 0 && !slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) &&
 		!slices.ContainsFunc(o.scales, func(s scale) bool { return s.baseline }) {
 		return nil
 	}

@@ -19,6 +19,8 @@ type scale struct {
 	// peerEach gives each tunnel a peer of its own. Otherwise all lead to one.
 	peerEach bool
 	baseline bool
+	// managed runs A under a stand-in for systemd.
+	managed bool
 	// starts is how often start-up and exit are timed.
 	starts int
 }
@@ -95,7 +97,9 @@ func (s scale) limit() string {
 }
 
 // patience is the longest wait for a daemon's tunnels to come up, or for it to exit.
-func (s scale) patience() time.Duration { return time.Duration(s.tunnels) * time.Minute / 1000 }
+func (s scale) patience() time.Duration {
+	return max(time.Duration(s.tunnels)*time.Minute/1000, lab.Patience)
+}
 
 // inKernel is how the tunnels of a scale run.
 var inKernel = subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true}
@@ -105,6 +109,7 @@ func (s scale) start(t lab.T, binary string) (n *lab.Network, a, b *lab.Daemon) 
 	n = lab.New(t, binary, lab.Topology{})
 	options := lab.Options(s.moreTunnels(n), inKernel.options(t))
 	a, b = n.Prepare(n.A, options), n.Start(n.B, options)
+	a.Config.Managed = s.managed
 	t.Cleanup(func() { s.stop(t, b) })
 	return n, a, b
 }

@@ -31,6 +31,7 @@ var steps = []struct {
 	{"The router starts to drop zero checksums from a", (*demo).fallBack},
 	{"The router is mended", (*demo).returnToZero},
 	{"One of eight parallel links dies, and routing does not notice", (*demo).reroute},
+	{"a's daemon is replaced, as in an upgrade, under traffic", (*demo).replaceDaemon},
 	{"The router corrupts a non-IP frame, which has no checksum", (*demo).catchCorruption},
 	{"The router forges a Packet Too Big", (*demo).refuseForgery},
 }

@@ -110,6 +110,25 @@ func (d *demo) reroute() {
 	}
 }
 
+func (d *demo) replaceDaemon() {
+	both := d.net.StartBothWays(lab.FlowOptions{Count: 10, Interval: 10 * time.Millisecond})
+	both.FromA.WaitWhole(lab.Patience)
+	both.FromB.WaitWhole(lab.Patience)
+	old, start := d.a.Pid(), time.Now()
+
+	d.a.Replace()
+
+	both.FromA.WaitWhole(lab.Patience)
+	end := time.Now()
+	both.FromA.Stop()
+	both.FromB.Stop()
+	out, in := both.FromA.SentBetween(start, end), both.FromB.SentBetween(start, end)
+	d.require(out.Lost+in.Lost == 0, "%d datagrams were lost", out.Lost+in.Lost)
+	d.a.RequireSending(lab.Zero)
+	d.out.result("`udptund run --replace` took over from process %d, which exited", old)
+	d.out.result("all %d datagrams sent meanwhile arrived, and a still sends zero checksums", out.Sent+in.Sent)
+}
+
 func (d *demo) catchCorruption() {
 	sender, receiver := d.a.OpenFrames(tapDevice), d.b.OpenFrames(tapDevice)
 	victim := lab.Frame(lab.TypeExperimental, bytes.Repeat([]byte("victim "), 8))

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"os"
 	"time"
 
 	"github.com/udptund/udptund/internal/lab"
@@ -37,8 +38,9 @@ var troubles = []trouble{
 	{"tunnels come and go", reload, (*bed).addAndRemoveTunnels},
 	{"zero off and on", reload, (*bed).toggleZero},
 	{"broken file", reload, (*bed).reloadBrokenFile},
-	{"peer restarted", restart, func(b *bed) { b.peer.Stop(); b.startPeer() }},
-	{"peer killed", restart, func(b *bed) { b.peer.Kill(); b.startPeer() }},
+	{"peer stopped", restart, (*bed).stopAndStartPeer},
+	{"peer restarted", restart, func(b *bed) { b.requireNoLoss(b.peer.Restart) }},
+	{"peer killed", restart, func(b *bed) { b.requireNoLoss(func() { b.peer.Kill(); b.peer.Start() }) }},
 }
 
 func (b *bed) between(least, most int) int { return least + b.random.IntN(most-least+1) }
@@ -116,7 +118,29 @@ func (b *bed) reloadBrokenFile() {
 	b.steady.Reload(lab.SetDaemon("no_such_key", nil))
 }
 
-func (b *bed) startPeer() {
+// requireNoLoss wants every datagram to arrive that is sent while the peer's daemon changes.
+func (b *bed) requireNoLoss(change func()) {
+	for _, d := range []*lab.Daemon{b.steady, b.peer} {
+		d.WaitFor(recovery, "the last trouble to pass", func(s tunnel.TunnelStatus) bool { return s.State == "up" && s.Step == "" })
+	}
+	for _, f := range b.flows {
+		f.WaitWhole(recovery)
+	}
+	start := time.Now()
+	change()
+	end := time.Now().Add(time.Second)
+	time.Sleep(2 * time.Second)
+	for _, f := range b.flows {
+		if d := f.SentBetween(start, end); d.Lost > 0 {
+			b.t.Fatalf("%d of %d datagrams were lost to a restart; the status is %+v", d.Lost, d.Sent, b.peer.Status())
+		}
+	}
+}
+
+// stopAndStartPeer leaves nothing to adopt.
+func (b *bed) stopAndStartPeer() {
+	b.peer.Signal(os.Interrupt)
+	must(b.t, "stop the peer", b.peer.WaitExit(lab.Patience))
 	b.peer.Configure(lab.SetDaemon("datapath", []tunnel.Datapath{tunnel.DatapathKernel, tunnel.DatapathSocket}[b.random.IntN(2)]))
 	b.linger()
 	b.peer.Start()

@@ -12,6 +12,7 @@ import (
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/record"
 	"github.com/udptund/udptund/keepalive"
 	"github.com/udptund/udptund/pathprobe"
 )
@@ -33,6 +34,8 @@ type Options struct {
 	// LabelSent is as in probing.Steering, and Random as in probing.New.
 	LabelSent func(label uint32) uint32
 	Random    rand.Source
+	// Inherited is as in probing.Prober.
+	Inherited *record.Findings
 }
 
 // Traffic holds the running counts of a path's data. Bytes are those of inner packets.
@@ -67,10 +70,13 @@ type premises struct {
 	entropies *probing.Entropies
 }
 
-// New returns a Set whose path is down.
+// New returns a Set whose path is down, unless it inherits one that is up.
 func New(o Options, cfg Config, now time.Time) *Set {
 	s := &Set{Prober: probing.NewBudgeted(o.Random, o.Limiter, now), cfg: cfg}
 	s.Steering = &probing.Steering{Label: cfg.Legs.Label, LabelSent: o.LabelSent}
+	if s.Inherited = o.Inherited; s.Inherited != nil {
+		s.PeerCounts = s.Inherited.PeerCounts
+	}
 	answered := s.Prober
 	if o.Silent {
 		// The detectors that need answers get a prober that is never polled.
@@ -80,9 +86,22 @@ func New(o Options, cfg Config, now time.Time) *Set {
 	s.Keepalive = keepalive.Attach(answered, cfg.Keepalive, now)
 	s.PathMTU = pathprobe.Attach(s.Prober, pathprobe.Config{LinkMTU: cfg.LinkMTU, Unanswered: o.Silent}, now)
 	s.Legs = reroute.Attach(answered, cfg.Legs, s.Keepalive.Verdict, now)
-	s.Data, s.Counts = stepdown.Attach(answered, s.stepdownInput)
+	s.Data, s.Counts = stepdown.Attach(answered, s.stepdownInput, now)
 	s.DSCP = dscp.Attach(answered, s.MayDropDSCP)
+	s.Inherited = nil
 	return s
+}
+
+// Findings returns what a later daemon should start from.
+func (s *Set) Findings() *record.Findings {
+	v := s.Keepalive.Verdict()
+	f := &record.Findings{Up: v.Up, Reason: string(v.Reason), MTU: s.MTU, PeerCounts: s.PeerCounts}
+	if v.Reason == keepalive.PathDropsZero || v.Reason == keepalive.PathCorrupts {
+		f.Cause = v.Cause
+	}
+	s.Legs.Save(f)
+	s.Data.Save(f)
+	return f
 }
 
 // Reconfigure applies a new Config, and keeps what is known of the path.

@@ -22,6 +22,8 @@ const (
 	// UnknownAfter is how long data may go uncounted before its loss is unknown. The same holds
 	// if counts wait in a queue for lateAfter. They must then come in time for timelyFor.
 	UnknownAfter, lateAfter, timelyFor = 3500 * time.Millisecond, 2 * time.Second, 6 * time.Second
+	// A peer that has paused answers its backlog within backlogTime. That shows no queue on the path.
+	backlogTime = 400 * time.Millisecond
 
 	// Losing nearly all of severePackets in a row, for severeFor, is a new fault even on a path that was lossy before.
 	severePackets, severeFor = 8, 800 * time.Millisecond
@@ -47,8 +49,8 @@ type Exchange struct {
 	lastRead, lastLoss time.Time
 	// uncountedSince is when data was first sent whose fate is not known. It is unset if there is none.
 	uncountedSince time.Time
-	// lastLate is when counts last came late.
-	lastLate time.Time
+	// lastLate is when counts last came too late. They have all waited in a queue since lateSince, if that is set.
+	lastLate, lateSince time.Time
 	// blackout is the latest run of data of which nearly all was lost. granted says that one has counted as a new fault.
 	blackout Interval
 	granted  bool
@@ -127,7 +129,12 @@ func (e *Exchange) answered(now time.Time, r probing.Reply) {
 	if r.Counts.Epoch == 0 || r.Sent.Before(e.lastRead) {
 		return
 	}
-	if since := e.uncountedSince; !since.IsZero() && now.Sub(since) > UnknownAfter || now.Sub(r.Sent) > e.prober.RTT.Base()+lateAfter {
+	if now.Sub(r.Sent) <= e.prober.RTT.Base()+lateAfter {
+		e.lateSince = time.Time{}
+	} else if e.lateSince.IsZero() {
+		e.lateSince = now
+	}
+	if since := e.uncountedSince; !since.IsZero() && now.Sub(since) > UnknownAfter || !e.lateSince.IsZero() && now.Sub(e.lateSince) > backlogTime {
 		e.lastLate = now
 	}
 	e.lastRead = r.Sent

@@ -5,6 +5,7 @@ import (
 
 	"github.com/udptund/udptund/internal/wire/flowlabel"
 	"github.com/udptund/udptund/internal/wire/packet"
+	"github.com/udptund/udptund/internal/wire/record"
 )
 
 // Ports are the source ports that a path may send from.
@@ -118,3 +119,16 @@ func (e *Entropies) PortOf(entropy uint32) int {
 
 // WithPort writes the port's index itself into the top bits, so that equal entropies compare equal.
 func WithPort(entropy uint32, index int) uint32 { return uint32(index)<<20 | entropy&packet.LabelMask }
+
+// Save puts the Entropies in a record.
+func (e *Entropies) Save(f *record.Findings) {
+	f.SourcePorts, f.Unproven, f.Table = e.ports.Numbers, e.unproven, e.Table
+}
+
+// SavedEntropies returns what Save put in a record, or nil if that was about other ports.
+func SavedEntropies(f *record.Findings, ports Ports) *Entropies {
+	if !slices.Equal(f.SourcePorts, ports.Numbers) || f.Unproven != 0 && !ports.Prove {
+		return nil
+	}
+	return &Entropies{Table: f.Table, ports: ports, unproven: f.Unproven}
+}

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/record"
 )
 
 const (
@@ -79,6 +80,8 @@ type Detector struct {
 type Facts struct {
 	// Down is set while nothing is answered, and SendZero while zero checksums are proven.
 	Down, SendZero bool
+	// Reproving is set while zero checksums are sent on an earlier daemon's proof.
+	Reproving bool
 	// Held stops all probes but keepalives.
 	Held bool
 	// PeerCounts says that the peer counts data, and WantCounts that keepalives should ask for its counts.
@@ -95,6 +98,8 @@ type Prober struct {
 	RTT  RoundTrip
 	// Steering is nil if flows are sent as they are drawn.
 	Steering *Steering
+	// Inherited, if set, is what an earlier daemon found. Each detector starts from it as it is attached.
+	Inherited *record.Findings
 
 	detectors []Detector
 	rounds    []*Round

@@ -85,15 +85,19 @@ func (f *fault) end(now time.Time) {
 	}
 }
 
-func (m *Monitor) recordFault(now time.Time, r *repair) {
+func (m *Monitor) startFault(now time.Time, failed uint32, v vetting) {
 	f, unit := &m.fault, m.timeUnit()
 	if !f.active {
 		f.holdDown.Forgive(now, stableUnits*unit)
 		f.holdDown.Start(now, holdUnits*unit, maxHoldUnits*unit)
 	}
-	f.active, f.lastFailed, f.recheck = true, r.test.suspect.Flow, now.Add(unit)
-	f.vetting = vetting{perLoss: r.perLoss, perPass: r.perPass, probe: r.test.suspect}
+	f.active, f.lastFailed, f.vetting, f.recheck = true, failed, v, now.Add(unit)
 	f.passed, f.passingSince = 0, time.Time{}
+}
+
+func (m *Monitor) recordFault(now time.Time, r *repair) {
+	f := &m.fault
+	m.startFault(now, r.test.suspect.Flow, vetting{perLoss: r.perLoss, perPass: r.perPass, probe: r.test.suspect})
 	passed, failed, _ := r.sort(r.fresh)
 	f.tried, f.failed = float64(len(passed)+len(failed)+1), float64(len(failed)+1)
 

@@ -66,7 +66,9 @@ func Attach(p *probing.Prober, cfg Config, verdict func() keepalive.Verdict, now
 	m := &Monitor{cfg: cfg, prober: p, steering: p.Steering, readVerdict: verdict, urgent: p.NewAsker(), routine: p.NewAsker(), test: &legTest{}}
 	m.sampler.asker, m.silence.asker = p.NewAsker(), p.NewAsker()
 	m.steering.Entropies = probing.NewEntropies(cfg.Ports)
-	m.forgetLegs(now)
+	if m.forgetLegs(now); p.Inherited != nil {
+		m.resume(now, p.Inherited)
+	}
 	p.Attach(probing.Detector{Advance: m.advance, Answered: m.answered, SampleLost: m.sampleLost, DataLost: m.dataLost})
 	return m
 }

@@ -22,6 +22,7 @@ import (
 
 	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/path/probing"
+	"github.com/udptund/udptund/internal/wire/record"
 )
 
 // Input is the state of the path, as the Monitor's caller knows it.
@@ -91,12 +92,23 @@ type Monitor struct {
 
 // Attach returns a Monitor that asks p for its probes, and judges the counts of an Exchange of its own.
 // input is called whenever the Monitor needs the state of the path.
-func Attach(p *probing.Prober, input func(now time.Time) Input) (*Monitor, *loss.Exchange) {
+func Attach(p *probing.Prober, input func(now time.Time) Input, now time.Time) (*Monitor, *loss.Exchange) {
 	m := &Monitor{prober: p, asker: p.NewAsker(), input: input}
 	p.Attach(probing.Detector{Advance: m.advance})
 	m.counts = loss.NewExchange(p)
 	m.counts.Observe = m.observe
+	if r := p.Inherited; r != nil && r.Steps != 0 {
+		m.steps, m.kept, m.cured = Steps(r.Steps), Steps(r.Steps), newHypotheses(r.Cured, 0)
+		m.retry.Start(now, firstRetry, maxRetry)
+	}
 	return m, m.counts
+}
+
+// Save puts the steps that have proved themselves in a record.
+func (m *Monitor) Save(r *record.Findings) {
+	if m.kept != 0 && m.unconfirmed == 0 {
+		r.Steps, r.Cured = uint8(m.kept), min(max(m.cured.measured, 0), 1)
+	}
 }
 
 func (m *Monitor) advance(now time.Time) (next time.Time) {

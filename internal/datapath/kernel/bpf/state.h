@@ -109,9 +109,10 @@ static __always_inline __u32 device_of(__u32 slot)
 }
 
 // What is attached to a link is a stub, which leaves one number in cb[0] and jumps to a program in this table.
+// A new daemon adopts the stubs, this table and `devices`, so their layout and the meaning of the keys must never change.
 struct {
 	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
-	__uint(max_entries, 2);
+	__uint(max_entries, 16);
 	__type(key, __u32);
 	__type(value, __u32);
 } entry_points SEC(".maps");
@@ -123,6 +124,7 @@ static __always_inline __u32 stub_argument(struct __sk_buff *skb)
 
 // The daemon reads the counters as mapped memory, which a per-CPU map does not offer.
 // So this has a row of SLOTS for each CPU, up to a limit beyond which CPUs share rows.
+// A new daemon adopts it if its size is the same. To change it otherwise, give it another number in adopt.go.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(map_flags, BPF_F_MMAPABLE);

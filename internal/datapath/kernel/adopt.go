@@ -1,0 +1,157 @@
+package kernel
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/store"
+)
+
+// Every link has a stub that jumps through entry_points, and a tunnel is known by its slot in `devices`.
+// So a new daemon touches no link. It loads its programs around those two maps, gives each tunnel the slot
+// that it had, fills its other maps, and puts its programs in entry_points. No packet finds a gap.
+
+// lastingMaps are those that outlive a daemon, by their number in the store. It can do without the last.
+var lastingMaps = []string{"entry_points", "devices", "traffic"}
+
+// vacancy is a tunnel's slot, and the link on its device if it has one.
+type vacancy struct {
+	slot uint32
+	link *attachment
+}
+
+// duplicate is for the library, which closes a descriptor that it finds fault with.
+func duplicate(it store.Item) int {
+	fd, _ := unix.FcntlInt(uintptr(it.FDs[0]), unix.F_DUPFD_CLOEXEC, 0)
+	return fd // If that failed, so does the library.
+}
+
+// claim makes an inherited item ours, under the copy of its descriptor that the library holds.
+func (p *programs) claim(it store.Item, fd int) {
+	p.store.Claim(store.Item{Name: it.Name, FDs: []int{fd}})
+	it.Close()
+}
+
+// adoptMaps claims the inherited maps, if those that the links depend on fit the programs.
+func (p *programs) adoptMaps(spec *ebpf.CollectionSpec) {
+	maps, items := map[string]*ebpf.Map{}, map[string]store.Item{}
+	for _, it := range p.store.Inherited(store.Map) {
+		if it.Detail() < 0 || it.Detail() >= len(lastingMaps) {
+			continue
+		}
+		name := lastingMaps[it.Detail()]
+		if m, err := ebpf.NewMapFromFD(duplicate(it)); err == nil && maps[name] == nil && spec.Maps[name].Compatible(m) == nil {
+			maps[name], items[name] = m, it
+		} else if err == nil {
+			_ = m.Close()
+		}
+	}
+	whole := maps["entry_points"] != nil && maps["devices"] != nil
+	for name, m := range maps {
+		if whole {
+			p.claim(items[name], m.FD())
+			p.adopted, p.kept = maps, append(p.kept, items[name].Name)
+		} else {
+			_ = m.Close()
+		}
+	}
+}
+
+// adoptLinks claims the inherited links that fit the adopted maps.
+func (d *Datapath) adoptLinks() {
+	d.vacant = map[int]vacancy{}
+	for slot := uint32(engineSlot + 1); slot < slots; slot++ {
+		if device := d.objects.deviceAt(slot); device != 0 {
+			d.vacant[device], d.traffic.taken[slot], d.traffic.last = vacancy{slot: slot}, true, slot
+		}
+	}
+	d.objects.claimLinks(store.Egress, ebpf.AttachTCXEgress, func(a *attachment, device, slot int) bool {
+		v, known := d.vacant[device]
+		if known = known && int(v.slot) == slot && v.link == nil; known {
+			d.vacant[device] = vacancy{v.slot, a}
+		}
+		return known
+	})
+	d.objects.claimLinks(store.Ingress, ebpf.AttachTCXIngress, func(a *attachment, index, vrf int) bool {
+		at := ingress{index, vrf}
+		if d.underlays[at] != nil {
+			return false
+		}
+		d.underlays[at] = &listener{a, time.Now()}
+		return true
+	})
+	d.engine.adopt()
+}
+
+// deviceAt returns the index of a slot's device, or 0.
+func (p *programs) deviceAt(slot uint32) int {
+	var index uint32
+	_ = p.Devices.Lookup(slot, &index)
+	return int(index)
+}
+
+// claimLinks offers each inherited link of a kind that is still attached at a hook, with its device and the detail of its name.
+func (p *programs) claimLinks(kind store.Kind, hook ebpf.AttachType, wanted func(a *attachment, index, detail int) bool) {
+	for _, it := range p.store.Inherited(kind) {
+		l, err := link.NewFromFD(duplicate(it))
+		if err != nil {
+			continue
+		}
+		info, err := l.Info()
+		if err == nil && info.TCX() != nil && ebpf.AttachType(info.TCX().AttachType) == hook && info.TCX().Ifindex != 0 &&
+			wanted(&attachment{l, p.store, it.Name}, int(info.TCX().Ifindex), it.Detail()) {
+			p.claim(it, l.(interface{ FD() int }).FD())
+		} else {
+			_ = l.Close()
+		}
+	}
+}
+
+// adopt keeps an inherited engine if it is whole. Otherwise repair builds a new one.
+func (e *engine) adopt() {
+	if !e.namespace.inherited {
+		return
+	}
+	e.objects.claimLinks(store.EngineLink, ebpf.AttachTCXIngress, func(a *attachment, _, _ int) bool {
+		e.attached = append(e.attached, a)
+		return true
+	})
+	const links = 4 // the pair, and two VXLAN devices
+	if near := e.objects.deviceAt(engineSlot); near != 0 && len(e.attached) == links {
+		e.near = near
+		_ = e.objects.HasVxlan.Set(true)
+	}
+}
+
+// TakeOver puts our programs in the place of a predecessor's. Every tunnel that is to stay must have been added, and set.
+func (d *Datapath) TakeOver() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.running {
+		return nil
+	}
+	if err := d.objects.run(); err != nil {
+		return fmt.Errorf("starting the eBPF programs: %w", err)
+	}
+	d.running = true
+	d.freeVacancies()
+	d.reviewDue.raise()
+	return nil
+}
+
+// freeVacancies leaves the links to the background, since each takes a grace period to close.
+func (d *Datapath) freeVacancies() {
+	for _, v := range d.vacant {
+		if d.freeSlot(v.slot); v.link != nil {
+			go v.link.close()
+		}
+	}
+	d.vacant = nil
+}
+
+// KeptCounters reports whether the Handle's counters go on from those of a predecessor's.
+func (h *Handle) KeptCounters() bool { return h.inherited && h.d.objects.adopted["traffic"] != nil }
