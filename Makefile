@@ -19,7 +19,7 @@ VM_PACKAGES := kmod qemu-system-x86 systemd xz-utils
 BPF_PACKAGES := clang-14 libbpf-dev llvm-14
 
 # The concurrent core, whose tests need no root.
-CORE := ./internal/datapath/socket ./internal/path ./internal/path/diagnose ./internal/reconcile ./internal/path/loss ./internal/path/detect ./internal/path/probing ./keepalive
+CORE := ./internal/datapath/socket ./internal/path ./internal/path/diagnose ./internal/reconcile ./internal/path/loss ./internal/path/detect ./internal/path/probing ./internal/path/failover ./internal/path/roaming ./keepalive
 # The end-to-end tests that also run on a daemon built with the race detector.
 RACE_TESTS := e2e/address_test.go e2e/probe_test.go e2e/reload_test.go e2e/verdict_test.go
 

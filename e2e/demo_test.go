@@ -73,7 +73,7 @@ func (r demoRun) requireSuccess(t *testing.T, wanted ...string) {
 	must(t, r.WaitExit(demoLimit))
 	output := r.Output()
 	for _, want := range append(wanted, "both ends send zero", "Gbit/s", "256 UDP flows", "a fell back", "returned to zero",
-		"crc_mismatch = 1", "path MTU stays 1500", "a moved its flows", "All 9 steps passed") {
+		"crc_mismatch = 1", "path MTU stays 1500", "a moved its flows", "All 10 steps passed") {
 		if !strings.Contains(output, want) {
 			t.Errorf("the output lacks %q", want)
 		}

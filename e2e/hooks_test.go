@@ -240,12 +240,12 @@ func TestTrainsAreFitToForwardHoweverIPv6IsForwarded(t *testing.T) {
 
 			stream := lab.StartStream(b, guest, guestInner, 0)
 
-			lab.Wait(t, lab.Patience, "16 MiB of TCP", func() bool { return stream.Received() > 16<<20 })
-			must(t, stream.Stop())
 			// Not every kernel loses them, so this shows that the marks were cleared.
-			if engine, _ := engineLink(t, a.Host); a.Link(engine).Attrs().Statistics.RxBytes < 8<<20 {
-				t.Error("the trains did not pass through the engine")
-			}
+			engine, _ := engineLink(t, a.Host)
+			lab.Wait(t, lab.Patience, "16 MiB of TCP by the engine", func() bool {
+				return stream.Received() > 16<<20 && a.Link(engine).Attrs().Statistics.RxBytes > 16<<20
+			})
+			must(t, stream.Stop())
 		})
 	}
 }

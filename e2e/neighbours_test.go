@@ -65,7 +65,7 @@ func startNetworkd(t *testing.T, h *lab.Host) {
 func TestDefaultRouteRecipesWorkBesideNetworkdAndAReversePathRule(t *testing.T) {
 	t.Parallel()
 	far := netip.MustParseAddr("fd99::1")
-	for recipe, routes := range map[string][]string{"Marked packets keep to the underlay": {"::/0"}, "Default route through tun0": {}} {
+	for block, routes := range [][]string{{"::/0"}, {}} {
 		for neighbour, start := range map[string]func(*testing.T, *lab.Host){
 			"networkd": startNetworkd,
 			"reverse path": func(_ *testing.T, h *lab.Host) {
@@ -73,12 +73,12 @@ func TestDefaultRouteRecipesWorkBesideNetworkdAndAReversePathRule(t *testing.T) 
 					icmpv6 type { nd-neighbor-solicit, nd-router-advert } accept; meta nfproto ipv6 fib saddr . mark . iif oif missing drop; }; }`)
 			},
 		} {
-			t.Run(recipe+", "+neighbour, func(t *testing.T) {
+			t.Run(fmt.Sprint("recipe ", block+1, ", ", neighbour), func(t *testing.T) {
 				t.Parallel()
 				net := newNetwork(t)
 				net.B.AddAddress("lo", far.String()+"/128")
 				a, b := net.StartZeroPair(on(tunnel.DatapathSocket), lab.Only(net.A, lab.Set("fwmark", 0x6081)))
-				a.Run("sh", "-ec", routingRecipe(t, recipe))
+				a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").block("sh", block))
 				a.Reload(lab.Set("routes", routes))
 				rules, since := a.Run("ip", "-6", "rule"), time.Now()
 

@@ -34,7 +34,8 @@ func TestOpenVSwitchRecipeWorksAndFallsBack(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t, noOffloads)
-		script, config := peerRecipe(t, "Open vSwitch")
+		manual := recipeAt(t, "peers.md", "Open vSwitch")
+		script, config := manual.block("sh", 0), manual.config(0)
 		net.StartOpenVSwitch(script)
 		everything := net.Router.Capture()
 		a := net.Start(net.A, config, on(datapath))

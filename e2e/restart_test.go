@@ -18,6 +18,9 @@ import (
 // thousandAmongMany is 1,000 packets a second, on enough flows to meet every leg and source port.
 var thousandAmongMany = lab.FlowOptions{Count: 50, Interval: 50 * time.Millisecond}
 
+// managed is for a daemon that must be back before its peer misses it, however busy the other tests keep the cores.
+var managed = lab.Options(lab.Managed(), lab.Wrap("nice", "-n", "-15"))
+
 // The ways in which one daemon follows another.
 func replace(d *lab.Daemon) { d.Replace() }
 func restart(d *lab.Daemon) { d.Restart() }
@@ -36,6 +39,7 @@ func crashWhileStarting(d *lab.Daemon) {
 		time.Sleep(delay)
 		d.Kill()
 		d.Start()
+		time.Sleep(500 * time.Millisecond) // The peer needs two answers from one daemon to count its data.
 	}
 }
 
@@ -143,7 +147,7 @@ func TestKernelPathLosesNoPacketBetweenDaemons(t *testing.T) {
 		t.Run(name+", under systemd", func(t *testing.T) {
 			t.Parallel()
 			punctual(t)
-			net, a, b := start(t, lab.Managed())
+			net, a, b := start(t, managed)
 			a.WaitDatapath(tunnel.DatapathKernel)
 			waitAllPortsProven(a)
 			net.requireSeamless(a, b, restart, crash, crashWhileStarting)
@@ -162,7 +166,7 @@ func TestSocketPathLosesNoPacketThatItsQueuesHold(t *testing.T) {
 	for name, c := range map[string]struct {
 		how    lab.Option
 		change func(*lab.Daemon)
-	}{"replaced": {lab.Options(), replace}, "restarted": {lab.Managed(), restart}} {
+	}{"replaced": {lab.Options(), replace}, "restarted": {managed, restart}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			punctual(t)
@@ -179,7 +183,7 @@ func TestPeerTakesAPauseOfUnderThreeIntervalsCalmly(t *testing.T) {
 	t.Parallel()
 	punctual(t)
 	net := newNetwork(t, eightLegs)
-	a, b := net.StartZeroPair(lab.Managed())
+	a, b := net.StartZeroPair(managed)
 	waitAllPortsProven(a)
 
 	net.requireSeamless(a, b, func(a *lab.Daemon) {
@@ -227,7 +231,7 @@ func TestConfigFileDecidesWhatIsAdopted(t *testing.T) {
 	for name, c := range map[string]struct {
 		how    lab.Option
 		change func(*lab.Daemon)
-	}{"replaced": {lab.Options(), replace}, "restarted": {lab.Managed(), restart}} {
+	}{"replaced": {lab.Options(), replace}, "restarted": {managed, restart}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			net := newNetwork(t)

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -10,19 +9,6 @@ import (
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
 )
-
-// routingRecipe returns the code block of docs/routing.md that starts with a comment.
-func routingRecipe(t *testing.T, comment string) string {
-	t.Helper()
-	page, err := os.ReadFile("../docs/routing.md")
-	must(t, err)
-	_, rest, found := strings.Cut(string(page), "\n# "+comment+"\n")
-	if !found {
-		t.Fatalf("docs/routing.md has no recipe %q", comment)
-	}
-	recipe, _, _ := strings.Cut(rest, "```")
-	return recipe
-}
 
 func warnsAbout(kind, word string) func(tunnel.TunnelStatus) bool {
 	return func(s tunnel.TunnelStatus) bool {
@@ -41,7 +27,7 @@ func TestDefaultRouteThroughTheTunnelWorksWithFwmark(t *testing.T) {
 			t.Fatal("the far address is reachable without the tunnel")
 		}
 
-		a.Run("sh", "-ec", routingRecipe(t, "Default route through tun0"))
+		a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").block("sh", 1))
 
 		must(t, lab.Transfer(a, b, far, 1<<20))
 		a.RequireSending(zero)

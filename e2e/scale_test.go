@@ -40,10 +40,10 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 	start := time.Now()
 	for _, d := range ends {
 		d.Launch()
-		t.Cleanup(func() { // After a kill, the kernel would take a minute to delete the devices one by one.
+		defer func() { // After a kill, the kernel would take a minute to delete the devices one by one.
 			d.Signal(syscall.SIGINT)
 			must(t, d.WaitExit(time.Minute))
-		})
+		}()
 	}
 	for _, d := range ends {
 		waitEveryTunnel(t, d, deadline, "up", func(s tunnel.TunnelStatus) bool { return s.State == "up" })

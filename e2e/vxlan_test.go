@@ -2,12 +2,9 @@ package e2e
 
 import (
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"testing"
-
-	"github.com/BurntSushi/toml"
 
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
@@ -44,27 +41,6 @@ func (n *network) RequireTrafficWithPeer(peerDevice string) {
 	}
 }
 
-// peerRecipe returns the peer's commands and our configuration from a section of the manual.
-func peerRecipe(t *testing.T, heading string) (script string, config lab.Option) {
-	t.Helper()
-	page, err := os.ReadFile("../docs/peers.md")
-	must(t, err)
-	_, section, _ := strings.Cut(string(page), "\n## "+heading+"\n")
-	block := func(language string) string {
-		_, rest, found := strings.Cut(section, "```"+language+"\n")
-		if !found {
-			t.Fatalf("docs/peers.md has no %s block under %q", language, heading)
-		}
-		text, _, _ := strings.Cut(rest, "```")
-		return text
-	}
-	return block("sh"), func(c *lab.Config) {
-		c.Tunnels = nil
-		_, err := toml.Decode(block("toml"), c)
-		must(t, err)
-	}
-}
-
 func carriesTCP(p lab.Packet) bool {
 	inner, ok := p.Inner()
 	return ok && inner.Protocol == 6
@@ -87,7 +63,8 @@ func requireTCPChecksums(t *testing.T, sender string, packets lab.Packets, wantZ
 func TestVXLANRecipeWorks(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	script, config := peerRecipe(t, "Linux VXLAN")
+	manual := recipeAt(t, "peers.md", "Linux VXLAN")
+	script, config := manual.block("sh", 0), manual.config(0)
 	net.B.Run("sh", "-ec", script)
 
 	net.Start(net.A, config).WaitSending(zero)

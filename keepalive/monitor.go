@@ -11,9 +11,11 @@ const (
 	// keepalives in a row have timed out.
 	downIntervals = 3
 	downAttempts  = 12
-	// retriesPerInterval is the pace of keepalives while an answer is overdue.
-	retriesPerInterval = 8
-	slotsPerInterval   = 8
+	// However short the interval, a path is never down in less than leastSilence.
+	leastSilence = 300 * time.Millisecond
+	// retriesPerInterval is the pace of keepalives while an answer is overdue, but they are at least leastRetryGap apart.
+	retriesPerInterval, leastRetryGap = 8, 10 * time.Millisecond
+	slotsPerInterval                  = 8
 	// promptGap limits how often outside events can bring a keepalive forward.
 	promptGap = 250 * time.Millisecond
 )
@@ -163,7 +165,7 @@ func (m *Monitor) Verdict() Verdict {
 
 // advance acts on every deadline that has come, and returns the next.
 func (m *Monitor) advance(now time.Time) time.Time {
-	if probing.Due(m.giveUp, now) {
+	if m.giveUp = m.prober.Excused(m.giveUp); probing.Due(m.giveUp, now) {
 		m.up, m.giveUp, m.prober.Down = false, time.Time{}, true
 		m.followPermission(now)
 	}
@@ -179,7 +181,7 @@ func (m *Monitor) keepaliveDue() time.Time {
 	if m.attempts >= downAttempts && !m.up {
 		return m.nextKeepalive
 	}
-	gap := m.interval / retriesPerInterval
+	gap := max(m.interval/retriesPerInterval, leastRetryGap)
 	retry := m.lastKeepalive.Add(gap)
 	if m.up {
 		retry = probing.Latest(retry, m.lastAnswer.Add(m.interval+gap))
@@ -191,7 +193,7 @@ func (m *Monitor) sendKeepalive(now time.Time) {
 	m.lastKeepalive, m.nextKeepalive = now, m.nextSlot(now, m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt))
 	m.attempts = min(m.attempts+1, downAttempts)
 	if m.up && m.attempts == downAttempts && m.giveUp.IsZero() {
-		m.giveUp = probing.Latest(m.lastAnswer.Add(downIntervals*m.interval), now.Add(m.prober.RTT.Timeout()))
+		m.giveUp = probing.Latest(m.lastAnswer.Add(max(downIntervals*m.interval, leastSilence)), now.Add(m.prober.RTT.Timeout()))
 	}
 	flow := m.prober.Rand.Flow()
 	if m.phase == inUse && !m.prober.Budgeted() {
@@ -201,6 +203,7 @@ func (m *Monitor) sendKeepalive(now time.Time) {
 	// On a budget the two kinds take turns, and pairs follow once a zero is missed.
 	// Every other retry goes the way that last worked, since most legs may be dead.
 	q := probing.Request{Probe: probing.Probe{Flow: flow}, Sample: m.up, Proven: m.up && m.attempts > 1 && m.prober.Rand.Bool()}
+	q.Overdue = !m.up || m.attempts > 1 && !q.Proven
 	if m.phase == inUse && m.attempts == 1 {
 		m.sentZero = !m.sentZero
 		q.Zero = m.sentZero

@@ -23,7 +23,7 @@ const (
 
 func (p phase) testing() bool { return p == validating || p == inUse }
 
-// A unit of time is the interval, or one second if that is shorter.
+// A unit of time is the interval, kept between a tenth of a second and one.
 const (
 	recheckIntervals = 3
 	// The hold-down starts at holdUnits. It doubles with each fallback from use,
@@ -49,8 +49,6 @@ type fault struct {
 	flaps, retries probing.Backoff
 	inUseSince     time.Time
 }
-
-func (m *Monitor) timeUnit() time.Duration { return min(m.interval, time.Second) }
 
 // enter starts a phase with no evidence from the one before.
 func (m *Monitor) enter(next phase) {
@@ -91,7 +89,7 @@ func (m *Monitor) adoptZero(now time.Time) {
 }
 
 func (m *Monitor) fallBack(now time.Time, reason Reason, failed variant, cause string) {
-	f, unit := &m.fault, m.timeUnit()
+	f, unit := &m.fault, m.prober.TimeUnit()
 	if m.phase == inUse {
 		if now.Sub(f.inUseSince) >= stableUnits*unit {
 			f.flaps = probing.Backoff{}
@@ -107,7 +105,7 @@ func (m *Monitor) fallBack(now time.Time, reason Reason, failed variant, cause s
 }
 
 func (m *Monitor) recheckGap() time.Duration {
-	return m.prober.Rand.Jitter(recheckIntervals * m.interval)
+	return m.prober.Rand.Jitter(recheckIntervals * m.prober.Pace())
 }
 
 func (m *Monitor) recheckAnswered(now time.Time, zero bool) {
@@ -119,7 +117,7 @@ func (m *Monitor) recheckAnswered(now time.Time, zero bool) {
 
 func (m *Monitor) hold(now time.Time) {
 	f := &m.fault
-	f.due, f.silentRechecks = now.Add(max(holdUnits*m.timeUnit(), f.flaps.Wait, f.retries.Wait)), 0
+	f.due, f.silentRechecks = now.Add(max(holdUnits*m.prober.TimeUnit(), f.flaps.Wait, f.retries.Wait)), 0
 	m.enter(holding)
 }
 

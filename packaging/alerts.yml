@@ -70,8 +70,22 @@ groups:
         annotations:
           summary: "{{ $labels.tunnel }} on {{ $labels.instance }} drops over 1% of its packets"
 
+      - alert: UdptundNoBackup
+        expr: udptund_tunnel_warning{kind="path_unusable"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "One of the paths of {{ $labels.tunnel }} on {{ $labels.instance }} cannot be used"
+          description: "The tunnel works on another. `udptund status {{ $labels.tunnel }}` says which."
+
+      - alert: UdptundSwitching
+        expr: increase(udptund_tunnel_path_switches_total[30m]) > 4
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.tunnel }} on {{ $labels.instance }} keeps switching between its paths"
+
       - alert: UdptundMismatch
-        expr: udptund_tunnel_warning{kind!~"data_lost|legs_failing"}
+        expr: udptund_tunnel_warning{kind!~"data_lost|legs_failing|path_unusable"}
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -3,6 +3,7 @@ package tunnel
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -10,7 +11,9 @@ import (
 	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/host/underlay"
+	"github.com/udptund/udptund/internal/path/roaming"
 	"github.com/udptund/udptund/internal/reconcile"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/internal/wire/record"
 )
 
@@ -138,7 +141,7 @@ func (e *Endpoint) adoptDevices(host *underlay.View) {
 			continue
 		}
 		t := e.newTunnel(was.Name)
-		t.resume(was, found.TAP)
+		e.resume(t, was, found.TAP)
 		past := device.Past{Addresses: was.Addresses, Routes: routes[link.Index], Bridged: was.Bridge != ""}
 		t.device.Device = found.Adopt(e.deviceOptions(t), link, past)
 		t.device.carrier, t.device.mtu, t.device.isolated = link.Carrier, link.MTU, was.Isolated
@@ -163,22 +166,29 @@ func locate(host *underlay.View, found *device.Inherited, index int) (underlay.L
 }
 
 // resume gives a tunnel those of its earlier settings, and that part of its state, that a reload looks at.
-func (t *tunnel) resume(was record.Tunnel, tap bool) {
-	t.spec = Spec{Name: was.Name, Mode: ModeTUN, Remote: was.Remote, Local: was.Local, VRF: was.VRF, Addresses: was.Addresses, Bridge: was.Bridge}
+func (e *Endpoint) resume(t *tunnel, was record.Tunnel, tap bool) {
+	t.spec = Spec{Name: was.Name, Mode: ModeTUN, VRF: was.VRF, Port: was.Port, VNI: was.VNI, Addresses: was.Addresses, Bridge: was.Bridge}
 	if tap {
 		t.spec.Mode = ModeTAP
 	}
-	t.placement.Route.Local = was.LocalInUse
 	t.condition.State, t.recorded, t.since = was.State, Condition{State: was.State, Reason: was.Reason}, was.Since
-}
-
-// resumeName spares a host name the wait for its first lookup.
-func (e *Endpoint) resumeName(host string, name *underlay.Name) {
-	if e.inherited == nil {
-		return
-	}
-	if i := slices.IndexFunc(e.inherited.Tunnels, func(t record.Tunnel) bool { return t.Remote == host && t.RemoteInUse.Is6() }); i >= 0 {
-		name.Assume(time.Now(), e.inherited.Tunnels[i].RemoteInUse)
+	inUse := slices.IndexFunc(was.Pairs, func(p record.Pair) bool { return p.InUse })
+	for i, saved := range was.Pairs {
+		p := newPair(pairKey{local: saved.Local, remote: saved.Remote, vrf: was.VRF})
+		if l := saved.Learned; l != nil && saved.LocalInUse.Is6() && saved.RemoteInUse.Is6() && l.Itself.Is6() && l.Us.Is6() {
+			p.learned = roaming.Origin{
+				Local: netip.AddrPortFrom(saved.LocalInUse, was.Port), Remote: netip.AddrPortFrom(saved.RemoteInUse, l.Port),
+				Seen: message.Addresses{From: l.Itself, To: l.Us},
+			}
+		}
+		if p.name = e.nameOf(saved.Remote); p.name != nil && saved.RemoteInUse.Is6() {
+			p.name.Assume(time.Now(), saved.RemoteInUse)
+		}
+		if i < inUse {
+			p.candidate.Left(time.Now())
+		}
+		p.placement.Route.Local, p.up, p.candidate.Worked = saved.LocalInUse, saved.Up, saved.InUse
+		t.pairs = append(t.pairs, p)
 	}
 }
 

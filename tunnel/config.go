@@ -34,6 +34,7 @@ func (c Config) clone() Config {
 	for i := range c.Tunnels {
 		spec := &c.Tunnels[i]
 		spec.Addresses, spec.Routes, spec.Keys = slices.Clone(spec.Addresses), slices.Clone(spec.Routes), slices.Clone(spec.Keys)
+		spec.Locals, spec.Remotes = slices.Clone(spec.Locals), slices.Clone(spec.Remotes)
 	}
 	return c
 }
@@ -46,6 +47,11 @@ type Spec struct {
 	Remote string
 	// Local is the outer source. Unset, it is a stable address on the route to Remote.
 	Local netip.Addr
+	// Locals and Remotes, if set, stand in place of Local and Remote. Each has up to four items, in order of preference, and
+	// each pair of them is a path. An item of Locals is an address, or the name of a link to take one from and to send by.
+	Locals, Remotes []string
+	// Roaming learns the peer's addresses from its requests, and so makes Remote optional. It needs Keys.
+	Roaming bool
 	// VRF names the underlay's VRF. Empty means the default one.
 	VRF  string
 	Port uint16
@@ -99,6 +105,32 @@ func NewSpec(name, remote string) Spec {
 		Encap: EncapGeneve, Peer: PeerUdptund, FlowLabel: LabelFlow,
 		KeepaliveInterval: time.Second,
 	}
+}
+
+// locals has one empty item if the address is to be chosen.
+func (s *Spec) locals() []string {
+	switch {
+	case len(s.Locals) > 0:
+		return s.Locals
+	case s.Local.IsValid():
+		return []string{s.Local.String()}
+	}
+	return []string{""}
+}
+
+// remotes has one empty item if a roaming peer is only waited for.
+func (s *Spec) remotes() []string {
+	if len(s.Remotes) > 0 {
+		return s.Remotes
+	}
+	return []string{s.Remote}
+}
+
+func (s *Spec) secrets() (secrets [][]byte) {
+	for _, key := range s.Keys {
+		secrets = append(secrets, key.bytes())
+	}
+	return secrets
 }
 
 func (s *Spec) marks() packet.Marks {

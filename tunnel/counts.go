@@ -12,7 +12,7 @@ func (c *Counters) byName() map[string]*uint64 {
 	return map[string]*uint64{
 		"tx_packets": &c.TxPackets, "tx_bytes": &c.TxBytes, "rx_packets": &c.RxPackets, "rx_bytes": &c.RxBytes,
 		"kernel_tx_packets": &c.KernelTxPackets, "kernel_rx_packets": &c.KernelRxPackets,
-		"tx_fragmented": &c.TxFragmented, "rx_unprotected": &c.RxUnprotected,
+		"tx_fragmented": &c.TxFragmented, "rx_unprotected": &c.RxUnprotected, "path_switches": &c.PathSwitches,
 	}
 }
 
@@ -46,31 +46,27 @@ func addKernel(to record.Counts, c datapath.Counters) {
 	addCount(to, drop.BadChecksum.String(), c.RxBadChecksum)
 }
 
-// countsBesideHandle returns what the socket path has counted, and the kernel path under earlier handles.
-func (f *forwarding) countsBesideHandle() record.Counts {
+// counts returns what the present handle has counted, and apart from that all the rest.
+func (f *forwarding) counts() (rest, handle record.Counts) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	counts := record.Counts(f.socket.Drops.Named(nil))
-	addTraffic(counts, f.socket.Counters())
-	fragmented, unprotected := f.socket.Exceptions()
-	addCount(counts, "tx_fragmented", fragmented)
-	addCount(counts, "rx_unprotected", unprotected)
+	totals := f.socket.Totals()
+	addTraffic(counts, totals.Counters)
+	addCount(counts, "tx_fragmented", totals.Fragmented)
+	addCount(counts, "rx_unprotected", totals.Unprotected)
+	addCount(counts, "path_switches", f.switches)
 	addKernel(counts, f.kernel.retired)
-	return counts
-}
-
-func (f *forwarding) handleCounts() record.Counts {
-	counts := record.Counts{}
-	if f.kernel.handle != nil {
-		addKernel(counts, f.kernel.handle.Counters())
+	if handle = (record.Counts{}); f.kernel.handle != nil {
+		addKernel(handle, f.kernel.handle.Counters())
 	}
-	return counts
+	return counts, handle
 }
 
 // counters returns the counters and the drops of status.
 func (t *tunnelReport) counters() (c Counters, drops map[string]uint64) {
-	t.forwarding.mu.Lock()
-	counts := t.forwarding.countsBesideHandle()
-	addCounts(counts, t.forwarding.handleCounts())
-	t.forwarding.mu.Unlock()
+	counts, handle := t.forwarding.counts()
+	addCounts(counts, handle)
 	t.queueDrops.addTo(counts)
 	addCounts(counts, t.earlierCounts)
 	for name, counter := range c.byName() {

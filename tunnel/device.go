@@ -9,7 +9,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
@@ -75,10 +74,10 @@ func deviceMTU(spec *Spec, pathMTU int) int {
 }
 
 // wantedMTU is the smaller of what our path and the peer's allow, because OSPF, for one, needs the two ends to agree.
-func (t *tunnel) wantedMTU(state *path.State) int {
+func (t *tunnel) wantedMTU(p *pair, state *path.State) int {
 	if t.placement.Bridged {
 		// A bridge silently drops what a port's MTU refuses. The tunnel can say why, or fragment.
-		return deviceMTU(&t.spec, t.linkMTU())
+		return deviceMTU(&t.spec, p.linkMTU())
 	}
 	mtu, peer := deviceMTU(&t.spec, state.MTU), t.spec
 	if peer.CRCAll = state.PeerMTU.CRCAll; state.PeerMTU.Path != 0 {
@@ -120,7 +119,7 @@ func machineIdentity() string {
 func stableMAC(machine string, spec *Spec) net.HardwareAddr {
 	const local, group = 0x02, 0x01
 	sum := sha256.Sum256(fmt.Appendf(nil, "udptund MAC %q %q %q %v %d %v",
-		machine, spec.Name, spec.Remote, spec.Local, spec.VNI, spec.Addresses))
+		machine, spec.Name, spec.remotes()[0], spec.Local, spec.VNI, spec.Addresses))
 	sum[0] = sum[0]&^group | local
 	return sum[:6]
 }
@@ -153,8 +152,8 @@ func (e *Endpoint) serveDevices() {
 // releaseDevice takes the device out of service, and returns it for the caller to close.
 func (e *Endpoint) releaseDevice(t *tunnel) *device.Device {
 	dev := t.device.Device
-	t.forwarding.unbind()
-	t.forwarding.useKernel(nil, &datapath.Entry{})
+	t.forwarding.bind(nil, false, nil)
+	t.forwarding.useKernel(nil)
 	if dev != nil {
 		e.workers.ForgetDevice(dev)
 	}

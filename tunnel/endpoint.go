@@ -68,9 +68,11 @@ type Endpoint struct {
 	// kernelAbsence says why kernel is nil.
 	kernelAbsence error
 	// retry is set while a tunnel waits for something whose arrival is not announced.
-	retry    bool
-	refusals refusals
-	record   recordKeeper
+	retry bool
+	// pairsChanged asks the next reconcile to rewire.
+	pairsChanged bool
+	refusals     refusals
+	record       recordKeeper
 	// inherited is set from the start until takeOver, even if nothing is.
 	inherited *inheritance
 
@@ -173,7 +175,7 @@ func (e *Endpoint) Close() error {
 		gone.addDevice(e.releaseDevice(t))
 	}
 	e.tunnels, e.inherited = nil, nil
-	e.rewire(reconcile.Plan{})
+	e.rewire(reconcile.Plan{}, nil)
 	e.closeIdlePorts()
 	e.updateReport()
 	gone.close()

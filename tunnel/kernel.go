@@ -69,16 +69,20 @@ type kernelHandle struct {
 
 // useKernel gives the tunnel a handle on d, or with nil none. It does the slow work without the lock.
 // A handle is slow to make and to close, so it lasts as long as the device, whatever becomes of the path.
-func (f *forwarding) useKernel(d *kernel.Datapath, entry *datapath.Entry) {
-	if k := &f.kernel; k.datapath == d && k.device == entry.Device && k.err == nil {
+func (f *forwarding) useKernel(d *kernel.Datapath, entries ...*datapath.Entry) {
+	device := 0
+	if d != nil {
+		device = entries[0].Device
+	}
+	if k := &f.kernel; k.datapath == d && k.device == device && k.err == nil {
 		return
 	}
 	if f.kernel.handle != nil {
 		f.kernel.handle.Close()
 	}
-	next := kernelHandle{datapath: d, device: entry.Device, retired: f.kernel.counters()}
+	next := kernelHandle{datapath: d, device: device, retired: f.kernel.counters()}
 	if d != nil {
-		next.handle, next.err = d.Add(entry.Identity, entry.Mark)
+		next.handle, next.err = d.Add(entries...)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -119,8 +123,10 @@ func (e *Endpoint) kernelServes(port uint16) bool {
 func (e *Endpoint) steerGRO() {
 	inKernel := map[*port]bool{}
 	for _, t := range e.tunnels {
-		if h, p := t.forwarding.kernel.handle, t.path(); h != nil && p != nil && h.Receiving() {
-			inKernel[p.port] = true
+		for _, b := range t.forwarding.bindings {
+			if h := t.forwarding.kernel.handle; h != nil && h.Receiving() {
+				inKernel[b.path.port] = true
+			}
 		}
 	}
 	for _, p := range e.ports {

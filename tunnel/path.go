@@ -1,6 +1,7 @@
 package tunnel
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"sync/atomic"
@@ -12,7 +13,6 @@ import (
 	"github.com/udptund/udptund/internal/reconcile"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/flowlabel"
-	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/internal/wire/record"
 	"github.com/udptund/udptund/pathprobe"
 )
@@ -20,19 +20,30 @@ import (
 // peerPath is a path, wired to its port, its share of the socket path and its tunnels.
 type peerPath struct {
 	*path.Path
-	key     reconcile.PathKey
+	key reconcile.PathKey
+	// label names the path in status and the log.
+	label   string
 	port    *port
 	socket  *socket.Peer
 	tunnels atomic.Pointer[[]*tunnel]
 }
 
-// setUpPath creates the path if it is new, and puts its tunnels in service.
-func (e *Endpoint) setUpPath(want reconcile.Path) (*peerPath, *path.Config) {
-	tunnels := make([]*tunnel, len(want.Tunnels))
-	for i, index := range want.Tunnels {
-		tunnels[i] = e.tunnels[index]
+// member is a tunnel on one of its pairs. A plan has an entry for each.
+type member struct {
+	tunnel *tunnel
+	spec   *Spec
+	pair   *pair
+}
+
+// setUpPath creates the path if it is new, and returns a binding for each of its members.
+func (e *Endpoint) setUpPath(want reconcile.Path, members []member, link int) (*peerPath, *path.Config, []*binding) {
+	tunnels := make([]*tunnel, len(members))
+	for i, m := range members {
+		if tunnels[i] = m.tunnel; m.pair.traffic == nil {
+			m.pair.traffic = &pathTraffic{forwarding: &m.tunnel.forwarding, socket: m.tunnel.forwarding.socket.AddPath()}
+		}
 	}
-	cfg, sockets := e.pathConfig(want.Key, tunnels)
+	cfg, sockets := e.pathConfig(want.Key, members)
 	p := e.paths[want.Key]
 	if p == nil {
 		p = e.newPath(want, cfg)
@@ -42,20 +53,22 @@ func (e *Endpoint) setUpPath(want reconcile.Path) (*peerPath, *path.Config) {
 	}
 	p.tunnels.Store(&tunnels)
 	p.Warnings.SetInterval(cfg.Interval)
-	byVNI := make(map[uint32]*socket.Tunnel, len(tunnels))
-	for _, t := range tunnels {
-		at := socket.Attachment{Device: t.device.Device, Sockets: sockets, Peer: p.socket}
-		t.forwarding.bind(e.newBinding(t, p, cfg, at), e.kernel)
-		t.forwarding.socket.Warnings.SetInterval(cfg.Interval)
-		byVNI[t.spec.VNI] = t.forwarding.socket
+	bindings := make([]*binding, len(members))
+	for i, m := range members {
+		m.pair.path = p
+		bindings[i] = e.newBinding(m, cfg, socket.Attachment{Device: m.tunnel.device.Device, Sockets: sockets, Peer: p.socket}, link)
+		m.tunnel.forwarding.socket.Warnings.SetInterval(cfg.Interval)
 	}
-	p.socket.SetTunnels(byVNI, tunnels[0].forwarding.socket)
-	return p, cfg
+	return p, cfg, bindings
 }
 
 func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config) *peerPath {
 	key := want.Key
 	p := &peerPath{key: key, port: e.ports[key.PortKey], socket: e.workers.NewPeer()}
+	p.label = p.port.zoned(key.Local) + " -> " + p.port.zoned(key.Remote)
+	if key.Remote.Port() != key.Local.Port() {
+		p.label += fmt.Sprint(" port ", key.Remote.Port())
+	}
 	p.socket.Warnings.Log = e.log.With("remote", key.Remote.String())
 	var inherited *record.Path
 	if e.inherited != nil {
@@ -84,21 +97,18 @@ func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config) *peerPath {
 }
 
 // pathConfig also returns the sockets that the path sends from.
-func (e *Endpoint) pathConfig(key reconcile.PathKey, tunnels []*tunnel) (*path.Config, udpport.Group) {
-	spec, port := &tunnels[0].spec, e.ports[key.PortKey]
-	var secrets [][]byte
-	for _, key := range spec.Keys {
-		secrets = append(secrets, key.bytes())
-	}
+func (e *Endpoint) pathConfig(key reconcile.PathKey, members []member) (*path.Config, udpport.Group) {
+	spec, first, port := members[0].spec, members[0].pair, e.ports[key.PortKey]
 	cfg := &path.Config{
 		SourcePorts: e.sourcePorts(key.PortKey, spec), DisableReroute: spec.DisableReroute, Label: e.labelPolicy(port, spec), Mark: spec.Fwmark,
-		Marks:    spec.marks(),
-		Keys:     message.NewKeys(secrets, key.Local.Addr(), key.Remote.Addr(), spec.Port),
-		Interval: spec.KeepaliveInterval, LinkMTU: tunnels[0].linkMTU(), ForceZero: spec.ForceZero,
+		Marks: spec.marks(),
+		Keys:  first.origin(key).Keys(spec.secrets()), Roams: spec.Roaming,
+		Interval: spec.KeepaliveInterval, LinkMTU: first.linkMTU(), ForceZero: spec.ForceZero,
 		SendZero: listed(e.cfg.SendZeroPorts, spec.Port), ReceiveZero: listed(e.cfg.ReceiveZeroPorts, spec.Port),
 	}
-	cfg.CRCAll = !slices.ContainsFunc(tunnels, func(t *tunnel) bool { return !t.spec.CRCAll })
-	cfg.Looping, cfg.DaemonTunnels = tunnels[0].placement.Looping, len(e.tunnels)
+	cfg.CRCAll = !slices.ContainsFunc(members, func(m member) bool { return !m.spec.CRCAll })
+	cfg.Closing = !slices.ContainsFunc(members, func(m member) bool { return m.pair.closeAt.IsZero() })
+	cfg.Looping, cfg.DaemonTunnels = first.placement.Looping, len(e.tunnels)
 	if spec.Encap == EncapVXLAN {
 		cfg.Format = encap.VXLAN
 	}
@@ -107,10 +117,11 @@ func (e *Endpoint) pathConfig(key reconcile.PathKey, tunnels []*tunnel) (*path.C
 		sockets[number] = e.ports[key.At(number)].Sockets
 	}
 	cfg.Transport = sockets
-	for _, t := range tunnels {
+	for _, m := range members {
+		t := m.tunnel
 		carried := path.Tunnel{
-			VNI: t.spec.VNI, TAP: t.spec.Mode == ModeTAP, Echo: t.placement.Echo, DeviceDown: t.placement.DeviceDown,
-			Drops: &t.forwarding.socket.Drops, Warnings: &t.forwarding.socket.Warnings, Traffic: &t.forwarding,
+			VNI: t.spec.VNI, TAP: t.spec.Mode == ModeTAP, Echo: m.pair.placement.Echo, DeviceDown: m.pair.placement.DeviceDown,
+			Drops: &t.forwarding.socket.Drops, Warnings: &t.forwarding.socket.Warnings, Traffic: m.pair.traffic,
 		}
 		copy(carried.MAC[:], t.device.MAC())
 		cfg.Tunnels = append(cfg.Tunnels, carried)
@@ -118,8 +129,8 @@ func (e *Endpoint) pathConfig(key reconcile.PathKey, tunnels []*tunnel) (*path.C
 	return cfg, sockets
 }
 
-func (t *tunnel) linkMTU() int {
-	return min(max(t.placement.Route.LinkMTU, pathprobe.MinMTU), math.MaxUint16)
+func (p *pair) linkMTU() int {
+	return min(max(p.placement.Route.LinkMTU, pathprobe.MinMTU), math.MaxUint16)
 }
 
 func (e *Endpoint) labelPolicy(p *port, spec *Spec) flowlabel.Policy {

@@ -26,6 +26,8 @@ type port struct {
 
 	// The rest is guarded by Endpoint.mu.
 	sendZero, receiveZero bool
+	// link is the one that it must send by, or 0.
+	link int
 	// served says that the sockets have those settings and are read, and fault why they are not.
 	served, reading bool
 	fault           error
@@ -82,7 +84,7 @@ func (e *Endpoint) servePorts() {
 			continue
 		}
 		p.Sockets.SetOffloads(!e.cfg.DisableOffloads)
-		err := p.Sockets.SetZero(p.sendZero, p.receiveZero)
+		err := errors.Join(p.Sockets.SetZero(p.sendZero, p.receiveZero), p.Sockets.SetLink(p.link))
 		if err == nil && !p.reading {
 			// Until now Linux queued checksummed probes and dropped their zero twins.
 			// If we answered those, the peer would blame the path.
@@ -101,7 +103,7 @@ func (e *Endpoint) servePorts() {
 	}
 }
 
-func (p *port) idle() bool { return len(p.Peers().Peers) == 0 }
+func (p *port) idle() bool { return len(p.Peers().Peers)+len(p.Peers().Roaming) == 0 }
 
 // closeIdlePorts closes the ports that no path uses. Inherited ones wait until it is known which those are.
 func (e *Endpoint) closeIdlePorts() {
@@ -119,7 +121,7 @@ func (e *Endpoint) closeIdlePorts() {
 
 // portFault says why one of the ports that a tunnel uses is not served, if so.
 func (e *Endpoint) portFault(t *tunnel) error {
-	if b := t.forwarding.binding; b != nil {
+	for _, b := range t.forwarding.bindings {
 		for number := range b.Sockets {
 			if err := e.ports[b.path.key.At(number)].fault; err != nil {
 				return err

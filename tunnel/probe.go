@@ -11,7 +11,12 @@ import (
 // Probe diagnoses the path of the named tunnel, which need not be up. It takes a few seconds,
 // and longer on a faulty or distant path. Only one call at a time can probe a path.
 func (e *Endpoint) Probe(ctx context.Context, name string) (Diagnosis, error) {
-	p, err := e.pathOf(name)
+	return e.ProbePath(ctx, name, 0)
+}
+
+// ProbePath is Probe for one of TunnelStatus.Paths, counted from 1. Path 0 is the one in use.
+func (e *Endpoint) ProbePath(ctx context.Context, name string, number int) (Diagnosis, error) {
+	p, err := e.pathOf(name, number)
 	if err != nil {
 		return Diagnosis{}, err
 	}
@@ -35,7 +40,7 @@ func (e *Endpoint) Probe(ctx context.Context, name string) (Diagnosis, error) {
 	return d, nil
 }
 
-func (e *Endpoint) pathOf(name string) (*peerPath, error) {
+func (e *Endpoint) pathOf(name string, number int) (*peerPath, error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.closed {
@@ -45,11 +50,16 @@ func (e *Endpoint) pathOf(name string) (*peerPath, error) {
 	if at < 0 {
 		return nil, fmt.Errorf("no tunnel is named %q; status lists them", name)
 	}
-	p := e.tunnels[at].path()
-	if p == nil {
+	b, paths := e.tunnels[at].forwarding.active.Load(), e.tunnels[at].paths
+	if number < 0 || number > len(paths) {
+		return nil, fmt.Errorf("tunnel %q has no path %d; status lists its %d", name, number, len(paths))
+	} else if number > 0 {
+		b = paths[number-1].binding
+	}
+	if b == nil {
 		return nil, fmt.Errorf("tunnel %q has no path to probe yet; status says what it waits for", name)
 	}
-	return p, nil
+	return b.path, nil
 }
 
 func direction(r survey.Result) Direction {

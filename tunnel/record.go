@@ -71,15 +71,28 @@ func (e *Endpoint) makeRecord() record.Record {
 func (t *tunnel) record() record.Tunnel {
 	s, d := &t.spec, &t.device
 	r := record.Tunnel{
-		Name: s.Name, Descriptor: d.Descriptor(), Index: d.Index(), Remote: s.Remote, Local: s.Local, VRF: s.VRF,
-		LocalInUse: t.placement.Route.Local, Addresses: d.Addresses(), Bridge: s.Bridge, Isolated: d.isolated,
+		Name: s.Name, Descriptor: d.Descriptor(), Index: d.Index(), VRF: s.VRF, Port: s.Port, VNI: s.VNI,
+		Addresses: d.Addresses(), Bridge: s.Bridge, Isolated: d.isolated,
 		State: t.condition.State, Reason: t.condition.Reason, Since: t.since,
-		Counts: t.forwarding.countsBesideHandle(), Kernel: t.forwarding.handleCounts(),
 	}
+	r.Counts, r.Kernel = t.forwarding.counts()
 	r.QueueDrops = d.queueDrops.addTo(r.Counts)
 	addCounts(r.Counts, t.earlierCounts)
-	if t.name != nil {
-		r.RemoteInUse, _ = t.name.Addr()
+	active := t.forwarding.active.Load()
+	for _, p := range t.pairs {
+		if !p.spare {
+			r.Pairs = append(r.Pairs, p.record(active != nil && active.pair == p))
+		}
+	}
+	return r
+}
+
+func (p *pair) record(inUse bool) record.Pair {
+	r := record.Pair{Local: p.local, Remote: p.remote, LocalInUse: p.placement.Route.Local, Up: p.up, InUse: inUse}
+	if o := p.learned; p.isLearned() {
+		r.LocalInUse, r.RemoteInUse, r.Learned = o.Local.Addr(), o.Remote.Addr(), &record.Learned{Port: o.Remote.Port(), Itself: o.Seen.From, Us: o.Seen.To}
+	} else if p.name != nil {
+		r.RemoteInUse, _ = p.name.Addr()
 	}
 	return r
 }

@@ -34,7 +34,8 @@ type staged struct {
 type stagedTunnel struct {
 	spec   *Spec
 	tunnel *tunnel
-	name   *underlay.Name
+	// pairs and givenUp are as pairsFor returns them.
+	pairs, givenUp []*pair
 	// device is set for a new tunnel.
 	device *device.Device
 }
@@ -74,17 +75,13 @@ func (e *Endpoint) prepare(p *staged) (err error) {
 	if p.kernel, p.kernelAbsence, err = e.loadKernel(&p.cfg); err != nil {
 		return err
 	}
-	running, names := map[string]*tunnel{}, map[string]*underlay.Name{}
+	running := map[string]*tunnel{}
 	for _, t := range e.tunnels {
-		running[t.spec.Name], names[t.spec.Remote] = t, t.name
+		running[t.spec.Name] = t
 	}
 	for i := range p.cfg.Tunnels {
 		spec := &p.cfg.Tunnels[i]
-		if _, err := netip.ParseAddr(spec.Remote); err != nil && names[spec.Remote] == nil {
-			names[spec.Remote] = underlay.NewName(spec.Remote, e.hostChanged)
-			e.resumeName(spec.Remote, names[spec.Remote])
-		}
-		entry := stagedTunnel{spec: spec, tunnel: running[spec.Name], name: names[spec.Remote]}
+		entry := stagedTunnel{spec: spec, tunnel: running[spec.Name]}
 		if entry.tunnel == nil {
 			entry.tunnel = e.newTunnel(spec.Name)
 			if entry.device, err = e.openDevice(entry.tunnel, spec, !p.cfg.DisableOffloads); err != nil {
@@ -100,6 +97,7 @@ func (e *Endpoint) commit(p *staged, starting bool, gone *leftovers) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	host := e.watcher.View()
+	e.stagePairs(p.tunnels)
 	if err := e.claim(host, p.tunnels, starting); err != nil {
 		e.closeIdlePorts()
 		return err
@@ -135,18 +133,47 @@ func (e *Endpoint) commit(p *staged, starting bool, gone *leftovers) error {
 	return e.unapplied()
 }
 
+// stagePairs finds each tunnel's pairs. Those with one host name share its lookups.
+func (e *Endpoint) stagePairs(staged []stagedTunnel) {
+	names := map[string]*underlay.Name{}
+	for _, t := range e.tunnels {
+		for _, p := range t.pairs {
+			names[p.remote] = p.name
+		}
+	}
+	for i := range staged {
+		entry := &staged[i]
+		entry.pairs, entry.givenUp = entry.tunnel.pairsFor(entry.spec, func(remote string) *underlay.Name {
+			if names[remote] == nil {
+				names[remote] = e.nameOf(remote)
+			}
+			return names[remote]
+		})
+	}
+}
+
+// nameOf returns nil unless remote is a host name.
+func (e *Endpoint) nameOf(remote string) *underlay.Name {
+	if _, err := netip.ParseAddr(remote); err == nil || remote == "" {
+		return nil
+	}
+	return underlay.NewName(remote, e.hostChanged)
+}
+
 // claim binds the ports of the new settings, and checks what else could keep them from working.
 // What a running tunnel already waits for does not hold up the others.
 func (e *Endpoint) claim(host *underlay.View, staged []stagedTunnel, starting bool) error {
-	tunnels, specs := make([]reconcile.Tunnel, len(staged)), make([]*Spec, len(staged))
-	for i, entry := range staged {
-		tunnels[i], specs[i] = entry.tunnel.describe(entry.spec, entry.name), entry.spec
-		tunnels[i].ProbeAddress = netip.Addr{} // A tunnel that has to wait for an echo source needs its port too.
+	var members []member
+	for _, entry := range staged {
+		for _, p := range entry.pairs {
+			members = append(members, member{entry.tunnel, entry.spec, p})
+		}
 	}
-	plan := e.planAndBind(host, tunnels, specs)
-	for i, entry := range staged {
-		spec, t, err := entry.spec, entry.tunnel, plan.Tunnels[i].Refused
-		waitedAlready := t.placement.Waiting != "" && spec.Port == t.spec.Port && spec.SourcePorts == t.spec.SourcePorts
+	// A tunnel that has to wait for an echo source needs its port too.
+	plan := e.planAndBind(host, members, func(_ *tunnel, d *reconcile.Tunnel) { d.ProbeAddress = netip.Addr{} })
+	for i, m := range members {
+		spec, t, err := m.spec, m.tunnel, plan.Tunnels[i].Refused
+		waitedAlready := m.pair.placement.Waiting != "" && spec.Port == t.spec.Port && spec.SourcePorts == t.spec.SourcePorts
 		switch {
 		case !starting && spec.Bridge != "" && spec.Bridge != t.spec.Bridge && !host.IsBridge(spec.Bridge):
 			err = fmt.Errorf("there is no bridge %s; create it first", spec.Bridge)
@@ -164,10 +191,8 @@ func (e *Endpoint) claim(host *underlay.View, staged []stagedTunnel, starting bo
 
 func (e *Endpoint) reconfigure(entry stagedTunnel, offloadsChanged bool) {
 	t, old := entry.tunnel, entry.tunnel.spec
-	t.spec, t.name = *entry.spec, entry.name
-	if old.Local != t.spec.Local || old.VRF != t.spec.VRF {
-		t.placement = reconcile.Placement{}
-	}
+	t.spec = *entry.spec
+	t.setPairs(entry.pairs, entry.givenUp)
 	switch {
 	case entry.device != nil:
 		e.useDevice(t, entry.device)
@@ -191,11 +216,7 @@ func (e *Endpoint) reconfigure(entry stagedTunnel, offloadsChanged bool) {
 func (e *Endpoint) unapplied() error {
 	var faults []error
 	for _, t := range e.tunnels {
-		refused := t.placement.Refused
-		if errors.Is(refused, unix.EADDRNOTAVAIL) {
-			refused = nil // The tunnel waits for its local address, as any may.
-		}
-		if err := errors.Join(t.device.fault(), refused, e.portFault(t)); err != nil {
+		if err := errors.Join(t.device.fault(), t.refused(), e.portFault(t)); err != nil {
 			faults = append(faults, fmt.Errorf("tunnel %q: %w", t.spec.Name, err))
 		}
 	}

@@ -33,22 +33,25 @@ type tunnelReport struct {
 	port         uint16
 
 	// path is nil while there is none.
-	path                   *peerPath
-	looping, hasDevice     bool
-	deviceFault, portFault error
+	path                      *peerPath
+	roams, looping, hasDevice bool
+	deviceFault, portFault    error
 	// notSending and notReceiving say why the kernel path does not, if so.
 	notSending, notReceiving error
 }
 
 // outlook is a tunnel's condition, and how it came about.
 type outlook struct {
-	// assessed is the state of the path that condition was last drawn from.
+	// active is the binding that condition was last drawn from, or nil, and assessed the state of its path.
+	active    *binding
 	assessed  *path.State
 	condition Condition
 	cause     string
 	since     time.Time
 	// history is replaced, never changed.
 	history []Change
+	paths   []pathReport
+	moved   *Move
 	// earlierCounts are those of earlier daemons.
 	earlierCounts record.Counts
 }
@@ -75,8 +78,11 @@ func (e *Endpoint) updateReport() {
 		s := &t.spec
 		next := tunnelReport{
 			outlook: t.outlook, forwarding: &t.forwarding, queueDrops: &t.device.queueDrops,
-			name: s.Name, remote: s.Remote, mode: s.Mode, encap: s.Encap, peer: s.Peer, vni: s.VNI, port: s.Port,
-			path: t.path(), looping: t.placement.Looping, hasDevice: t.device.Device != nil, deviceFault: t.device.fault(),
+			name: s.Name, remote: s.remotes()[0], roams: s.Roaming, mode: s.Mode, encap: s.Encap, peer: s.Peer, vni: s.VNI, port: s.Port,
+			hasDevice: t.device.Device != nil, deviceFault: t.device.fault(),
+		}
+		if next.looping = t.placement.Looping; t.active != nil {
+			next.path, next.looping = t.active.path, t.active.configured.Looping
 		}
 		if anyPortFault {
 			next.portFault = e.portFault(t)

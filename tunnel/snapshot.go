@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
@@ -96,6 +97,14 @@ func (t *tunnelReport) status(now time.Time) TunnelStatus {
 		DatapathDetail: t.explainDatapath(), Warnings: t.warnings(now), History: slices.Clone(t.history),
 	}
 	s.Detail, s.Advice = t.explain(now)
+	var unusable []warning.Warning
+	s.Paths, unusable = t.pathStatuses()
+	for _, w := range unusable {
+		s.Warnings = append(s.Warnings, Warning(w))
+	}
+	if t.moved != nil {
+		s.PeerMoved = new(*t.moved)
+	}
 	if s.Step != "" {
 		s.StepDetail, s.Advice = explain.Steps(t.assessed.Data), explain.StepAdvice(t.assessed.Data.Steps)
 	}
@@ -118,7 +127,7 @@ func (t *tunnelReport) status(now time.Time) TunnelStatus {
 		if s.Loss.Tx != nil && p.Refuses(t.vni) {
 			s.Loss.Tx = new(1.0)
 		}
-		s.RTTMillis = float64(stats.RTT.Microseconds()) / 1000
+		s.RTTMillis = milliseconds(stats.RTT)
 	}
 	return s
 }

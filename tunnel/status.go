@@ -41,6 +41,11 @@ type TunnelStatus struct { //nolint:revive // Status is taken by the whole endpo
 	Remote string `json:"remote"`
 	Port   uint16 `json:"port"`
 
+	// Paths has each of the tunnel's paths, in order of preference. The other fields describe the one in use.
+	Paths []PathStatus `json:"paths"`
+	// PeerMoved is the latest move of a roaming peer.
+	PeerMoved *Move `json:"peer_moved,omitempty"`
+
 	Counters Counters `json:"counters"`
 	// Drops always holds crc_mismatch and malformed, and other causes once they occur.
 	Drops map[string]uint64 `json:"drops"`
@@ -69,6 +74,37 @@ type Condition struct {
 	// Step is empty unless data is sent in a plainer way, because the usual one loses it.
 	// It joins with "+" any of socket, unsegmented and checksummed.
 	Step string `json:"step,omitempty"`
+	// Path names the one in use, if the tunnel has several or its peer roams.
+	Path string `json:"path,omitempty"`
+}
+
+// PathStatus describes one pair of outer addresses.
+type PathStatus struct {
+	// Local and Remote are as configured until they are resolved.
+	Local      string `json:"local"`
+	Remote     string `json:"remote"`
+	RemotePort uint16 `json:"remote_port,omitempty"`
+	// Learned says that a roaming peer has proven it.
+	Learned bool `json:"learned,omitempty"`
+	// InUse says that the tunnel sends on it. Data is admitted from all.
+	InUse bool `json:"in_use"`
+	// State, SendChecksum, Reason and PathMTU are as in Condition.
+	State        string  `json:"state"`
+	SendChecksum string  `json:"send_checksum"`
+	Reason       string  `json:"reason"`
+	PathMTU      int     `json:"path_mtu"`
+	RTTMillis    float64 `json:"rtt_ms"`
+	// JitterMillis is the mean deviation of the round trip.
+	JitterMillis float64 `json:"jitter_ms"`
+	// Detail says what is wrong with the path, if anything.
+	Detail string `json:"detail,omitempty"`
+}
+
+// Move is a change of a roaming peer's address or port.
+type Move struct {
+	Time time.Time `json:"time"`
+	From string    `json:"from"`
+	To   string    `json:"to"`
 }
 
 // Loss is the share of the path's data, from 0 to 1, that was lost in the last ten seconds.
@@ -110,6 +146,8 @@ type Counters struct {
 	TxFragmented uint64 `json:"tx_fragmented"`
 	// RxUnprotected counts non-IP frames delivered from a standard peer with no checksum.
 	RxUnprotected uint64 `json:"rx_unprotected"`
+	// PathSwitches counts the times that the tunnel has moved from one path to another.
+	PathSwitches uint64 `json:"path_switches"`
 }
 
 // ICMPStatus counts ICMPv6 reports. An accepted report is still only a hint.

@@ -20,7 +20,9 @@ const (
 
 // supervise follows the host and the paths, and changes devices to match.
 func (e *Endpoint) supervise(ctx context.Context) {
-	var nextReconcile, nextPoll, nextQueues time.Time
+	var reconciled time.Time
+	var cost time.Duration
+	var nextPoll, nextQueues time.Time
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
@@ -39,12 +41,16 @@ func (e *Endpoint) supervise(ctx context.Context) {
 				e.hostStale.Store(true)
 			}
 		}
+		e.revisePairs(now)
+		nextReconcile := reconciled.Add(e.rest(cost))
 		if e.store.Offered.Load() {
 			nextReconcile = now.Add(minRest)
 		}
 		if !now.Before(nextReconcile) && e.hostStale.Swap(false) {
 			e.reconcile(e.watcher.View(), false)
-			nextReconcile = time.Now().Add(min(max(10*time.Since(now), minRest), maxRest))
+			reconciled, cost = time.Now(), time.Since(now)
+			nextReconcile = reconciled.Add(e.rest(cost))
+			e.revisePairs(now)
 		}
 		e.steerGRO()
 		e.updateConditions()
@@ -76,6 +82,23 @@ func (e *Endpoint) supervise(ctx context.Context) {
 	}
 }
 
+// rest is shorter when a peer waits for a path.
+func (e *Endpoint) rest(cost time.Duration) time.Duration {
+	if e.pairsChanged {
+		return min(cost, maxRest)
+	}
+	return min(max(10*cost, minRest), maxRest)
+}
+
+func (e *Endpoint) revisePairs(now time.Time) {
+	for _, t := range e.tunnels {
+		if t.revisePairs(now) {
+			e.pairsChanged = true
+			e.hostChanged()
+		}
+	}
+}
+
 func (e *Endpoint) watchQueues(r queueDropReading) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -87,8 +110,10 @@ func (e *Endpoint) watchQueues(r queueDropReading) {
 func (e *Endpoint) resolveNames(ctx context.Context, now time.Time) {
 	works := map[*underlay.Name]bool{}
 	for _, t := range e.tunnels {
-		if t.name != nil {
-			works[t.name] = works[t.name] || t.answered(now)
+		for _, p := range t.pairs {
+			if p.name != nil {
+				works[p.name] = works[p.name] || p.answered(now)
+			}
 		}
 	}
 	for name, ok := range works {
@@ -97,9 +122,9 @@ func (e *Endpoint) resolveNames(ctx context.Context, now time.Time) {
 }
 
 // answered reports whether the peer is there, as far as can be known.
-func (t *tunnel) answered(now time.Time) bool {
-	if p := t.path(); p != nil && p.Peer == path.PeerSilent {
-		return !p.Stats().ICMP.Unreachable(now)
+func (p *pair) answered(now time.Time) bool {
+	if p.path != nil && p.path.Peer == path.PeerSilent {
+		return !p.path.Stats().ICMP.Unreachable(now)
 	}
-	return t.condition.State == stateUp
+	return p.up
 }

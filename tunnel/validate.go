@@ -3,9 +3,7 @@ package tunnel
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
-	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -18,9 +16,10 @@ const (
 	specMinMTU = packet.MinMTU
 	// The largest IPv6 packet, less the outer headers, both options, and Ethernet with two tags.
 	specMaxMTU         = 65535 - 56 - 20 - 22
-	specMinInterval    = 100 * time.Millisecond
+	specMinInterval    = 10 * time.Millisecond
 	specMaxInterval    = 5 * time.Minute
 	specMaxSourcePorts = 64
+	specMaxAddresses   = 4
 	specMinKeyLength   = 16
 )
 
@@ -47,17 +46,25 @@ func (e *ConfigError) Error() string {
 // It judges c alone, and looks at neither the host nor the network.
 func (c Config) Validate() error {
 	v := validator{
-		cfg:   c,
-		names: map[string]int{},
-		ports: map[uint16]int{},
-		paths: map[specPath]int{},
-		vnis:  map[specTunnel]int{},
-		index: -1,
+		cfg:     c,
+		names:   map[string]int{},
+		ports:   map[uint16]int{},
+		paths:   map[specPath]int{},
+		vnis:    map[specTunnel]int{},
+		onPort:  map[specVNI]int{},
+		roaming: map[specVNI]int{},
+		index:   -1,
 	}
 	v.checkEndpoint()
 	for i, s := range slices.Backward(c.Tunnels) {
-		v.names[s.Name], v.ports[s.Port], v.paths[specPathOf(s)] = i, i, i
-		v.vnis[specTunnel{specPathOf(s), s.VNI}] = i
+		v.names[s.Name], v.ports[s.Port] = i, i
+		for _, path := range specPathsOf(s) {
+			v.paths[path], v.vnis[specTunnel{path, s.VNI}] = i, i
+		}
+		v.onPort[specVNI{s.Port, s.VNI}] = i
+		if s.Roaming {
+			v.roaming[specVNI{s.Port, s.VNI}] = i
+		}
 	}
 	for i, s := range c.Tunnels {
 		v.index = i
@@ -69,7 +76,8 @@ func (c Config) Validate() error {
 		v.checkWire(s)
 		v.checkPeer(s)
 		v.checkSourcePorts(s)
-		v.checkSharedPath(s)
+		v.checkSharedPaths(s)
+		v.checkRoaming(s)
 	}
 	return errors.Join(v.errs...)
 }
@@ -81,27 +89,10 @@ type validator struct {
 	ports map[uint16]int
 	paths map[specPath]int
 	vnis  map[specTunnel]int
-	index int
-	errs  []error
-}
-
-// specPath identifies a path as configured, before any address is resolved.
-type specPath struct {
-	local       netip.Addr
-	remote, vrf string
-	port        uint16
-}
-
-type specTunnel struct {
-	path specPath
-	vni  uint32
-}
-
-func specPathOf(s Spec) specPath {
-	if addr, err := netip.ParseAddr(s.Remote); err == nil {
-		return specPath{s.Local, addr.String(), s.VRF, s.Port}
-	}
-	return specPath{s.Local, strings.ToLower(strings.TrimSuffix(s.Remote, ".")), s.VRF, s.Port}
+	// onPort gives the first tunnel with each VNI on a port, and roaming the first such that roams.
+	onPort, roaming map[specVNI]int
+	index           int
+	errs            []error
 }
 
 func (v *validator) refuse(key, format string, args ...any) {
@@ -182,7 +173,7 @@ func (v *validator) checkWire(s Spec) {
 		v.refuse("dscp", `is out of range; use 0 to 63, or "inherit"`)
 	}
 	if s.KeepaliveInterval < specMinInterval || s.KeepaliveInterval > specMaxInterval {
-		v.refuse("keepalive_interval", `is out of range; use "100ms" to "5m"`)
+		v.refuse("keepalive_interval", `is out of range; use "10ms" to "5m"`)
 	}
 	if first := v.cfg.Tunnels[v.ports[s.Port]]; s.Port == 0 {
 		v.refuse("port", "is out of range; use 1 to 65535")
@@ -245,38 +236,4 @@ func (v *validator) checkSourcePorts(s Spec) {
 			return
 		}
 	}
-}
-
-func (v *validator) checkSharedPath(s Spec) {
-	if s.Remote == "" || s.Port == 0 {
-		return
-	}
-	path := specPathOf(s)
-	if i := v.vnis[specTunnel{path, s.VNI}]; i != v.index {
-		v.refuse("vni", "is taken by tunnel %q, which has the same addresses and port; choose another VNI", v.cfg.Tunnels[i].Name)
-	}
-	// The rule of one encapsulation per port already covers encap.
-	first := v.cfg.Tunnels[v.paths[path]]
-	for _, key := range differingPathKeys(&s, &first) {
-		v.refuse(key, "differs from that of tunnel %q, which has the same addresses and port; make them equal, or use another port", first.Name)
-	}
-}
-
-// differingPathKeys names the settings, encap apart, that keep two tunnels from sharing a path.
-func differingPathKeys(a, b *Spec) (keys []string) {
-	agree := func(key string, same bool) {
-		if !same {
-			keys = append(keys, key)
-		}
-	}
-	agree("peer", a.Peer == b.Peer)
-	agree("flow_label", a.FlowLabel == b.FlowLabel)
-	agree("keepalive_interval", a.KeepaliveInterval == b.KeepaliveInterval)
-	agree("force_zero_checksum", a.ForceZero == b.ForceZero)
-	agree("source_ports", a.SourcePorts == b.SourcePorts && a.FixedSourcePort == b.FixedSourcePort)
-	agree("reroute", a.DisableReroute == b.DisableReroute)
-	agree("dscp", a.FixedDSCP == b.FixedDSCP && a.DSCP == b.DSCP)
-	agree("fwmark", a.Fwmark == b.Fwmark)
-	agree("key_file", sameKeys(a.Keys, b.Keys))
-	return keys
 }

@@ -77,26 +77,96 @@ func remoteProblem(remote string) (netip.Addr, string) {
 }
 
 func (v *validator) checkOuterAddresses(s Spec) {
-	remote, remoteFault := remoteProblem(s.Remote)
-	if remoteFault != "" {
-		v.refuse("remote", "%s", remoteFault)
-	}
-	if !s.Local.IsValid() {
+	if s.Local.IsValid() && len(s.Locals) > 0 || s.Remote != "" && len(s.Remotes) > 0 {
+		v.refuse("remote", "or local is given both as one value and as a list; keep one of the two")
 		return
 	}
-	switch localFault := outerAddressProblem(s.Local); {
-	case s.Local.IsUnspecified():
-		v.refuse("local", "is the unspecified address; leave it out to use an address on the route to remote")
-	case localFault != "":
-		v.refuse("local", "%s", localFault)
-	case remoteFault != "":
-	case s.Local.IsLinkLocalUnicast() != remote.IsLinkLocalUnicast(), remote.IsValid() && s.Local.IsLoopback() != remote.IsLoopback():
-		v.refuse("local", "has another scope than remote; use two global addresses, or two link-local ones")
-	case s.Local.Zone() != remote.Zone():
-		v.refuse("local", "is on another link than remote; name the same interface in both")
-	case s.Local == remote && !remote.IsLoopback():
-		v.refuse("local", "is the same as remote; local is this host's address, and remote the peer's")
+	remotesFit := v.checkList(s, "remote", s.remotes(), canonicalRemote, func(remote string) string {
+		if _, problem := remoteProblem(remote); remote != "" || !s.Roaming || len(s.Remotes) > 0 {
+			return problem
+		}
+		return ""
+	})
+	if !s.Local.IsValid() && len(s.Locals) == 0 {
+		return
 	}
+	v.checkList(s, "local", s.locals(), canonicalLocal, func(local string) string {
+		problem := v.localProblem(local)
+		for _, remote := range s.remotes() {
+			if problem == "" && remotesFit {
+				problem = pairProblem(local, remote)
+			}
+		}
+		return problem
+	})
+}
+
+// checkList reports whether the items of local or remote are fit for use.
+func (v *validator) checkList(s Spec, key string, items []string, canonical, problemOf func(string) string) bool {
+	before, seen := len(v.errs), map[string]bool{}
+	switch {
+	case len(items) > specMaxAddresses:
+		v.refuse(key, "has %d items; keep at most %d", len(items), specMaxAddresses)
+	case len(items) > 1 && s.Peer == PeerStandard:
+		v.refuse(key, "is a list, which needs a udptund peer; give one value")
+	}
+	for _, item := range items {
+		switch problem := problemOf(item); {
+		case problem != "" && len(items) == 1:
+			v.refuse(key, "%s", problem)
+		case problem != "":
+			v.refuse(key, "holds %q, which %s", item, problem)
+		case seen[canonical(item)]:
+			v.refuse(key, "holds %q twice; remove one", item)
+		}
+		seen[canonical(item)] = true
+	}
+	return len(v.errs) == before
+}
+
+func (v *validator) localProblem(local string) string {
+	addr, err := netip.ParseAddr(local)
+	_, isTunnel := v.names[local]
+	switch {
+	case addr.IsUnspecified():
+		return "is the unspecified address; leave it out to use an address on the route to remote"
+	case err == nil:
+		return outerAddressProblem(addr)
+	case strings.ContainsAny(local, ":/") || strings.Trim(local, "0123456789.") == "":
+		return `is not an IP address or a link's name; give one with no port or prefix length, such as "2001:db8::1" or "wan0"`
+	case deviceNameProblem(local) != "":
+		return "names a link that " + deviceNameProblem(local)
+	case isTunnel:
+		return "is a tunnel; name an uplink"
+	}
+	return ""
+}
+
+func pairProblem(localItem, remoteItem string) string {
+	local, _ := netip.ParseAddr(localItem)
+	remote, _ := netip.ParseAddr(remoteItem)
+	switch {
+	case !local.IsValid() && remote.Zone() != "" && remote.Zone() != localItem:
+		return "is another link than remote's; name the same interface in both"
+	case !local.IsValid():
+	case local.IsLinkLocalUnicast() != remote.IsLinkLocalUnicast(), remote.IsValid() && local.IsLoopback() != remote.IsLoopback():
+		return "has another scope than remote; use two global addresses, or two link-local ones"
+	case local.Zone() != remote.Zone():
+		return "is on another link than remote; name the same interface in both"
+	case local == remote && !remote.IsLoopback():
+		return "is the same as remote; local is this host's address, and remote the peer's"
+	}
+	return ""
+}
+
+// remoteWhere returns the first of the peer's configured addresses that matches, or the zero Addr.
+func (s *Spec) remoteWhere(matches func(netip.Addr) bool) netip.Addr {
+	for _, remote := range s.remotes() {
+		if addr, err := netip.ParseAddr(remote); err == nil && matches(addr) {
+			return addr
+		}
+	}
+	return netip.Addr{}
 }
 
 func isInnerUnicast(addr netip.Addr) bool {
@@ -104,7 +174,6 @@ func isInnerUnicast(addr netip.Addr) bool {
 }
 
 func (v *validator) checkInnerAddresses(s Spec) {
-	remote, _ := netip.ParseAddr(s.Remote)
 	own := make(map[netip.Addr]bool, len(s.Addresses))
 	hasProbeFamily := false
 	for _, prefix := range s.Addresses {
@@ -113,7 +182,7 @@ func (v *validator) checkInnerAddresses(s Spec) {
 			v.refuse("addresses", `holds %v, which a device cannot have; give unicast addresses, such as "10.77.0.1/24"`, prefix)
 		case own[addr]:
 			v.refuse("addresses", "holds %v twice; remove one", addr)
-		case addr == remote:
+		case s.remoteWhere(func(remote netip.Addr) bool { return remote == addr }).IsValid():
 			v.refuse("addresses", "holds %v, the peer's outer address; give the tunnel addresses of its own", addr)
 		}
 		own[prefix.Addr()] = true
@@ -142,20 +211,19 @@ func (v *validator) checkVRF(s Spec) {
 }
 
 func (v *validator) checkRoutes(s Spec) {
-	remote, _ := netip.ParseAddr(s.Remote)
 	if len(s.Routes) > 0 && s.Bridge != "" {
 		v.refuse("routes", "cannot lead through a bridge's port; add the routes to %s instead", s.Bridge)
 	}
 	listed := make(map[netip.Prefix]bool, len(s.Routes))
 	for _, prefix := range s.Routes {
-		switch {
+		switch remote := s.remoteWhere(prefix.Contains); {
 		case !prefix.IsValid() || prefix.Addr().Is4In6():
 			v.refuse("routes", `holds %v, which is no prefix; write it like "10.1.0.0/16" or "2001:db8:1::/48"`, prefix)
 		case prefix != prefix.Masked():
 			v.refuse("routes", "holds %v, which has host bits set; write %v", prefix, prefix.Masked())
 		case listed[prefix]:
 			v.refuse("routes", "holds %v twice; remove one", prefix)
-		case prefix.Contains(remote) && s.Fwmark == 0 && s.VRF == "":
+		case remote.IsValid() && s.Fwmark == 0 && s.VRF == "":
 			v.refuse("routes", "holds %v, which would lead the tunnel's own packets to %v into it; set fwmark, and have "+
 				"`ip -6 rule add fwmark MARK table N` send them to a table with the underlay's route", prefix, remote)
 		}

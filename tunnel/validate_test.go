@@ -97,7 +97,7 @@ func TestValidateSettingsOfOneTunnel(t *testing.T) {
 		{"vni", "range", func(s spec) { s.VNI = 1 << 24 }},
 		{"mtu", "range", func(s spec) { s.MTU = 1279 }},
 		{"mtu", "range", func(s spec) { s.MTU = 65535 }},
-		{"keepalive_interval", "range", func(s spec) { s.KeepaliveInterval = 99 * time.Millisecond }},
+		{"keepalive_interval", "range", func(s spec) { s.KeepaliveInterval = 9 * time.Millisecond }},
 		{"keepalive_interval", "range", func(s spec) { s.KeepaliveInterval = time.Hour }},
 		{"mode", "VXLAN", func(s spec) { s.Encap, s.Port, s.Peer = "vxlan", 4789, "standard" }},
 		{"peer", "VXLAN", func(s spec) { s.Encap, s.Port, s.Mode = "vxlan", 4789, "tap" }},

@@ -19,9 +19,10 @@ die, name the last router that saw them. Traffic is not disturbed.`,
 	}
 	client := socketFlag(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	path := cmd.Flags().Int("path", 0, "the `number` of the path, as status lists them (default the one in use)")
 	cmd.ValidArgsFunction = completeTunnels(client)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		diagnosis, err := client.Probe(cmd.Context(), args[0])
+		diagnosis, err := client.Probe(cmd.Context(), args[0], *path)
 		if err != nil {
 			return err
 		}

@@ -25,7 +25,7 @@ import (
 type Endpoint interface {
 	Reload(tunnel.Config) error
 	Status() tunnel.Status
-	Probe(ctx context.Context, name string) (tunnel.Diagnosis, error)
+	ProbePath(ctx context.Context, name string, path int) (tunnel.Diagnosis, error)
 	Close() error
 }
 
@@ -130,8 +130,8 @@ func (d *daemon) Status() control.Status {
 	return control.Status{Version: d.Version, Status: d.endpoint.Status()}
 }
 
-func (d *daemon) Probe(ctx context.Context, name string) (tunnel.Diagnosis, error) {
-	return d.endpoint.Probe(ctx, name)
+func (d *daemon) Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error) {
+	return d.endpoint.ProbePath(ctx, name, path)
 }
 
 func (d *daemon) snapshot() metrics.Snapshot {

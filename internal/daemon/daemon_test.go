@@ -53,7 +53,7 @@ func (e *fakeEndpoint) Status() (status tunnel.Status) {
 	return status
 }
 
-func (e *fakeEndpoint) Probe(_ context.Context, name string) (tunnel.Diagnosis, error) {
+func (e *fakeEndpoint) ProbePath(_ context.Context, name string, _ int) (tunnel.Diagnosis, error) {
 	return tunnel.Diagnosis{Name: name}, nil
 }
 

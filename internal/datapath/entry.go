@@ -22,15 +22,20 @@ type Identity struct {
 	Local, Remote netip.Addr
 	Scope         int
 	// VRF is the index of the underlay's VRF, or 0.
-	VRF  int
-	Port uint16
+	VRF int
+	// Port is the tunnel port. RemotePort is the peer's, which differs if it is behind NAT.
+	Port, RemotePort uint16
 }
 
-// Entry is all that a datapath needs to move one tunnel's packets.
+// Entry is all that a datapath needs to move one tunnel's packets on one path.
 // Once handed over it is replaced, never changed, and neither are its slices.
 type Entry struct {
 	Identity
 
+	// Link, if set, is the one that packets must leave by.
+	Link int
+	// CounterSlot is that of the kernel.PathCounters that count these packets, or 0.
+	CounterSlot uint32
 	// Up says that the peer answers. Nothing is sent without it.
 	Up bool
 	// Looping says that the route to the peer leads round through our own devices.

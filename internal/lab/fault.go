@@ -48,8 +48,11 @@ func compareNumber(op expr.CmpOp, value int) Match {
 }
 
 // From matches the node's underlay address as the source.
-func From(node Node) Match {
-	return Match{load(ipHeader, 8, 16), compare(expr.CmpOpEq, node.host().Addr.AsSlice()...)}
+func From(node Node) Match { return FromAddress(node.host().Addr) }
+
+// To matches the node's underlay address as the destination.
+func To(node Node) Match {
+	return Match{load(ipHeader, 24, 16), compare(expr.CmpOpEq, node.host().Addr.AsSlice()...)}
 }
 
 // UDP matches UDP datagrams.
@@ -99,9 +102,7 @@ func OverRate(packets uint64) Match {
 }
 
 // OnLeg matches packets that leave by a leg: from A at the first router, and from B at the second.
-func OnLeg(leg int) Match {
-	return Match{&expr.Meta{Key: expr.MetaKeyOIFNAME, Register: 1}, compare(expr.CmpOpEq, []byte(legName(leg)+"\x00")...)}
-}
+func OnLeg(leg int) Match { return onLink(expr.MetaKeyOIFNAME, legName(leg)) }
 
 // Drop discards packets in silence. With no Match, the path is dead.
 func (r *Router) Drop(matches ...Match) *Fault {

@@ -44,8 +44,8 @@ func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.
 	if s.sendMessage(s.answerEnvelope(request, d), &answer, 0) != nil && !request.Flags.Has(message.AnyPort) {
 		s.drop(drop.SendFailed)
 	}
-	// Anyone can forge a request, so a new MTU in one only prompts a keepalive, whose answer is believed.
-	if !state.Up || int(request.PathMTU) != state.PeerMTU.Path {
+	// Anyone can forge a request, so a new MTU or role in one only prompts a keepalive, whose answer is believed.
+	if !state.Up || int(request.PathMTU) != state.PeerMTU.Path || request.Flags&message.Role != state.PeerRole {
 		p.inbox.post(event{kind: eventRequest})
 	}
 }

@@ -31,6 +31,8 @@ type Config struct {
 	DisableReroute bool
 	// Looping says that the route to the peer leads into a tunnel. No probe but a keepalive is then of use.
 	Looping bool
+	// Roams says that the peer may move, and Closing that the tunnels are about to give the path up.
+	Roams, Closing bool
 
 	Format   encap.Format
 	Label    flowlabel.Policy

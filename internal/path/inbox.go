@@ -25,6 +25,7 @@ const (
 	eventRequest
 	eventDiagnosis // a SurveyRequest or SurveyAnswer
 	eventICMP
+	eventPrompt // another path wants a sign of life
 )
 
 // inboxLimit is well above the answers that can be outstanding.

@@ -26,6 +26,10 @@ type monitor struct {
 	reading   reading
 	slot      validationSlot
 	events    []event
+	arrivals  arrivals
+	// role is what the peer was last told, and peerRole what it says. claimed is as in State.
+	role, peerRole message.Flags
+	claimed        time.Time
 }
 
 func newMonitor(now time.Time, p *Path) *monitor {
@@ -34,9 +38,11 @@ func newMonitor(now time.Time, p *Path) *monitor {
 	m := &monitor{path: p, setup: s, slot: validationSlot{slots: p.Slots}}
 	if r := p.Inherited; r != nil {
 		o.Inherited, m.peerMTU = &r.Findings, PeerMTU{r.PeerMTU, r.PeerCRCAll}
+		m.peerRole = message.Flags(r.PeerRole) & message.Role
 		p.stats.ICMP = ICMPCounts{Accepted: r.ICMPAccepted, Rejected: r.ICMPRejected}
 	}
 	m.detectors, p.Inherited = detect.New(o, s.detectConfig(), now), nil
+	m.detectors.Attach(probing.Detector{Answered: m.noteAnswered})
 	return m
 }
 
@@ -63,6 +69,7 @@ func (m *monitor) run() {
 		}
 		now := time.Now()
 		m.path.Limiter.NoteDelay(now, now.Sub(due))
+		m.detectors.NoteDelay(now, now.Sub(due))
 		due = m.step(now)
 		timer.Reset(time.Until(due))
 	}
@@ -75,7 +82,8 @@ func (m *monitor) step(now time.Time) time.Time {
 		m.setup = s
 		d.Reconfigure(now, s.detectConfig())
 	}
-	next := m.readMeter(now)
+	m.followOthers(now)
+	next := probing.Earliest(m.readMeter(now), m.watchArrivals(now))
 	m.refreshCount(now)
 	m.events = m.path.inbox.take(m.events)
 	for i := range m.events {
@@ -113,6 +121,8 @@ func (m *monitor) handle(now time.Time, ev *event) {
 		if cause, ok := m.path.Diagnosis.Receive(now, &ev.message, ev.size); !ok {
 			m.setup.drop(cause)
 		}
+	case eventPrompt:
+		m.detectors.Failure.Prompt()
 	case eventICMP:
 		m.icmpError(now, ev.icmp)
 	}
@@ -134,6 +144,7 @@ func (m *monitor) answered(now time.Time, ev *event) {
 			m.path.control.rewind(a.Sequence)
 		}
 		m.detectors.PeerCounts, m.peerMTU = a.Flags.Has(message.Counting), PeerMTU{int(a.PathMTU), a.Flags.Has(message.CRCAll)}
+		m.notePeerRole(now, a.Flags)
 		before := m.path.meter.latest().exclusions
 		if m.setup.peerKind.answered(a); m.path.meter.latest().exclusions != before {
 			m.detectors.Counts.Counter = loss.Counter{} // The loss so far may all be one tunnel's.
@@ -164,10 +175,18 @@ func (m *monitor) send(now time.Time, p probing.Probe) {
 func (m *monitor) conclude(now time.Time) State {
 	d := m.detectors
 	v, legs, unanswered := m.verdict(), d.Legs.Legs(), d.Counts.Unanswered(now)
-	m.path.updateStats(func(s *Stats) { s.RTT, s.Legs, s.Outbound = v.RTT, legs, lossAt(now, &d.Counts.History, !unanswered) })
+	m.path.updateStats(func(s *Stats) {
+		s.RTT, s.Jitter, s.Legs, s.Outbound = v.RTT, d.RTT.Variation(), legs, lossAt(now, &d.Counts.History, !unanswered)
+	})
 	state := State{
 		Up: v.Up, Zero: v.SendZero, Reason: v.Reason, Cause: v.Cause, MTU: d.MTU, PeerMTU: m.peerMTU,
 		Entropies: d.Steering.Entropies, LegFailure: legs.Failure, Counted: v.Up && d.PeerCounts,
+		Fault: d.Fault(now), PeerRole: m.peerRole,
+	}
+	if !v.Up {
+		m.claimed = time.Time{}
+	} else if m.setup.Roams {
+		state.Claimed = m.claimed
 	}
 	if state.Counted {
 		state.Data, state.InboundLost, state.CountsUnanswered = d.Data.Verdict(now), m.path.inbound.at(now).Lasting > 0, unanswered
@@ -190,7 +209,7 @@ func (m *monitor) publish(now time.Time) {
 
 func (m *monitor) store(state State) {
 	findings := m.detectors.Findings()
-	findings.PeerMTU, findings.PeerCRCAll = m.peerMTU.Path, m.peerMTU.CRCAll
+	findings.PeerMTU, findings.PeerCRCAll, findings.PeerRole = m.peerMTU.Path, m.peerMTU.CRCAll, uint16(m.peerRole)
 	m.path.findings.Store(findings)
 	m.path.state.Store(&state)
 }

@@ -17,10 +17,12 @@ import (
 	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path/diagnose"
+	"github.com/udptund/udptund/internal/path/failover"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/internal/wire/packet"
 	"github.com/udptund/udptund/internal/wire/record"
 	"github.com/udptund/udptund/keepalive"
@@ -75,6 +77,11 @@ type State struct {
 	InboundLost bool
 	// CountsUnanswered says that data is being sent, and that requests for the peer's count of it get no timely answer.
 	CountsUnanswered bool
+	// Fault is for choosing between paths. It is None unless this one has others.
+	Fault failover.Fault
+	// PeerRole is what the path is to the peer. Claimed is when a roaming peer began to send on it, if it does.
+	PeerRole message.Flags
+	Claimed  time.Time
 }
 
 // ReasonSteppedDown is the reason for calculated checksums while they are a step that cures loss.
@@ -82,7 +89,7 @@ const ReasonSteppedDown keepalive.Reason = "stepped_down"
 
 // Stats are what a path has measured. Unlike State, they change without notice.
 type Stats struct {
-	RTT time.Duration
+	RTT, Jitter time.Duration
 	// SendError is why the last probe did not leave this host, if it did not.
 	SendError         error
 	ICMP              ICMPCounts
@@ -123,6 +130,7 @@ type Path struct {
 	icmp    icmpLimits
 	meter   meter
 	inbox   inbox
+	shared  shared
 
 	start   func()
 	stop    chan struct{}

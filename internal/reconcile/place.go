@@ -58,12 +58,13 @@ func findRoute(host Host, t *Tunnel) Placement {
 		query.Failing = false
 		route, _ = host.Resolve(query)
 	}
-	switch {
+	stale := route.Stale
+	switch route.Stale = false; { // which calls for no rewiring
 	case err == nil:
-		return Placement{Wiring: Wiring{Route: route}, via: via}
+		return Placement{Wiring: Wiring{Route: route, Blocked: route.NoCarrier}, Stale: stale, via: via}
 	case t.pathKey(route) == t.pathKey(t.Route):
 		// The addresses are the same, so the path stays, with the MTU of the link that it had.
-		return Placement{Wiring: Wiring{Route: t.Route}, Waiting: err.Error(), via: via}
+		return Placement{Wiring: Wiring{Route: t.Route, Blocked: true}, Waiting: err.Error(), Stale: stale, via: via}
 	}
 	return Placement{Waiting: err.Error(), via: via}
 }

@@ -3,6 +3,7 @@
 package reconcile
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 
@@ -28,12 +29,14 @@ type Input struct {
 	Refused map[PortKey]error
 }
 
-// Tunnel is one configured tunnel.
+// Tunnel is one tunnel on one pair of addresses. A tunnel with several is here once for each.
 type Tunnel struct {
 	Name string
 	// Query leaves Current, Failing and Tunnels unset.
 	Query underlay.Query
-	VNI   uint32
+	// RemotePort is the peer's, if that is not the tunnel port.
+	RemotePort uint16
+	VNI        uint32
 	// SourcePorts are needed besides the tunnel port.
 	SourcePorts   []uint16
 	Standard, TAP bool
@@ -77,6 +80,8 @@ type Plan struct {
 	Paths   []Path
 	// Ports maps each port to whether it is a tunnel port. The others are only sent from.
 	Ports map[PortKey]bool
+	// Links has the link that each local address is confined to, if any tunnel names one for it.
+	Links map[netip.Addr]int
 }
 
 // Placement is where a tunnel stands on the host, and what its device needs.
@@ -85,6 +90,8 @@ type Placement struct {
 	// Waiting says what is missing. A tunnel that lacks only its route keeps its path, so that
 	// replacing a route does not interrupt it. So does one that lacks its local address, until it is down.
 	Waiting string
+	// Stale is as in underlay.Route.
+	Stale bool
 	// Refused is set if what is missing is a port, and says why.
 	Refused error
 
@@ -109,6 +116,8 @@ type Wiring struct {
 	OnPath bool
 	// Looping says that its outer packets would never get out of our own devices.
 	Looping bool
+	// Blocked says that packets cannot leave now, for want of the address, the route or the carrier.
+	Blocked bool
 	// DeviceDown says that the device has been set down.
 	DeviceDown bool
 	// Echo is set for a tunnel with a ProbeAddress, apart from its identifier.
@@ -125,7 +134,7 @@ type Path struct {
 
 // Make returns the plan for in on host.
 func Make(host Host, in Input) Plan {
-	plan := Plan{Tunnels: make([]Placement, 0, len(in.Tunnels)), Ports: map[PortKey]bool{}}
+	plan := Plan{Tunnels: make([]Placement, 0, len(in.Tunnels)), Ports: map[PortKey]bool{}, Links: map[netip.Addr]int{}}
 	devices := make(map[int]bool, len(in.Tunnels))
 	for i := range in.Tunnels {
 		devices[in.Tunnels[i].Device] = true
@@ -136,19 +145,25 @@ func Make(host Host, in Input) Plan {
 	}
 	plan.findLoops(in.Tunnels)
 	plan.group(in)
+	for _, at := range plan.Tunnels {
+		if at.OnPath && at.Route.Bound != 0 {
+			plan.Links[at.Route.Local] = at.Route.Bound
+		}
+	}
 	return plan
 }
 
 func (t *Tunnel) pathKey(r underlay.Route) PathKey {
-	return PathKey{PortKey{netip.AddrPortFrom(r.Local, t.Query.Port), r.Scope, r.VRF}, netip.AddrPortFrom(r.Remote, t.Query.Port)}
+	return PathKey{PortKey{netip.AddrPortFrom(r.Local, t.Query.Port), r.Scope, r.VRF}, netip.AddrPortFrom(r.Remote, cmp.Or(t.RemotePort, t.Query.Port))}
 }
 
 // group leaves out a tunnel that clashes with an earlier one. Validation cannot see
 // that when names or chosen addresses make two paths one.
 func (p *Plan) group(in Input) {
 	type tunnelKey struct {
-		PathKey
-		vni uint32
+		PortKey
+		remote netip.Addr // Data is admitted from any of its ports.
+		vni    uint32
 	}
 	paths, owners := map[PathKey]int{}, map[tunnelKey]string{}
 	for i := range in.Tunnels {
@@ -157,6 +172,11 @@ func (p *Plan) group(in Input) {
 			continue
 		}
 		key := t.pathKey(at.Route)
+		identity := tunnelKey{key.PortKey, at.Route.Remote, t.VNI}
+		if owner := owners[identity]; owner != "" {
+			at.Waiting = fmt.Sprintf("tunnel %s has the same addresses, port and VNI", owner)
+			continue
+		}
 		if _, known := paths[key]; !known {
 			paths[key], p.Ports[key.PortKey] = len(p.Paths), true
 			p.Paths = append(p.Paths, Path{Key: key, Peer: survey.Silent})
@@ -164,13 +184,11 @@ func (p *Plan) group(in Input) {
 				p.Ports[key.At(port)] = false
 			}
 		}
-		switch path, owner := &p.Paths[paths[key]], owners[tunnelKey{key, t.VNI}]; {
-		case owner != "":
-			at.Waiting = fmt.Sprintf("tunnel %s has the same addresses, port and VNI", owner)
+		switch path := &p.Paths[paths[key]]; {
 		case len(path.Tunnels) > 0 && !in.Agree(path.Tunnels[0], i):
 			at.Waiting = fmt.Sprintf("tunnel %s has the same addresses and port, but other settings for the path", in.Tunnels[path.Tunnels[0]].Name)
 		default:
-			at.OnPath, owners[tunnelKey{key, t.VNI}] = true, t.Name
+			at.OnPath, owners[identity] = true, t.Name
 			path.add(i, t)
 		}
 	}
@@ -193,7 +211,7 @@ const maxNesting = 4
 func (p *Plan) findLoops(tunnels []Tunnel) {
 	byDevice := make(map[int]*Placement, len(tunnels))
 	for i, t := range tunnels {
-		if t.Device != 0 {
+		if t.Device != 0 && byDevice[t.Device] == nil {
 			byDevice[t.Device] = &p.Tunnels[i]
 		}
 	}

@@ -108,7 +108,9 @@ func readTunnel(t *table) entry {
 	}
 	readKeys(t, tunnelKeys, &e)
 	t.require("name", `name = "tun0"`)
-	t.require("remote", `remote = "2001:db8::1"`)
+	if !e.Roaming {
+		t.require("remote", `remote = "2001:db8::1"`)
+	}
 	return e
 }
 

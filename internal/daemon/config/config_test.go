@@ -97,11 +97,13 @@ func TestEmptyFileGivesTheDefaults(t *testing.T) {
 
 func TestKeysSetTheirFieldsAndPrintAgain(t *testing.T) {
 	for line, set := range map[string]func(*tunnel.Spec){
-		`source_ports = "auto"`:  func(*tunnel.Spec) {},
-		`source_ports = "fixed"`: func(s *tunnel.Spec) { s.FixedSourcePort = true },
-		`source_ports = 50000`:   func(s *tunnel.Spec) { s.SourcePorts = tunnel.PortRange{First: 50000, Last: 50000} },
-		`reroute = true`:         func(*tunnel.Spec) {},
-		`reroute = false`:        func(s *tunnel.Spec) { s.DisableReroute = true },
+		`source_ports = "auto"`:           func(*tunnel.Spec) {},
+		`source_ports = "fixed"`:          func(s *tunnel.Spec) { s.FixedSourcePort = true },
+		`source_ports = 50000`:            func(s *tunnel.Spec) { s.SourcePorts = tunnel.PortRange{First: 50000, Last: 50000} },
+		`local = "wan0"`:                  func(s *tunnel.Spec) { s.Locals = []string{"wan0"} },
+		`local = ["wan0", "2001:db8::2"]`: func(s *tunnel.Spec) { s.Locals = []string{"wan0", "2001:db8::2"} },
+		`reroute = true`:                  func(*tunnel.Spec) {},
+		`reroute = false`:                 func(s *tunnel.Spec) { s.DisableReroute = true },
 	} {
 		want := tunnel.NewSpec("tun0", "2001:db8::1")
 		set(&want)

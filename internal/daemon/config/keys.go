@@ -43,8 +43,9 @@ var zeroChecksumKeys = []key[File]{
 
 var tunnelKeys = []key[entry]{
 	field("name", text, func(e *entry) *string { return &e.Name }),
-	field("remote", remote, func(e *entry) *string { return &e.Remote }),
-	optional("local", address, func(e *entry) *netip.Addr { return &e.Local }),
+	{name: "remote", read: readRemote, show: showRemote},
+	{name: "local", read: readLocal, show: showLocal},
+	optional("roaming", boolean, func(e *entry) *bool { return &e.Roaming }),
 	optional("vrf", text, func(e *entry) *string { return &e.VRF }),
 	field("port", number[uint16](1, math.MaxUint16), func(e *entry) *uint16 { return &e.Port }),
 	field("vni", number[uint32](0, 1<<24-1), func(e *entry) *uint32 { return &e.VNI }),

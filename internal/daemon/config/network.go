@@ -41,6 +41,70 @@ func remote(value any) (string, error) {
 	return strings.ToLower(s), err
 }
 
+// texts reads one value, or a list that is not empty.
+func texts(value any, read func(any) (string, error)) (list []string, err error) {
+	if len(items(value)) == 0 {
+		return nil, errors.New("is an empty list; give at least one value, or remove the line")
+	}
+	for _, item := range items(value) {
+		s, err := read(item)
+		if _, isList := value.([]any); err != nil && isList {
+			return nil, fmt.Errorf("holds %s, which %w", shorten(literal(item)), err)
+		} else if err != nil {
+			return nil, err
+		}
+		list = append(list, s)
+	}
+	return list, nil
+}
+
+func readRemote(e *entry, value any) error {
+	list, err := texts(value, remote)
+	if len(list) == 1 {
+		e.Remote = list[0]
+	} else {
+		e.Remotes = list
+	}
+	return err
+}
+
+func showRemote(e *entry) any {
+	switch {
+	case len(e.Remotes) > 0:
+		return e.Remotes
+	case e.Remote == "" && e.Roaming:
+		return nil
+	}
+	return e.Remote
+}
+
+func readLocal(e *entry, value any) (err error) {
+	e.Locals, err = texts(value, func(item any) (string, error) {
+		if addr, err := address(item); err == nil {
+			return addr.String(), nil
+		}
+		return text(item) // a link's name, which tunnel.Config.Validate judges
+	})
+	if len(e.Locals) == 1 {
+		if addr, err := netip.ParseAddr(e.Locals[0]); err == nil {
+			e.Local, e.Locals = addr, nil
+		}
+	}
+	return err
+}
+
+func showLocal(e *entry) any {
+	switch {
+	case len(e.Locals) > 1:
+		return e.Locals
+	case len(e.Locals) == 1:
+		return e.Locals[0]
+	case e.Local.IsValid():
+		return e.Local
+	}
+	return nil
+}
+
 func prefixList(value any) ([]netip.Prefix, error) {
 	var prefixes []netip.Prefix
 	for _, item := range items(value) {

@@ -29,9 +29,9 @@ func (c Client) Reload(ctx context.Context) (Changes, error) {
 	return call[Changes](ctx, c, request{Command: commandReload}, reloadTimeout)
 }
 
-// Probe diagnoses one tunnel's path.
-func (c Client) Probe(ctx context.Context, name string) (tunnel.Diagnosis, error) {
-	return call[tunnel.Diagnosis](ctx, c, request{commandProbe, Query{Name: name}}, probeTimeout+transferTimeout)
+// Probe diagnoses one tunnel's path: the one with this number, or with 0 the one in use.
+func (c Client) Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error) {
+	return call[tunnel.Diagnosis](ctx, c, request{commandProbe, Query{Name: name, Path: path}}, probeTimeout+transferTimeout)
 }
 
 func call[T any](ctx context.Context, c Client, req request, timeout time.Duration) (T, error) {

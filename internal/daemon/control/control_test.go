@@ -37,7 +37,7 @@ func (twoTunnels) Reload() (Changes, error) { return Changes{}, errors.New("line
 
 func (twoTunnels) HandOver(*Successor) error { return errors.New("not now") }
 
-func (d twoTunnels) Probe(ctx context.Context, _ string) (tunnel.Diagnosis, error) {
+func (d twoTunnels) Probe(ctx context.Context, _ string, _ int) (tunnel.Diagnosis, error) {
 	close(d.probing)
 	<-ctx.Done()
 	close(d.cancelled)
@@ -95,7 +95,7 @@ func TestErrorsReachTheClient(t *testing.T) {
 
 	_, err := client.Status(t.Context(), Query{Name: "tun9"})
 	requireError(t, err, `no tunnel is named "tun9"`)
-	_, err = client.Probe(t.Context(), "tun9")
+	_, err = client.Probe(t.Context(), "tun9", 0)
 	requireError(t, err, `no tunnel is named "tun9"`)
 	_, err = client.Reload(t.Context())
 	requireError(t, err, "line 3 is wrong")
@@ -133,7 +133,7 @@ func TestProbeEndsWhenItsClientLeaves(t *testing.T) {
 	ctx, leave := context.WithCancel(t.Context())
 	go func() { <-daemon.probing; leave() }()
 
-	if _, err := client.Probe(ctx, "tun0"); !errors.Is(err, context.Canceled) {
+	if _, err := client.Probe(ctx, "tun0", 0); !errors.Is(err, context.Canceled) {
 		t.Fatalf("got %v", err)
 	}
 	select {

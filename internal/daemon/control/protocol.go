@@ -15,7 +15,7 @@ import (
 type Daemon interface {
 	Status() Status
 	Reload() (Changes, error)
-	Probe(ctx context.Context, name string) (tunnel.Diagnosis, error)
+	Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error)
 	HandOver(*Successor) error
 }
 
@@ -29,6 +29,8 @@ type Status struct {
 type Query struct {
 	// Name selects one tunnel and its port. Empty selects all.
 	Name string `json:"name,omitempty"`
+	// Path selects one of its paths, for a probe.
+	Path int `json:"path,omitempty"`
 	// NoHistory leaves out the largest part of the answer.
 	NoHistory bool `json:"no_history,omitempty"`
 }

@@ -85,7 +85,7 @@ func answer(ctx context.Context, daemon Daemon, req request) (any, error) {
 		}
 		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 		defer cancel()
-		return daemon.Probe(ctx, req.Name)
+		return daemon.Probe(ctx, req.Name, req.Path)
 	}
 	return nil, fmt.Errorf("the running daemon does not know the command %q; restart it if it was upgraded", req.Command)
 }

@@ -50,6 +50,12 @@ var (
 	reroutes    = counter("tunnel_reroutes", "The times that flows were moved off a failing leg.", "tunnel")
 	sourcePorts = gauge("tunnel_source_ports", "The outer source ports that flows are spread over.", "tunnel")
 
+	pathUp       = gauge("tunnel_path_up", "Whether one of the tunnel's paths is up.", "tunnel", "local", "remote")
+	pathInUse    = gauge("tunnel_path_in_use", "Whether the tunnel sends on a path.", "tunnel", "local", "remote")
+	pathRTT      = gauge("tunnel_path_rtt_seconds", "The round trip of a path that is up.", "tunnel", "local", "remote")
+	pathJitter   = gauge("tunnel_path_jitter_seconds", "The mean deviation of that round trip.", "tunnel", "local", "remote")
+	pathSwitches = counter("tunnel_path_switches", "The times that the tunnel moved from one path to another.", "tunnel")
+
 	packets       = counter("tunnel_packets", "Inner packets on both datapaths.", "tunnel", "direction")
 	bytes         = counter("tunnel_bytes", "Inner bytes on both datapaths.", "tunnel", "direction")
 	kernelPackets = counter("tunnel_kernel_packets", "Inner packets on the kernel path.", "tunnel", "direction")
@@ -95,6 +101,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	for _, t := range snapshot.Tunnels {
 		out.condition(t)
 		out.loss(t)
+		out.paths(t)
 		out.traffic(t.Name, t.Counters)
 		out.faults(tunnelFaults, t.Drops, t.ICMP, t.Name)
 	}
@@ -151,6 +158,26 @@ func (s sink) loss(t tunnel.TunnelStatus) {
 	s.put(rerouted, flag(t.Legs.Rerouted), t.Name)
 	s.put(reroutes, float64(t.Legs.Reroutes), t.Name)
 	s.put(sourcePorts, float64(t.Legs.SourcePorts), t.Name)
+}
+
+func (s sink) paths(t tunnel.TunnelStatus) {
+	s.put(pathSwitches, float64(t.Counters.PathSwitches), t.Name)
+	if t.Path == "" && len(t.Paths) <= 1 {
+		return // The tunnel's own series say it all.
+	}
+	seen := map[[2]string]bool{}
+	for _, p := range t.Paths {
+		if seen[[2]string{p.Local, p.Remote}] {
+			continue // One that waits has its configured addresses, which may be another's.
+		}
+		seen[[2]string{p.Local, p.Remote}] = true
+		s.put(pathUp, flag(p.State == "up"), t.Name, p.Local, p.Remote)
+		s.put(pathInUse, flag(p.InUse), t.Name, p.Local, p.Remote)
+		if p.State == "up" {
+			s.put(pathRTT, p.RTTMillis/1000, t.Name, p.Local, p.Remote)
+			s.put(pathJitter, p.JitterMillis/1000, t.Name, p.Local, p.Remote)
+		}
+	}
 }
 
 func (s sink) traffic(name string, c tunnel.Counters) {

@@ -50,7 +50,8 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 	p.gap()
 	p.line(span{t.Name + ": ", strong}, span{t.State, stateTone(t.Condition)})
 	p.field("path", plain, fmt.Sprintf("%s -> %s port %d, %s %s, VNI %d, %s peer",
-		cmp.Or(t.Local, "(no address yet)"), t.Remote, t.Port, t.Encap, t.Mode, t.VNI, t.Peer))
+		cmp.Or(t.Local, "(no address yet)"), cmp.Or(t.Remote, "(not heard from)"), t.Port, t.Encap, t.Mode, t.VNI, t.Peer))
+	p.paths(t, now)
 	c := t.Counters
 	p.field("sending", reasonTone(t.Condition), sending(t.Condition)+"; "+traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented"))
 	p.field("receiving", plain, receiving(t.ReceiveChecksum)+"; "+traffic(c.RxPackets, c.RxBytes, c.RxUnprotected, "unprotected"))
@@ -69,6 +70,26 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 	p.field("drops", caution, causes(t.Drops))
 	p.field("send error", caution, t.SendError)
 	p.field("ICMPv6", plain, reports(t.ICMP))
+}
+
+func (p *page) paths(t tunnel.TunnelStatus, now time.Time) {
+	for i := 0; i < len(t.Paths) && len(t.Paths) > 1; i++ {
+		path, tone := t.Paths[i], plain
+		text := fmt.Sprintf("%s -> %s: %s", cmp.Or(path.Local, "(no address yet)"), path.Remote, path.State)
+		if path.InUse {
+			text += ", in use"
+		}
+		if path.State == "up" {
+			text += fmt.Sprintf("; %s checksums, round trip %s, jitter %s", path.SendChecksum, roundTrip(path.RTTMillis), roundTrip(path.JitterMillis))
+		}
+		if path.Detail != "" {
+			text, tone = text+"; "+path.Detail, caution
+		}
+		p.field(fmt.Sprint("path ", i+1), tone, text)
+	}
+	if m := t.PeerMoved; m != nil {
+		p.field("moved", plain, fmt.Sprintf("%s ago, from %s to %s", age(m.Time, now), m.From, m.To))
+	}
 }
 
 func (p *page) explanation(t tunnel.TunnelStatus) {

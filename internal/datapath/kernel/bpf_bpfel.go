@@ -43,10 +43,19 @@ type bpfIdentity struct {
 	Scope  uint32
 }
 
+type bpfPathCounters struct {
+	_         structs.HostLayout
+	TxPackets uint64
+	TxBytes   uint64
+	RxPackets uint64
+	RxBytes   uint64
+}
+
 type bpfReceiver struct {
 	_                structs.HostLayout
 	Id               bpfIdentity
 	Slot             uint32
+	PathSlot         uint32
 	Headers          [2][5]uint32
 	EchoId           uint16
 	Tap              bool
@@ -61,6 +70,7 @@ type bpfSender struct {
 	_               structs.HostLayout
 	Slot            uint32
 	Id              bpfIdentity
+	PathSlot        uint32
 	Header          [5]uint32
 	Underlay        uint32
 	NextHop         [4]uint32
@@ -88,6 +98,7 @@ const (
 	bpfMapDevices           = "devices"
 	bpfMapEntropyTables     = "entropy_tables"
 	bpfMapEntryPoints       = "entry_points"
+	bpfMapPathTraffic       = "path_traffic"
 	bpfMapReceivers         = "receivers"
 	bpfMapSenders           = "senders"
 	bpfMapTraffic           = "traffic"
@@ -159,6 +170,7 @@ type bpfMapSpecs struct {
 	Devices       *ebpf.MapSpec `ebpf:"devices"`
 	EntropyTables *ebpf.MapSpec `ebpf:"entropy_tables"`
 	EntryPoints   *ebpf.MapSpec `ebpf:"entry_points"`
+	PathTraffic   *ebpf.MapSpec `ebpf:"path_traffic"`
 	Receivers     *ebpf.MapSpec `ebpf:"receivers"`
 	Senders       *ebpf.MapSpec `ebpf:"senders"`
 	Traffic       *ebpf.MapSpec `ebpf:"traffic"`
@@ -200,6 +212,7 @@ type bpfMaps struct {
 	Devices       *ebpf.Map `ebpf:"devices"`
 	EntropyTables *ebpf.Map `ebpf:"entropy_tables"`
 	EntryPoints   *ebpf.Map `ebpf:"entry_points"`
+	PathTraffic   *ebpf.Map `ebpf:"path_traffic"`
 	Receivers     *ebpf.Map `ebpf:"receivers"`
 	Senders       *ebpf.Map `ebpf:"senders"`
 	Traffic       *ebpf.Map `ebpf:"traffic"`
@@ -210,6 +223,7 @@ func (m *bpfMaps) Close() error {
 		m.Devices,
 		m.EntropyTables,
 		m.EntryPoints,
+		m.PathTraffic,
 		m.Receivers,
 		m.Senders,
 		m.Traffic,

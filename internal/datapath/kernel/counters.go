@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"sync"
 	"sync/atomic"
 	"unsafe"
 
@@ -27,33 +28,34 @@ func sizeTraffic(spec *ebpf.CollectionSpec) error {
 		return err
 	}
 	rows := min(uint32(1)<<bits.Len(uint(cpus-1)), maxRows)
-	spec.Maps["traffic"].MaxEntries = rows * slots
+	spec.Maps["traffic"].MaxEntries, spec.Maps["path_traffic"].MaxEntries = rows*slots, rows*slots
 	return errors.Join(spec.Variables["row_mask"].Set(rows-1), spec.Variables["rows_shared"].Set(cpus > maxRows))
 }
 
-// traffic is the programs' counters, mapped so that reading them takes no system call.
-// Each tunnel has one slot in every row.
-type traffic struct {
+// table is an array of counters, mapped so that reading them takes no system call. Each user has one slot in every row.
+type table[T any] struct {
 	memory []byte
-	rows   [][slots]bpfCounters
+	rows   [][slots]T
 	taken  [slots]bool
 	// last is the slot last taken. They are taken in turn, so that no packet in flight meets a reused one.
 	last uint32
 }
 
-func mapTraffic(m *ebpf.Map) (*traffic, error) {
-	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return nil, err
+func (t *table[T]) open(m *ebpf.Map) (err error) {
+	t.memory, err = unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err == nil {
+		t.rows = unsafe.Slice((*[slots]T)(unsafe.Pointer(&t.memory[0])), m.MaxEntries()/slots)
 	}
-	rows := unsafe.Slice((*[slots]bpfCounters)(unsafe.Pointer(&memory[0])), m.MaxEntries()/slots)
-	return &traffic{memory: memory, rows: rows}, nil
+	return err
 }
 
-func (t *traffic) close() { _ = unix.Munmap(t.memory) }
+func (t *table[T]) close() {
+	_ = unix.Munmap(t.memory)
+	t.memory, t.rows = nil, nil
+}
 
 // take returns a free slot, zeroed.
-func (t *traffic) take() (uint32, error) {
+func (t *table[T]) take() (uint32, error) {
 	for range slots {
 		t.last = (t.last + 1) % slots
 		if t.last == engineSlot || t.taken[t.last] {
@@ -61,14 +63,17 @@ func (t *traffic) take() (uint32, error) {
 		}
 		t.taken[t.last] = true
 		for i := range t.rows {
-			t.rows[i][t.last] = bpfCounters{}
+			t.rows[i][t.last] = *new(T)
 		}
 		return t.last, nil
 	}
-	return 0, fmt.Errorf("the kernel path is full, with %d tunnels", slots-1)
+	return 0, fmt.Errorf("the kernel path is full, with %d tunnels or paths", slots-1)
 }
 
-func (t *traffic) release(slot uint32) { t.taken[slot] = false }
+func (t *table[T]) release(slot uint32) { t.taken[slot] = false }
+
+// traffic has the counters of tunnels.
+type traffic struct{ table[bpfCounters] }
 
 // read returns a slot's counters, apart from what the engine has lost.
 func (t *traffic) read(slot uint32) (sum datapath.Counters, engine passage) {
@@ -84,4 +89,53 @@ func (t *traffic) read(slot uint32) (sum datapath.Counters, engine passage) {
 	}
 	sum.RxZero = sum.RxPackets - engine.left + engine.entered - sum.RxChecksummed
 	return sum, engine
+}
+
+// pathTraffic has the counters of each tunnel on each of its paths.
+type pathTraffic struct {
+	mu sync.RWMutex
+	table[bpfPathCounters]
+}
+
+// PathCounters count the packets of the entries that have their Slot. They are not safe for concurrent use.
+type PathCounters struct {
+	Slot  uint32
+	table *pathTraffic
+	last  datapath.Counters
+}
+
+// NewPathCounters returns counters at zero. Close them after use.
+func (d *Datapath) NewPathCounters() (*PathCounters, error) {
+	t := &d.pathTraffic
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	slot, err := t.take()
+	if err != nil {
+		return nil, err
+	}
+	return &PathCounters{Slot: slot, table: t}, nil
+}
+
+// Read returns the packets and bytes each way. Those received may yet be lost in the engine.
+func (p *PathCounters) Read() datapath.Counters {
+	p.table.mu.RLock()
+	defer p.table.mu.RUnlock()
+	if len(p.table.rows) > 0 { // or else the Datapath is closed
+		p.last = datapath.Counters{}
+	}
+	for i := range p.table.rows {
+		c := &p.table.rows[i][p.Slot]
+		p.last.Add(datapath.Counters{
+			TxPackets: atomic.LoadUint64(&c.TxPackets), TxBytes: atomic.LoadUint64(&c.TxBytes),
+			RxPackets: atomic.LoadUint64(&c.RxPackets), RxBytes: atomic.LoadUint64(&c.RxBytes),
+		})
+	}
+	return p.last
+}
+
+// Close frees the slot.
+func (p *PathCounters) Close() {
+	p.table.mu.Lock()
+	defer p.table.mu.Unlock()
+	p.table.release(p.Slot)
 }

@@ -11,6 +11,7 @@ package kernel
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -tags linux -type identity bpf bpf/datapath.c -- -Wall -Werror -mcpu=v2 -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -25,7 +26,8 @@ import (
 // Datapath is the loaded programs and the tunnels that they serve. It is safe for concurrent use.
 type Datapath struct {
 	objects     programs
-	traffic     *traffic
+	traffic     traffic
+	pathTraffic pathTraffic
 	watcher     *underlay.Watcher
 	unsubscribe func()
 
@@ -69,17 +71,15 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *
 	if err := d.objects.load(hashKey); err != nil {
 		return nil, explainRefusal(err)
 	}
-	var err error
-	if d.traffic, err = mapTraffic(d.objects.Traffic); err != nil {
-		d.objects.close()
+	if err := errors.Join(d.traffic.open(d.objects.Traffic), d.pathTraffic.open(d.objects.PathTraffic)); err != nil {
+		d.unload()
 		return nil, fmt.Errorf("mapping the kernel path's counters: %w", err)
 	}
 	d.engine = &engine{objects: &d.objects, namespace: namespace, err: namespace.err}
 	if d.objects.adopted != nil {
 		d.adoptLinks()
 	} else if err := d.TakeOver(); err != nil {
-		d.traffic.close()
-		d.objects.close()
+		d.unload()
 		return nil, err
 	}
 	d.unsubscribe = watcher.Subscribe(d.hear)
@@ -108,9 +108,16 @@ func (d *Datapath) Close() {
 		d.freeVacancies()
 		d.detachUnless(func(ingress, *listener) bool { return false })
 		d.engine.close()
-		d.traffic.close()
-		d.objects.close()
+		d.unload()
 	})
+}
+
+func (d *Datapath) unload() {
+	d.pathTraffic.mu.Lock()
+	d.pathTraffic.close()
+	d.pathTraffic.mu.Unlock()
+	d.traffic.close()
+	d.objects.close()
 }
 
 // signal wakes one goroutine, and merges the calls that it has not yet seen.

@@ -30,7 +30,7 @@ func (t *twins) compareSend(inner []byte) bool {
 		return false
 	}
 	if want := t.sendBySocket(inner); !bytes.Equal(got, want) {
-		t.r.Fatalf("%+v\nsends %x\n   as %x\n want %x", t.entry, inner, got, want)
+		t.r.Fatalf("%+v\nsends %x\n   as %x\n want %x", t.entries[0], inner, got, want)
 	}
 	return true
 }
@@ -43,7 +43,7 @@ func (t *twins) compareReceive(frame []byte) []byte {
 		return nil
 	}
 	if want := t.receiveBySocket(frame); !bytes.Equal(got, want) {
-		t.r.Fatalf("%+v\nreceives %x\n      as %x\n    want %x", t.entry, frame, got, want)
+		t.r.Fatalf("%+v\nreceives %x\n      as %x\n    want %x", t.entries[0], frame, got, want)
 	}
 	return got
 }
@@ -65,7 +65,7 @@ func TestBothDatapathsAgreeOnGeneratedPackets(t *testing.T) {
 			if i%20 == 0 {
 				tunnel.set(g.settings(tunnel.id))
 			}
-			m := tunnel.entry
+			m := tunnel.entries[0]
 			if inner := g.damage(g.inner(m)); fitsRig(inner) && tunnel.compareSend(inner) {
 				want.TxPackets++
 				want.TxBytes += uint64(len(inner))

@@ -30,7 +30,7 @@ func digest(id bpfIdentity) (sum uint64) {
 
 func newSender(e *datapath.Entry, slot uint32, r *route) bpfSender {
 	s := bpfSender{
-		Slot: slot, Id: identity(e.Identity), Tap: e.TAP, Keyed: e.Keyed,
+		Slot: slot, PathSlot: e.CounterSlot, Id: identity(e.Identity), Tap: e.TAP, Keyed: e.Keyed,
 		Header:       headerWords(e, e.SendTag),
 		Mark:         e.Mark,
 		PathMtu:      min(uint32(e.PathMTU), r.linkMTU),
@@ -42,6 +42,7 @@ func newSender(e *datapath.Entry, slot uint32, r *route) bpfSender {
 		FixedLabel:   e.Label.Label,
 		HasEntropies: len(e.Entropies) > 0,
 	}
+	s.Id.Port = uint32(e.RemotePort)
 	s.SourcePortCount = uint8(copy(s.SourcePorts[:], e.SourcePorts))
 	if s.Checksummed {
 		s.PathMtu = min(s.PathMtu, maxChecksummedMTU)
@@ -54,7 +55,7 @@ func newSender(e *datapath.Entry, slot uint32, r *route) bpfSender {
 
 func newReceiver(e *datapath.Entry, slot uint32, p *placement) bpfReceiver {
 	return bpfReceiver{
-		Id: identity(e.Identity), Slot: slot, Tap: e.TAP, Keyed: e.Keyed, EchoId: e.EchoID,
+		Id: identity(e.Identity), Slot: slot, PathSlot: e.CounterSlot, Tap: e.TAP, Keyed: e.Keyed, EchoId: e.EchoID,
 		Gro: p.route.gro, Forwards: p.forwards,
 		TakesZero: e.ReceiveZero, TakesChecksummed: e.ChecksummedLimit.PerSecond == 0,
 		Headers: [2][5]uint32{headerWords(e, e.ReceiveTags[0]), headerWords(e, e.ReceiveTags[1])},

@@ -18,7 +18,7 @@ func etherTypeOf(ip []byte) uint16 {
 
 // arriving returns the frame in which the peer would send inner, with a zero checksum.
 func (t *rigTunnel) arriving(inner []byte, class uint8, tag uint64) []byte {
-	e := t.entry
+	e := t.entries[0]
 	h := encap.Header{VNI: e.VNI, Protocol: encap.Protocol(e.TAP, etherTypeOf(inner)), HasTag: e.Keyed, Tag: tag}
 	payload := append(e.Format.Append(nil, h), inner...)
 	length := uint16(8 + len(payload))

@@ -1,16 +1,13 @@
 package kernel
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/udptund/udptund/internal/datapath"
+	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 var (
@@ -34,13 +31,15 @@ type Handle struct {
 	standing  atomic.Pointer[standing]
 
 	// mu is held across writes to the maps, and nothing slower.
-	mu        sync.Mutex
-	entry     *datapath.Entry
-	placement placement
-	// sender, entropies and receiver are what the maps hold; zero where they hold nothing.
+	mu sync.Mutex
+	// entries has one for each of the tunnel's paths. It sends on the first.
+	entries []*datapath.Entry
+	// placements has those that have been found for the entries.
+	placements map[underlay.Flow]*placement
+	// sender, entropies and receivers are what the maps hold; zero where they hold nothing.
 	sender    bpfSender
 	entropies []uint32
-	receiver  bpfReceiver
+	receivers []bpfReceiver
 	ledger    ledger
 	// final holds the counts of a closed Handle.
 	final *datapath.Counters
@@ -56,9 +55,9 @@ func (s *standing) equals(other *standing) bool {
 	return fmt.Sprint(s.send, s.receive, s.receivesChecksummed) == fmt.Sprint(other.send, other.receive, other.receivesChecksummed)
 }
 
-// Add registers a tunnel, and may be slow. The kernel path does nothing for it until Set allows.
-func (d *Datapath) Add(id datapath.Identity, mark uint32) (*Handle, error) {
-	e := &datapath.Entry{Identity: id, Mark: mark}
+// Add registers a tunnel with at least one entry, as Set would. It may be slow.
+func (d *Datapath) Add(entries ...*datapath.Entry) (*Handle, error) {
+	id := entries[0].Identity
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.handles == nil {
@@ -74,7 +73,7 @@ func (d *Datapath) Add(id datapath.Identity, mark uint32) (*Handle, error) {
 			return nil, err
 		}
 	}
-	h := &Handle{d: d, device: id.Device, slot: place.slot, entry: e, inherited: inherited}
+	h := &Handle{d: d, device: id.Device, slot: place.slot, entries: entries, inherited: inherited}
 	if h.egress.link = place.link; place.link != nil {
 		h.egress.outcome.Store(new(error))
 	}
@@ -105,9 +104,9 @@ func (d *Datapath) takeSlot(device int) (uint32, error) {
 	return slot, nil
 }
 
-// Set puts e in force, whose Device must be the one given to Add. What e forbids has stopped when
-// Set returns. What it allows may have to wait for the background, and Changes then tells.
-func (h *Handle) Set(e *datapath.Entry) { h.update(func() { h.entry = e }) }
+// Set puts an entry in force for each of the tunnel's paths, whose Device must be the one given to Add. It sends on the first.
+// What they forbid has stopped when Set returns. What they allow may have to wait for the background, and Changes then tells.
+func (h *Handle) Set(entries ...*datapath.Entry) { h.update(func() { h.entries = entries }) }
 
 // Sending reports whether the kernel path sends the tunnel's data.
 func (h *Handle) Sending() bool { return h.Obstacle() == nil }
@@ -168,122 +167,4 @@ func (h *Handle) stop() {
 	}
 	h.mu.Unlock()
 	h.egress.close()
-}
-
-// update makes a change, and brings the maps in line.
-func (h *Handle) update(change func()) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.final != nil {
-		return
-	}
-	change()
-	sender, entropies, receiver, now := h.plan()
-	if err := h.store(sender, entropies, receiver); err != nil {
-		h.clear() // a stale entry could go on sending zero checksums
-		now = &standing{send: fmt.Errorf("updating the kernel path: %w", err)}
-	}
-	if !h.standing.Swap(now).equals(now) {
-		h.d.changes.raise()
-	}
-	if errors.Is(now.send, errAttaching) {
-		h.d.attachDue.raise()
-	}
-	if h.placement.flow != flowOf(h.entry) {
-		h.d.reviewDue.raise()
-	}
-}
-
-// plan decides what the maps should hold.
-func (h *Handle) plan() (sender bpfSender, entropies []uint32, receiver bpfReceiver, now *standing) {
-	e, p := h.entry, &h.placement
-	unusable := p.unusable
-	if p.flow != flowOf(e) {
-		unusable = errRouting
-	}
-	now = &standing{send: cmp.Or(checkEntry(e), unusable, p.unsendable)}
-	if now.send == nil && !e.SendZero && p.noEngine != nil {
-		now.send = fmt.Errorf("the kernel path cannot calculate checksums: %w", p.noEngine)
-	}
-	if now.send = cmp.Or(now.send, h.egress.obstacle()); now.send == nil {
-		sender, entropies = newSender(e, h.slot, p.route), e.Entropies
-	} else if h.sender != sender {
-		sender = h.sender
-		sender.Paused = true
-	}
-
-	// The programs run before the host's firewall. Keepalives do not, so Up shuts out a blocked peer here too.
-	if !e.Kernel || !e.Up || unusable != nil {
-		return sender, entropies, receiver, now
-	}
-	if now.receive = p.unreceivable; now.receive != nil {
-		return sender, entropies, receiver, now
-	}
-	receiver = newReceiver(e, h.slot, p)
-	now.receivesChecksummed = receiver.TakesChecksummed && !e.CRCAll
-	switch {
-	case !receiver.TakesChecksummed:
-		now.receive = errLimited
-	case p.noEngine != nil && (p.route.gro || p.forwards):
-		now.receive = fmt.Errorf("receiving is slower, as the kernel path may be unable to merge or forward packets: %w", p.noEngine)
-	}
-	return sender, entropies, receiver, now
-}
-
-// checkEntry says why the kernel path may not send under e, on any host.
-func checkEntry(e *datapath.Entry) error {
-	switch {
-	case !e.Kernel, e.SendBySocket:
-		return errNotChosen
-	case e.Looping:
-		return errLooping
-	case !e.Up:
-		return errDown
-	case e.CRCAll:
-		return errCRCAll
-	}
-	return nil
-}
-
-// clear empties the maps. Deleting fails only if the entry is not there.
-func (h *Handle) clear() { _ = h.store(bpfSender{}, nil, bpfReceiver{}) }
-
-// store writes a table of entropies before the sender that uses it, and deletes it after.
-func (h *Handle) store(sender bpfSender, entropies []uint32, receiver bpfReceiver) error {
-	maps := &h.d.objects
-	if len(entropies) > 0 && !slices.Equal(entropies, h.entropies) {
-		table := &bpfEntropies{Slot: h.slot}
-		table.Count = uint32(copy(table.Values[:], entropies))
-		if err := maps.EntropyTables.Put(h.slot, table); err != nil {
-			return err
-		}
-		h.entropies = entropies
-	}
-	err := storeEntry(maps.Senders, h.slot, &h.sender, sender)
-	if h.receiver.Id != receiver.Id {
-		err = errors.Join(err, storeEntry(maps.Receivers, digest(h.receiver.Id), &h.receiver, bpfReceiver{}))
-	}
-	err = errors.Join(err, storeEntry(maps.Receivers, digest(receiver.Id), &h.receiver, receiver))
-	if len(entropies) == 0 && h.entropies != nil {
-		h.entropies = nil
-		err = errors.Join(err, maps.EntropyTables.Delete(h.slot))
-	}
-	return err
-}
-
-func storeEntry[T comparable](m *ebpf.Map, key any, held *T, entry T) error {
-	var none T
-	var err error
-	switch entry {
-	case *held:
-		return nil
-	case none:
-		err = m.Delete(key)
-	default:
-		err = m.Put(key, entry)
-	}
-	if err == nil {
-		*held = entry
-	}
-	return err
 }

@@ -19,7 +19,7 @@ func TestFallbackDoesNotWaitForSlowWork(t *testing.T) {
 	tunnel.egress.mu.Lock() // as an attachment does
 	defer tunnel.egress.mu.Unlock()
 
-	fallen := *tunnel.entry
+	fallen := *tunnel.entries[0]
 	fallen.SendZero = false
 	done := make(chan datapath.Counters, 1)
 	go func() {
@@ -60,7 +60,7 @@ func TestReplacingEntropiesLosesNoPacket(t *testing.T) {
 	r := newRig(t)
 	tunnel := r.addTunnel("tun", datapath.Identity{}, everything)
 	tables := [][]uint32{{1, 2, 3}, slices.Repeat([]uint32{4}, 256)}
-	entries := []datapath.Entry{*tunnel.entry, *tunnel.entry}
+	entries := []datapath.Entry{*tunnel.entries[0], *tunnel.entries[0]}
 	entries[0].Entropies, entries[1].Entropies = tables[0], tables[1]
 	tunnel.Set(&entries[0])
 
@@ -103,7 +103,7 @@ func TestEachHandleCountsFromZeroAndKeepsItsCounts(t *testing.T) {
 
 		r.traffic.last = tunnel.slot - 1 // so that the slot is reused
 		var err error
-		tunnel.Handle, err = r.Add(tunnel.id, 0)
+		tunnel.Handle, err = r.Add(&datapath.Entry{Identity: tunnel.id})
 		r.must(err)
 		tunnel.set(everything)
 	}

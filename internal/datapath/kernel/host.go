@@ -32,7 +32,7 @@ func (h *host) hasGRO(l underlay.Link) bool {
 	return h.gro[l.Index]
 }
 
-// placement is what the host allows a tunnel. Finding that out is slow, so Set works from the last answer.
+// placement is what the host allows a tunnel on one path. Finding that out is slow, so Set works from the last answer.
 type placement struct {
 	// flow is what the route was looked up for.
 	flow  underlay.Flow
@@ -46,16 +46,20 @@ type placement struct {
 }
 
 func flowOf(e *datapath.Entry) underlay.Flow {
-	return underlay.Flow{Local: e.Local, Remote: e.Remote, Scope: e.Scope, VRF: e.VRF, SourcePort: e.Port, Port: e.Port, Mark: e.Mark}
+	return underlay.Flow{Local: e.Local, Remote: e.Remote, Scope: e.Scope, VRF: e.VRF, Link: e.Link, SourcePort: e.Port, Port: e.RemotePort, Mark: e.Mark}
 }
 
 // place finds what the host allows the tunnel, and puts that in force. The caller holds d.mu.
 func (h *Handle) place() {
 	h.mu.Lock()
-	p := placement{flow: flowOf(h.entry), noEngine: h.d.engine.err}
+	entries := h.entries
 	h.mu.Unlock()
-	p.unusable = h.examine(&p)
-	h.update(func() { h.placement = p })
+	placements := make(map[underlay.Flow]*placement, len(entries))
+	for _, e := range entries {
+		p := &placement{flow: flowOf(e), noEngine: h.d.engine.err}
+		p.unusable, placements[p.flow] = h.examine(p), p
+	}
+	h.update(func() { h.placements = placements })
 }
 
 // examine fills in p, and listens on the route's links, unless it returns why the kernel path can do nothing.

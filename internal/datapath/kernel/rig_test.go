@@ -171,11 +171,11 @@ func (r *rig) addTunnel(name string, t datapath.Identity, s datapath.Entry) *rig
 	}
 	e := r.addDevice(name, mode, unix.ETH_P_ALL, 0)
 	r.sysctl("ipv6/conf/"+name+"/disable_ipv6", "1")
-	t.Device, t.Port, t.VNI = e.index, 6081, 0x010101*uint32(e.index%255+1) // no damaged byte makes it another tunnel's
+	t.Device, t.Port, t.RemotePort, t.VNI = e.index, 6081, 6081, 0x010101*uint32(e.index%255+1) // no damaged byte makes it another tunnel's
 	if !t.Remote.IsValid() {
 		t.Local, t.Remote = local, remote
 	}
-	h, err := r.Add(t, 0)
+	h, err := r.Add(&datapath.Entry{Identity: t})
 	r.must(err)
 	tunnel := &rigTunnel{h, e, r, t}
 	tunnel.set(s)

@@ -50,7 +50,7 @@ func (h *host) route(flow underlay.Flow) (*route, error) {
 
 	r := &route{
 		nextHop:   cmp.Or(hop.Gateway, flow.Remote),
-		perPacket: flow.Scope == 0 && (len(hop.Links) > 1 || rules.PerFlow),
+		perPacket: flow.Scope == 0 && flow.Link == 0 && (len(hop.Links) > 1 || rules.PerFlow),
 		linkMTU:   math.MaxUint32,
 	}
 	indexes := []int{hop.Link}

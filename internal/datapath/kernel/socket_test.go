@@ -81,7 +81,7 @@ func (s *socketPath) addTwins(name string, id datapath.Identity) *twins {
 // set gives both datapaths the same entry.
 func (t *twins) set(e datapath.Entry) {
 	t.rigTunnel.set(e)
-	t.socket.Set(t.entry, t.at)
+	t.socket.Set(t.entries[0], t.at)
 	t.r.must(t.s.port.Sockets.SetZero(true, e.ReceiveZero))
 	t.s.port.SetPeers(&socket.PeerTable{Format: t.id.Format, Peers: map[netip.AddrPort]*socket.Peer{netip.AddrPortFrom(remote, 6081): t.at.Peer}})
 }

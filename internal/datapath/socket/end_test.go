@@ -79,7 +79,7 @@ func newEnd(t *testing.T, options ...option) *end {
 	e.port.Warnings.Log, e.peer.Warnings.Log, e.tunnel.Warnings.Log = log, log, log
 	e.peer.SetTunnels(map[uint32]*socket.Tunnel{vni: e.tunnel}, e.tunnel)
 	e.entry = datapath.Entry{
-		Identity: datapath.Identity{VNI: vni, Local: loopback, Remote: loopback, Port: e.remote.port.Local().Port()},
+		Identity: datapath.Identity{VNI: vni, Local: loopback, Remote: loopback, Port: e.remote.port.Local().Port(), RemotePort: e.remote.port.Local().Port()},
 		Up:       true, PathMTU: pathMTU, SourcePorts: []uint16{e.portNumber()},
 	}
 	for _, apply := range options {
@@ -177,7 +177,7 @@ func (e *end) requireExceptions(want exceptions) {
 	e.t.Helper()
 	e.whilePaused(func() {
 		var got exceptions
-		if got.fragmented, got.unprotected = e.tunnel.Exceptions(); got != want {
+		if got.fragmented, got.unprotected = e.tunnel.Totals().Fragmented, e.tunnel.Totals().Unprotected; got != want {
 			e.t.Fatalf("exceptions = %+v, want %+v", got, want)
 		}
 	})

@@ -93,6 +93,18 @@ type PeerTable struct {
 	// Format and VNIs are those of the tunnels on this port. A source port has none.
 	Format encap.Format
 	VNIs   map[uint32]bool
+	// Roaming has the tunnels whose peers may move, by VNI. Several may be behind one address, so their packets are sorted by that first.
+	Roaming map[uint32]*Roaming
+}
+
+// Roaming is a tunnel whose peer may move.
+type Roaming struct {
+	// Peers has those of its paths from this port.
+	Peers map[netip.Addr]*Peer
+	Drops *drop.Counts
+	// Screen sees each of its control messages first, and reports whether that is the end of it, as it always is without a path.
+	// It is called as a ControlPlane is.
+	Screen func(now time.Time, d *udpport.Datagram, hasPath bool) (taken bool)
 }
 
 // NewPort returns a Port that admits nothing until SetPeers.

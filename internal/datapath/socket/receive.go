@@ -32,6 +32,9 @@ func (w *worker) receive(p *Port, socket *udpport.Socket, hasErrors bool) {
 	var source netip.Addr
 	for i := range datagrams {
 		d := &datagrams[i]
+		if len(table.Roaming) > 0 && w.admitRoaming(now, table, d) {
+			continue
+		}
 		// Any source port will do (RFC 8926 §3.3).
 		if d.Source.Addr() != source {
 			source = d.Source.Addr()
@@ -44,6 +47,23 @@ func (w *worker) receive(p *Port, socket *udpport.Socket, hasErrors bool) {
 		}
 	}
 	w.writer.Flush()
+}
+
+// admitRoaming reports whether a datagram is for a tunnel whose peer may move, and has then dealt with it.
+func (w *worker) admitRoaming(now time.Time, table *PeerTable, d *udpport.Datagram) bool {
+	h, _, err := table.Format.Parse(d.Payload)
+	t := table.Roaming[h.VNI]
+	if err != nil || t == nil {
+		return false
+	}
+	switch peer := t.Peers[d.Source.Addr()]; {
+	case h.Control && h.Protocol == encap.ProtoControl && t.Screen(now, d, peer != nil):
+	case peer == nil:
+		t.Drops.Count(drop.UnknownPeer)
+	default:
+		w.admit(now, peer, d)
+	}
+	return true
 }
 
 // dropUnknownPeer warns only of a datagram that would have been admitted from the right address.

@@ -31,7 +31,7 @@ type batch struct{ packets, bytes, fragmented, withCRC int }
 
 // send moves a batch from a device queue to the peer. It reports whether the device still exists.
 func (w *worker) send(t *Tunnel, dev *device.Device, queue int) (exists bool) {
-	b := t.binding.Load()
+	b := t.sender.Load().binding.Load()
 	var queued batch
 	var err error
 	for reads := 0; reads < batchReads && queued.bytes < batchBytes; reads++ {
@@ -59,7 +59,7 @@ func (w *worker) encapsulate(b *binding, p *device.Packet, queued *batch) (cause
 	layout := p.Layout
 	flow := layout.Flow(p.Data)
 	switch {
-	case b.Looping, flow.IsUDP(b.Local, netip.AddrPortFrom(b.Remote, b.Port), layout.Fragment):
+	case b.Looping, flow.IsUDP(b.Local, netip.AddrPortFrom(b.Remote, b.RemotePort), layout.Fragment):
 		b.tunnel.Warnings.Loop(time.Now())
 		return drop.Loop, false
 	case !b.Up:
@@ -78,7 +78,7 @@ func (w *worker) encapsulate(b *binding, p *device.Packet, queued *batch) (cause
 	entropy := b.Entropy(w.hashKey, flow, layout.Label(p.Data))
 	from := b.sources[flowlabel.PortIndex(entropy, len(b.sources))]
 	to := udpport.Destination{
-		Addr: b.Remote, Scope: uint32(b.Scope), Port: b.Port, Label: entropy & packet.LabelMask, Mark: b.Mark,
+		Addr: b.Remote, Scope: uint32(b.Scope), Port: b.RemotePort, Label: entropy & packet.LabelMask, Mark: b.Mark,
 		TrafficClass: b.Marks.Class(layout.TrafficClass(p.Data)), Zero: b.SendZero && (!notIP || h.HasCRC),
 		Unsegmented: b.Unsegmented || b.peer.gso.suspended.Load(),
 	}
@@ -123,7 +123,7 @@ func (w *worker) flush(b *binding, sent batch) {
 	t, result := b.tunnel, w.sender.Flush()
 	if result.OffloadErr != nil && b.peer.gso.suspend(gsoRetry) {
 		w.log.Warn("UDP segmentation offload failed; it is off toward this peer, and will be tried again",
-			"remote", netip.AddrPortFrom(b.Remote, b.Port).String(), "cause", result.OffloadErr)
+			"remote", netip.AddrPortFrom(b.Remote, b.RemotePort).String(), "cause", result.OffloadErr)
 	}
 	if result.Failed > 0 {
 		t.noteSendFailure(result.Failed, result.Err)

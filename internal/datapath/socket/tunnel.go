@@ -1,6 +1,8 @@
 package socket
 
 import (
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/udptund/udptund/internal/datapath"
@@ -11,17 +13,36 @@ import (
 	"github.com/udptund/udptund/internal/host/udpport"
 )
 
-// Tunnel is one tunnel's share of the socket path. It is safe for concurrent use.
+// Tunnel is one tunnel's share of the socket path, on one path. AddPath makes one for another. It is safe for concurrent use.
 type Tunnel struct {
+	*common
+	binding atomic.Pointer[binding]
+	counts  []tunnelCounts
+}
+
+// common is what a tunnel has once, however many paths it has.
+type common struct {
 	Drops    drop.Counts
 	Warnings warning.Set
 	// WriteFailures is for the tunnel's devices to count in.
 	WriteFailures atomic.Uint64
 
-	binding   atomic.Pointer[binding]
-	counts    []tunnelCounts
+	// sender is the one on whose path the device's packets leave.
+	sender    atomic.Pointer[Tunnel]
 	sendError atomic.Pointer[error]
 	tooBig    limit.Bucket
+
+	mu    sync.Mutex
+	paths []*Tunnel
+	// removed holds the counts of the paths that have gone.
+	removed Totals
+}
+
+// Totals are a tunnel's counts on all paths.
+type Totals struct {
+	datapath.Counters
+	// Fragmented counts the packets sent in outer fragments, and Unprotected the non-IP frames delivered with no checksum or CRC.
+	Fragmented, Unprotected uint64
 }
 
 // tunnelCounts is one worker's share of a tunnel's counters. It fills a cache line, so workers do not contend.
@@ -48,7 +69,32 @@ type binding struct {
 }
 
 // NewTunnel returns a Tunnel that drops everything until Set.
-func (ws *Workers) NewTunnel() *Tunnel { return &Tunnel{counts: make([]tunnelCounts, ws.Queues())} }
+func (ws *Workers) NewTunnel() *Tunnel {
+	t := (&Tunnel{common: new(common), counts: make([]tunnelCounts, ws.Queues())}).AddPath()
+	t.Send()
+	return t
+}
+
+// AddPath returns the same tunnel on another path. It admits what its own entry allows, and counts apart.
+func (t *Tunnel) AddPath() *Tunnel {
+	added := &Tunnel{common: t.common, counts: make([]tunnelCounts, len(t.counts))}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.paths = append(t.paths, added)
+	return added
+}
+
+// RemovePath undoes AddPath.
+func (t *Tunnel) RemovePath() {
+	t.Set(nil, Attachment{})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.paths = slices.DeleteFunc(t.paths, func(other *Tunnel) bool { return other == t })
+	t.addTo(&t.removed)
+}
+
+// Send has the device's packets leave on this one's path.
+func (t *Tunnel) Send() { t.sender.Store(t) }
 
 // Set puts a forwarding entry in force, or with nil takes the tunnel out of service. It never waits.
 func (t *Tunnel) Set(e *datapath.Entry, at Attachment) {
@@ -68,29 +114,42 @@ var receiveDrops = []drop.Cause{
 	drop.WrongMode, drop.UnknownOption, drop.AuthFailed, drop.ECN, drop.DeviceWrite, drop.UnknownVNI, drop.RateLimited,
 }
 
-// Counters returns the totals since NewTunnel. Drops has the causes of all dropped packets.
-func (t *Tunnel) Counters() (c datapath.Counters) {
+func (t *Tunnel) addTo(sum *Totals) {
 	for i := range t.counts {
 		q := &t.counts[i]
-		c.Add(datapath.Counters{
+		sum.Add(datapath.Counters{
 			TxPackets: q.txPackets.Load(), TxBytes: q.txBytes.Load(), RxPackets: q.rxPackets.Load(), RxBytes: q.rxBytes.Load(),
 			RxUnsplit: q.unsplit.Load(),
 		})
+		sum.Fragmented, sum.Unprotected = sum.Fragmented+q.fragmented.Load(), sum.Unprotected+q.unprotected.Load()
 	}
-	for _, cause := range receiveDrops {
-		c.RxDropped += t.Drops[cause].Load()
-	}
-	c.RxUndelivered = t.WriteFailures.Load()
-	return c
 }
 
-// Exceptions counts the packets sent in outer fragments, and the non-IP frames delivered with no checksum or CRC.
-func (t *Tunnel) Exceptions() (fragmented, unprotected uint64) {
-	for i := range t.counts {
-		fragmented += t.counts[i].fragmented.Load()
-		unprotected += t.counts[i].unprotected.Load()
+func (t *Tunnel) addDropsTo(sum *Totals) {
+	for _, cause := range receiveDrops {
+		sum.RxDropped += t.Drops[cause].Load()
 	}
-	return fragmented, unprotected
+	sum.RxUndelivered = t.WriteFailures.Load()
+}
+
+// Counters returns the counts on this one's path, with the drops of all. Drops has their causes.
+func (t *Tunnel) Counters() datapath.Counters {
+	var sum Totals
+	t.addTo(&sum)
+	t.addDropsTo(&sum)
+	return sum.Counters
+}
+
+// Totals returns the counts on all paths since NewTunnel.
+func (t *Tunnel) Totals() Totals {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	sum := t.removed
+	for _, path := range t.paths {
+		path.addTo(&sum)
+	}
+	t.addDropsTo(&sum)
+	return sum
 }
 
 // SendError returns the cause of the latest drop.SendFailed, if there has been one.

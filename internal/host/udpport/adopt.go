@@ -75,7 +75,7 @@ func boundTo(fd int) (local netip.AddrPort, link int, err error) {
 
 // Adopt takes the port over with its settings, its queues and what waits in them. kernelLabel is the one that it had, or 0.
 func (in *Inherited) Adopt(o Options, kernelLabel uint32) *Port {
-	o.Local, o.Scope, o.VRF, o.Queues = in.Local, uint32(in.Scope), in.VRF, (len(in.items)-3)/2
+	o.Queues = (len(in.items) - 3) / 2
 	p := newPort(o)
 	p.kernelLabel.Store(kernelLabel)
 	for i, it := range in.items {

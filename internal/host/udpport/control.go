@@ -66,13 +66,13 @@ func mayBeStale(errno unix.Errno) bool {
 // send sends at least the first message, or says why not.
 func (s *Socket) send(messages []mmsghdr, flow bool) (int, unix.Errno) {
 	for try := 1; ; try++ {
-		n, errno := transfer(unix.SYS_SENDMMSG, s.FD, messages, 0)
+		n, errno := transfer(unix.SYS_SENDMMSG, s.sendFD(), messages, 0)
 		name := (*sockaddr)(unsafe.Pointer(messages[0].Name))
 		switch {
 		case errno == 0 || try == staleErrorTries:
 			return n, errno
 		case errno == unix.EINVAL && s.needsLease(*name):
-			name.setLabel(s.port.leases.Acquire(s.FD, name.label(), flow))
+			name.setLabel(s.port.leases.Acquire(s.sendFD(), name.label(), flow))
 		case !mayBeStale(errno):
 			return 0, errno
 		}
@@ -91,7 +91,7 @@ func (s *Socket) needsLease(to sockaddr) bool {
 // rehearse goes through the checks of a send, but sends nothing.
 func (s *Socket) rehearse(to *sockaddr) unix.Errno {
 	const msgProbe = 0x10
-	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.FD), 0, 0, msgProbe,
+	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.sendFD()), 0, 0, msgProbe,
 		uintptr(unsafe.Pointer(to)), unix.SizeofSockaddrInet6)
 	return errno
 }

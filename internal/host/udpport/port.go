@@ -66,6 +66,8 @@ type Port struct {
 	local  netip.AddrPort
 	leases *lease.Pool
 	store  *store.Store
+	// link is the one of SetLink.
+	link, vrf int
 	// sockets is in the order of the reuseport group: fragmenting, then control
 	// and the queues with checksums, then control and the queues without.
 	sockets []*Socket
@@ -92,6 +94,8 @@ type Socket struct {
 
 	port *Port
 	zero bool
+	// twin sends in FD's place while the port has a link, and is otherwise 0.
+	twin int
 	// name is the socket's in the Store.
 	name string
 }
@@ -112,17 +116,14 @@ func Open(o Options) (*Port, error) {
 }
 
 func newPort(o Options) *Port {
-	return &Port{local: o.Local, leases: o.Leases, store: o.Store, queues: max(o.Queues, 1)}
+	return &Port{local: o.Local, leases: o.Leases, store: o.Store, vrf: o.VRF, queues: max(o.Queues, 1)}
 }
 
 func (p *Port) open(o Options) error {
 	if err := p.join(o, ControlQueue, false); err != nil {
 		return err
 	}
-	err := setOptions(p.sockets[0].FD,
-		option{unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_DONT},
-		option{unix.IPPROTO_IPV6, unix.IPV6_MTU, packet.MinMTU})
-	if err != nil {
+	if err := letKernelFragment(p.sockets[0].FD); err != nil {
 		return err
 	}
 	for _, zero := range []bool{false, true} {
@@ -144,9 +145,30 @@ func (p *Port) open(o Options) error {
 	return p.SetZero(o.SendZero, o.ReceiveZero)
 }
 
+func letKernelFragment(fd int) error {
+	return setOptions(fd,
+		option{unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_DONT},
+		option{unix.IPPROTO_IPV6, unix.IPV6_MTU, packet.MinMTU})
+}
+
+// newSocket returns a socket that sends the flow labels that it is given.
+func newSocket() (fd int, err error) {
+	if fd, err = unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
+		return 0, err
+	}
+	err = setOptions(fd,
+		option{unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1},
+		option{unix.IPPROTO_IPV6, unix.IPV6_AUTOFLOWLABEL, 0},
+		option{unix.IPPROTO_IPV6, ipv6FlowInfoSend, 1})
+	if err != nil {
+		_ = unix.Close(fd)
+	}
+	return fd, err
+}
+
 // join adds a socket to the group.
 func (p *Port) join(o Options, queue int, zero bool) error {
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	fd, err := newSocket()
 	if err != nil {
 		return err
 	}
@@ -156,13 +178,10 @@ func (p *Port) join(o Options, queue int, zero bool) error {
 	err = setOptions(fd,
 		// The first socket binds alone, which fails if another daemon has the port.
 		option{unix.SOL_SOCKET, unix.SO_REUSEPORT, flag(!first)},
-		option{unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1},
 		option{unix.IPPROTO_IPV6, unix.IPV6_RECVERR, 1},
 		// Hear Packet Too Big, but ignore what it writes into the route.
 		option{unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE},
-		option{unix.IPPROTO_IPV6, unix.IPV6_AUTOFLOWLABEL, 0},
-		option{unix.IPPROTO_IPV6, ipv6FlowInfo, 1},
-		option{unix.IPPROTO_IPV6, ipv6FlowInfoSend, 1})
+		option{unix.IPPROTO_IPV6, ipv6FlowInfo, 1})
 	if err != nil {
 		return err
 	}
@@ -237,9 +256,9 @@ var errClosed = errors.New("the port is closed")
 func (p *Port) SetZero(send, receive bool) error {
 	return p.use(func() error {
 		for _, s := range p.sockets[p.index(ControlQueue, true):] {
-			err := setOptions(s.FD,
-				option{unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_TX, flag(send)},
-				option{unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_RX, flag(receive)})
+			err := errors.Join(
+				setOptions(s.FD, option{unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_TX, flag(send)}, option{unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_RX, flag(receive)}),
+				setOptions(s.sendFD(), option{unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_TX, flag(send)}))
 			if err != nil {
 				return err
 			}
@@ -319,6 +338,7 @@ func (p *Port) Close() {
 	for _, s := range p.sockets {
 		p.store.Drop(s.name)
 		_ = unix.Close(s.FD)
+		s.closeTwin()
 	}
 	p.fragmenter.close()
 }

@@ -217,3 +217,24 @@ func TestClosedPortFailsSends(t *testing.T) {
 		t.Errorf("data: %+v; control: %v", result, err)
 	}
 }
+
+func TestPortSendsByItsLinkAndStillSortsWhatItReceives(t *testing.T) {
+	net, _, b := newPair(t, lab.NoOffloads)
+	net.AddBackup()
+	port, err := open(t, net.A, lab.BackupAddr)
+	must(t, err)
+	t.Cleanup(port.Close)
+	a := &end{Host: net.A, Port: port, t: t, sender: udpport.NewSender(1), receiver: b.receiver}
+
+	must(t, a.Do(func() error { return a.SetLink(net.A.Link(lab.Backup).Attrs().Index) }))
+
+	for _, zero := range []bool{false, true} {
+		there, back := b.destination(), udpport.Destination{Addr: lab.BackupAddr, Port: lab.Port, Zero: zero}
+		there.Zero = zero
+		a.mustSend(there, data(100, 1))
+		b.mustSend(back, control())
+		if out, in := b.receive(1)[0], a.receive(1)[0]; out.Zero != zero || in.Zero != zero || in.queue != udpport.ControlQueue {
+			t.Errorf("zero = %v: sent %+v, received %+v", zero, out, in)
+		}
+	}
+}

@@ -144,7 +144,7 @@ func (s *Sender) send(messages []mmsghdr) (int, unix.Errno) {
 		return n, errno
 	}
 	s.waited = true
-	fds := [1]unix.PollFd{{Fd: int32(s.socket.FD), Events: unix.POLLOUT}}
+	fds := [1]unix.PollFd{{Fd: int32(s.socket.sendFD()), Events: unix.POLLOUT}}
 	_, _ = unix.Poll(fds[:], patienceMillis) // the next send tells whether it helped
 	return s.socket.send(messages, true)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -14,7 +15,9 @@ type Flow struct {
 	// Local and Remote have no zone. Scope is their link if they are link-local.
 	Local, Remote netip.Addr
 	// VRF is the index of the VRF device, or 0.
-	Scope, VRF       int
+	Scope, VRF int
+	// Link, if set, is the one that the socket is bound to.
+	Link             int
 	SourcePort, Port uint16
 	Mark             uint32
 }
@@ -48,10 +51,20 @@ func (v *View) NextHop(f Flow) (NextHop, error) {
 
 func (v *View) readRoute(f Flow, flags uint32) (NextHop, error) {
 	v.interests.addRemote(f.Remote)
+	hop, err := v.askRoute(f, flags)
+	if f.Link != 0 && (err != nil || !slices.Contains(hop.Links, f.Link)) {
+		// Linux keeps to a link, as it does for a socket that is bound to it, only if it is given no source.
+		f.Local = netip.IPv6Unspecified()
+		hop, err = v.askRoute(f, flags)
+	}
+	return hop, err
+}
+
+func (v *View) askRoute(f Flow, flags uint32) (NextHop, error) {
 	encoder := netlink.NewAttributeEncoder()
 	encoder.Bytes(unix.RTA_DST, f.Remote.AsSlice())
 	encoder.Bytes(unix.RTA_SRC, f.Local.AsSlice())
-	encoder.Uint32(unix.RTA_OIF, uint32(cmp.Or(f.Scope, f.VRF)))
+	encoder.Uint32(unix.RTA_OIF, uint32(cmp.Or(f.Scope, f.Link, f.VRF)))
 	encoder.Uint32(unix.RTA_MARK, f.Mark)
 	encoder.Uint8(unix.RTA_IP_PROTO, unix.IPPROTO_UDP)
 	encoder.Bytes(unix.RTA_SPORT, binary.BigEndian.AppendUint16(nil, f.SourcePort))

@@ -1,14 +1,19 @@
 package underlay
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
+
+	"golang.org/x/sys/unix"
 )
 
 // Query asks for the way to a peer.
 type Query struct {
 	// Remote has a zone if it is link-local. Local is unset to have one chosen.
 	Remote, Local netip.Addr
+	// Link, if set, names the link to leave by, and to choose Local from.
+	Link string
 	// VRF names the VRF to look in. It is empty for the default one.
 	VRF string
 	// Port is the tunnel's UDP port, which routing rules may read like Mark.
@@ -32,6 +37,10 @@ type Route struct {
 	VRF int
 	// Link is the outgoing link.
 	Link, LinkMTU int
+	// Bound is the index of the Query's Link, or 0.
+	Bound int
+	// NoCarrier says that the outgoing link has none. Stale says that Local was chosen, and is now deprecated or gone.
+	NoCarrier, Stale bool
 }
 
 // Resolve finds the way to a peer. Its error is a sentence for status. If only the route is
@@ -47,21 +56,16 @@ func (v *View) resolve(q Query) (Route, error) {
 		}
 		r.Scope = link.Index
 	}
-	if q.VRF != "" {
-		switch vrf, found := v.LinkNamed(q.VRF); {
-		case !found:
-			return Route{}, fmt.Errorf("the VRF %s does not exist", q.VRF)
-		case vrf.Kind != "vrf":
-			return Route{}, fmt.Errorf("the interface %s is not a VRF", q.VRF)
-		default:
-			r.VRF = vrf.Index
-		}
+	if err := v.findLinks(q, &r); err != nil {
+		return Route{}, err
 	}
 	if !r.Local.IsValid() {
 		var err error
 		if r.Local, err = v.chooseLocal(q, r); err != nil {
 			return Route{}, err
 		}
+		a, err := v.find(r.Local, cmp.Or(r.Scope, r.Bound))
+		r.Stale = err != nil || a.has(unix.IFA_F_DEPRECATED)
 	}
 	if err := v.usable(r.Local, r.Scope); err != nil {
 		if r.Local == q.Current && !q.Failing {
@@ -73,13 +77,40 @@ func (v *View) resolve(q Query) (Route, error) {
 	if !found {
 		return r, fmt.Errorf("there is no route from %s to %s", r.Local, q.Remote)
 	}
-	r.Link, r.LinkMTU = link.Index, link.MTU
+	r.Link, r.LinkMTU, r.NoCarrier = link.Index, link.MTU, !link.Carrier
 	return r, nil
+}
+
+// findLinks fills in the VRF and the link that a Query names.
+func (v *View) findLinks(q Query, r *Route) error {
+	if q.VRF != "" {
+		switch vrf, found := v.LinkNamed(q.VRF); {
+		case !found:
+			return fmt.Errorf("the VRF %s does not exist", q.VRF)
+		case vrf.Kind != "vrf":
+			return fmt.Errorf("the interface %s is not a VRF", q.VRF)
+		default:
+			r.VRF = vrf.Index
+		}
+	}
+	if q.Link != "" {
+		switch link, found := v.LinkNamed(q.Link); {
+		case !found:
+			return fmt.Errorf("the interface %s does not exist", q.Link)
+		case !link.Up:
+			return fmt.Errorf("the interface %s is down", q.Link)
+		case v.vrfOf(link.Index) != r.VRF:
+			return fmt.Errorf("the interface %s is in another VRF than the tunnel; set vrf to match", q.Link)
+		default:
+			r.Bound = link.Index
+		}
+	}
+	return nil
 }
 
 func (v *View) outgoing(q Query, r Route) (Link, bool) {
 	hop, err := v.readRoute(Flow{
-		Local: r.Local, Remote: r.Remote, Scope: r.Scope, VRF: r.VRF, SourcePort: q.Port, Port: q.Port, Mark: q.Mark,
+		Local: r.Local, Remote: r.Remote, Scope: r.Scope, VRF: r.VRF, Link: r.Bound, SourcePort: q.Port, Port: q.Port, Mark: q.Mark,
 	}, 0)
 	if err != nil {
 		return Link{}, false

@@ -3,6 +3,7 @@ package underlay
 import (
 	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math/bits"
 	"net/netip"
@@ -24,9 +25,15 @@ func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
 		}
 	}
 	v.interests.addRemote(r.Remote)
+	if r.Bound != 0 {
+		if local := v.bestAddress(q, r); local.IsValid() {
+			return local, nil
+		}
+		return netip.Addr{}, fmt.Errorf("the interface %s has no address that is ready", q.Link)
+	}
 	local, err := kernelsChoice(q, r)
 	if r.Local = local; err == nil && v.belongsToOtherTunnel(q, r) {
-		local = v.bestOtherAddress(q, r)
+		local = v.bestAddress(q, r)
 	}
 	if local.IsValid() && sameScope(local, r.Remote) {
 		if q.Failing {
@@ -59,13 +66,41 @@ func (v *View) belongsToOtherTunnel(q Query, r Route) bool {
 	return !v.Holds(link.Index, r.Local)
 }
 
-// bestOtherAddress chooses among the addresses that are not on our devices, by those rules
-// of RFC 6724 §5 that apply once the outgoing link has none. It returns the zero Addr if there is none.
-func (v *View) bestOtherAddress(q Query, r Route) netip.Addr {
-	candidates := slices.DeleteFunc(slices.Clone(v.addressesOf(AnyLink)), func(a assigned) bool {
-		return !a.Addr().Is6() || !sameScope(a.Addr(), r.Remote) || q.isTunnel(a.link) ||
+// candidates lists the addresses that are ready, on the Route's bound link or else on any but our own devices.
+func (v *View) candidates(q Query, r Route) []assigned {
+	return slices.DeleteFunc(slices.Clone(v.addressesOf(r.Bound)), func(a assigned) bool {
+		return !a.Addr().Is6() || !sameScope(a.Addr(), r.Remote) || r.Bound == 0 && q.isTunnel(a.link) ||
 			a.has(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) || v.vrfOf(a.link) != r.VRF
 	})
+}
+
+// Reachable returns a Route, with no way to anywhere, for each address at which a peer could reach us. q has no Remote.
+func (v *View) Reachable(q Query) (routes []Route, err error) {
+	r := Route{Local: q.Local}
+	if err := v.findLinks(q, &r); err != nil {
+		return nil, err
+	}
+	if q.Local.IsValid() {
+		if err := v.usable(q.Local, 0); err != nil {
+			return nil, err
+		}
+		return []Route{r}, nil
+	}
+	for _, a := range v.candidates(q, r) {
+		if r.Local = a.Addr(); !a.has(unix.IFA_F_TEMPORARY) {
+			routes = append(routes, r)
+		}
+	}
+	if len(routes) == 0 {
+		return nil, errors.New("no local address is ready for the peer to reach")
+	}
+	return routes, nil
+}
+
+// bestAddress chooses among the candidates by those rules of RFC 6724 §5 that
+// do not depend on the outgoing link. It returns the zero Addr if there is none.
+func (v *View) bestAddress(q Query, r Route) netip.Addr {
+	candidates := v.candidates(q, r)
 	if len(candidates) == 0 {
 		return netip.Addr{}
 	}
@@ -78,6 +113,7 @@ func (v *View) bestOtherAddress(q Query, r Route) netip.Addr {
 	}).Addr()
 }
 
+// vrfOf returns the index of the VRF that a link is, or is in, or else 0.
 func (v *View) vrfOf(index int) int {
 	switch link, _ := v.LinkAt(index); {
 	case link.Kind == "vrf":

@@ -34,6 +34,7 @@ type options struct {
 	healings            []healing
 	busyHosts, restarts []contrast
 	costs               []cost
+	failovers           []lab.UplinkFault
 	rounds, seconds     int
 	window              time.Duration
 	update              bool
@@ -49,6 +50,7 @@ func main() {
 	choose(&o.healings, "heal", healings, nil, func(h healing) string { return h.name })
 	choose(&o.busyHosts, "busy", busyHosts(), nil, func(c contrast) string { return c.name })
 	choose(&o.restarts, "restart", restarts(), nil, func(c contrast) string { return c.name })
+	choose(&o.failovers, "failover", lab.UplinkFaults, nil, func(f lab.UplinkFault) string { return f.Name })
 	links := []lab.LinkKind{lab.Veth, lab.Wire}
 	choose(&o.links, "links", links, links, lab.LinkKind.String)
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
@@ -57,12 +59,13 @@ func main() {
 	flag.DurationVar(&o.window, "window", time.Minute, "how long the control-* and link-* rows are measured")
 	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -heal, -busy and -restart, all of them are measured. A name in a list may have a *.")
+		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -heal, -failover, -busy and -restart, all of them are measured. A name in a list may have a *.")
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	if rowNames == nil && o.scales == nil && o.healings == nil && o.busyHosts == nil && o.restarts == nil {
+	if rowNames == nil && o.scales == nil && o.healings == nil && o.busyHosts == nil && o.restarts == nil && o.failovers == nil {
 		rowNames, o.scales, o.healings, o.busyHosts, o.restarts = allRowNames(), scales, healings, busyHosts(), restarts()
+		o.failovers = lab.UplinkFaults
 	}
 	o.rows = slices.DeleteFunc(slices.Clone(speedRows), func(r row) bool { return !slices.Contains(rowNames, r.name) })
 	o.costs = slices.DeleteFunc(slices.Clone(costs), func(c cost) bool { return !slices.Contains(rowNames, c.name) })
@@ -139,7 +142,7 @@ func run(o options) (err error) {
 		return err
 	}
 	// A row that fails is left blank and fails the run, but the others are still measured.
-	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(),
+	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(), o.measureFailover(),
 		o.measureContrasts("busy", o.busyHosts), o.measureContrasts("restart", o.restarts), o.measureScales())
 }
 

@@ -19,6 +19,8 @@ type scale struct {
 	// peerEach gives each tunnel a peer of its own. Otherwise all lead to one.
 	peerEach bool
 	baseline bool
+	// keyed gives every tunnel a key, and roaming has A wait for its peers.
+	keyed, roaming bool
 	// managed runs A under a stand-in for systemd.
 	managed bool
 	// starts is how often start-up and exit are timed.
@@ -32,6 +34,8 @@ var scales = []scale{
 	{name: "1000-tunnels-baseline", title: "1,000 tunnels to one peer", tunnels: 1000, starts: 3, baseline: true},
 	thousandPeers,
 	{name: "1000-peers-baseline", title: "1,000 peers", tunnels: 1000, peerEach: true, starts: 1, baseline: true},
+	{name: "1000-keyed", title: "1,000 peers, with a key", tunnels: 1000, peerEach: true, starts: 1, keyed: true},
+	{name: "1000-roaming", title: "1,000 roaming peers", tunnels: 1000, peerEach: true, starts: 1, keyed: true, roaming: true},
 	{name: "10000-peers", title: "10,000 peers", tunnels: 10000, peerEach: true, starts: 1},
 }
 
@@ -108,7 +112,16 @@ var inKernel = subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true}
 func (s scale) start(t lab.T, binary string) (n *lab.Network, a, b *lab.Daemon) {
 	n = lab.New(t, binary, lab.Topology{})
 	options := lab.Options(s.moreTunnels(n), inKernel.options(t))
-	a, b = n.Prepare(n.A, options), n.Start(n.B, options)
+	a, b = n.Prepare(n.A, options), n.Prepare(n.B, options)
+	if s.keyed {
+		key := lab.Set("key_file", a.WriteFile("key", "the benchmark's key, which guards nothing"))
+		a.Configure(key)
+		b.Configure(key)
+	}
+	if s.roaming {
+		a.Configure(lab.Set("remote", nil), lab.Set("roaming", true))
+	}
+	b.Start()
 	a.Config.Managed = s.managed
 	t.Cleanup(func() { s.stop(t, b) })
 	return n, a, b

@@ -34,6 +34,7 @@ var steps = []struct {
 	{"a's daemon is replaced, as in an upgrade, under traffic", (*demo).replaceDaemon},
 	{"The router corrupts a non-IP frame, which has no checksum", (*demo).catchCorruption},
 	{"The router forges a Packet Too Big", (*demo).refuseForgery},
+	{"a gets a second uplink, and its first one dies", (*demo).failOver},
 }
 
 // Run shows every step on out. If one fails, the daemons' logs go to log.

@@ -176,3 +176,26 @@ func (d *demo) refuseForgery() {
 	d.out.result("a checked it with a probe of %d bytes, which arrived", len(probe.Raw))
 	d.out.result("the path MTU stays %d, and full-size packets still cross", after.PathMTU)
 }
+
+func (d *demo) failOver() {
+	both := d.net.AddBackup()
+	d.b.Reload(both)
+	d.a.Reload(both)
+	for _, end := range []*lab.Daemon{d.a, d.b} {
+		end.WaitFor(lab.Patience, "the second path", func(s tunnel.TunnelStatus) bool { return s.Paths[0].InUse && s.Paths[1].State == "up" })
+	}
+	flows := d.net.StartBothWays(lab.FlowOptions{Count: 10, Interval: 10 * time.Millisecond})
+	flows.FromA.WaitWhole(lab.Patience)
+	time.Sleep(time.Second) // Counts are asked for as fast as the last second's data pays for.
+
+	broken := time.Now()
+	d.net.KillUplink()
+
+	d.a.WaitFor(lab.Patience, "the switch", func(s tunnel.TunnelStatus) bool { return s.Paths[1].InUse })
+	took := max(flows.FromA.WaitWhole(lab.Patience).Sub(broken), flows.FromB.WaitWhole(lab.Patience).Sub(broken))
+	flows.FromA.Stop()
+	flows.FromB.Stop()
+	d.out.result("both ends moved to a's other address; traffic was whole again after %s", duration(took))
+	history := d.a.Tunnel().History
+	d.out.remark("a's status says: " + history[len(history)-1].Cause)
+}

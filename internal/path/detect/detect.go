@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/path/dscp"
+	"github.com/udptund/udptund/internal/path/failover"
 	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
@@ -54,6 +55,7 @@ type Set struct {
 	Data      *stepdown.Monitor
 	Counts    *loss.Exchange
 	DSCP      *dscp.Finder
+	Failure   *failover.Watch
 
 	cfg Config
 	// reported is the Traffic of the last Report, and byKernel that of the last Count.
@@ -88,6 +90,7 @@ func New(o Options, cfg Config, now time.Time) *Set {
 	s.Legs = reroute.Attach(answered, cfg.Legs, s.Keepalive.Verdict, now)
 	s.Data, s.Counts = stepdown.Attach(answered, s.stepdownInput, now)
 	s.DSCP = dscp.Attach(answered, s.MayDropDSCP)
+	s.Failure = failover.Attach(answered)
 	s.Inherited = nil
 	return s
 }
@@ -138,6 +141,21 @@ func (s *Set) Count(packets, byKernel uint64) {
 func (s *Set) Heard(now time.Time) {
 	s.Keepalive.Heard(now)
 	s.Legs.Heard()
+}
+
+// Fault says what would make a tunnel with other paths shun this one.
+func (s *Set) Fault(now time.Time) failover.Fault {
+	switch cause := s.Data.Verdict(now).Cause; {
+	case s.Failure.Others == nil:
+	case s.Failure.Stalled():
+		return failover.Stalled
+	case s.RTT.Queued() && s.Busy():
+	case cause == stepdown.Path || cause == stepdown.DataOnly || cause == stepdown.Legs:
+		return failover.Lossy
+	case s.Failure.Unclean():
+		return failover.Unclean
+	}
+	return failover.None
 }
 
 // MayDropDSCP reports whether data is being lost that a filter on its code point would explain.

@@ -137,8 +137,8 @@ func (b *budget) income(purpose Purpose) (total, earned float64) {
 	if b.yielding() {
 		earned *= yieldFactor
 	}
-	if purpose == Routine && p.Interval > 0 && p.Interval < time.Second {
-		a.base /= p.Interval.Seconds() // Whoever shortens the interval accepts its cost.
+	if purpose == Routine && p.Interval > 0 {
+		a.base /= p.TimeUnit().Seconds() // Whoever shortens the interval accepts its cost.
 	}
 	if purpose == Validation && b.filled.Sub(b.lastTrouble) < validationCalm {
 		a.base = 0
@@ -208,7 +208,8 @@ func (b *budget) take(now time.Time, f *flight) time.Time {
 	q, purpose := f.request, f.round.Purpose
 	size := b.size(q)
 	if purpose == Keepalive {
-		b.balance[Routine] = max(b.balance[Routine]-size, min(b.balance[Routine], -maxDebt))
+		cost := size * min(float64(b.prober.Interval)/float64(shortestUnit), 1) // More keepalives than that come on top of the budget.
+		b.balance[Routine] = max(b.balance[Routine]-cost, min(b.balance[Routine], -maxDebt))
 		f.place = b.window.pass(size)
 		return now
 	}

@@ -44,6 +44,8 @@ type Probe struct {
 	TrafficClass uint8
 	// Counted asks the peer for its counts of data.
 	Counted bool
+	// Overdue marks a keepalive to a peer that may have lost track of us.
+	Overdue bool
 	// AnyPort asks that the nonce also pick the answer's source port. See Entropies.Answer.
 	AnyPort bool
 }
@@ -62,9 +64,11 @@ type Reply struct {
 	// Serial is the probe's place in the order of sending.
 	Serial uint64
 	Sent   time.Time
+	// Sample is that of the Request.
+	Sample bool
 }
 
-// Detector is how a user of a Prober is driven, and told what the others find. All but Advance may be nil.
+// Detector is how a user of a Prober is driven, and told what the others find. Any of it may be nil.
 type Detector struct {
 	// Advance does what is due, and returns when more will be, or the zero time.
 	Advance func(now time.Time) time.Time
@@ -107,6 +111,9 @@ type Prober struct {
 	flights                           []flight
 	serial                            uint64
 	lastAnswer, lastLoss, lastCounted time.Time
+	// awaitedSince is when a keepalive or a count was first asked for after the last answer, if one has been.
+	awaitedSince time.Time
+	excuse       excuse
 	// Data has been lost, with no long pause, from dataLossBegan to lastDataLoss.
 	dataLossBegan, lastDataLoss time.Time
 	// budget is nil if nothing is held back.
@@ -155,7 +162,9 @@ func (p *Prober) advance(now time.Time) {
 	p.finishRounds(now)
 	p.detectorsDue = time.Time{}
 	for _, d := range p.detectors {
-		p.detectorsDue = Earliest(p.detectorsDue, d.Advance(now))
+		if d.Advance != nil {
+			p.detectorsDue = Earliest(p.detectorsDue, d.Advance(now))
+		}
 	}
 	memory := max(minMemory, 3*p.Interval, 2*p.RTT.Timeout())
 	for len(p.flights) > 0 && now.Sub(p.flights[0].sent) > memory {
@@ -191,6 +200,9 @@ func (p *Prober) release(now time.Time) (Probe, bool) {
 		if p.flights = append(p.flights, f); q.Counted {
 			p.lastCounted = now
 		}
+		if p.awaitedSince.IsZero() && r.Purpose <= Confirm {
+			p.awaitedSince = now
+		}
 		if r.probeSent(now, &p.RTT); r.Waiting() && !r.Requests[r.sent].second && r.Purpose == Suspicion {
 			p.rounds = append(slices.Delete(p.rounds, i, i+1), r)
 		}
@@ -208,6 +220,7 @@ func (p *Prober) Answered(now time.Time, a Answer) bool {
 	}
 	f := p.flights[i]
 	p.flights, p.lastAnswer = slices.Delete(p.flights, i, i+1), now
+	p.awaitedSince, p.excuse = time.Time{}, excuse{}
 	p.RTT.sample(now, max(now.Sub(f.sent), 0))
 	if p.budget != nil {
 		p.budget.answered(now, &f)
@@ -215,7 +228,7 @@ func (p *Prober) Answered(now time.Time, a Answer) bool {
 	if p.Steering != nil {
 		p.Steering.answered(f.request)
 	}
-	reply := Reply{a, f.serial, f.sent}
+	reply := Reply{a, f.serial, f.sent, f.request.Sample}
 	for _, d := range p.detectors {
 		if d.Answered != nil {
 			d.Answered(now, reply)

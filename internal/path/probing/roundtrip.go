@@ -42,6 +42,9 @@ func (r *RoundTrip) Known() bool { return !r.epoch.IsZero() }
 // Smoothed is the average round-trip time.
 func (r *RoundTrip) Smoothed() time.Duration { return r.smoothed }
 
+// Variation is the mean deviation from Smoothed.
+func (r *RoundTrip) Variation() time.Duration { return r.variation }
+
 // Base is the round-trip time with empty queues.
 func (r *RoundTrip) Base() time.Duration { return min(r.shortest[0], r.shortest[1]) }
 

@@ -84,7 +84,7 @@ func (w *window) add(now time.Time, size float64) place {
 
 func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
 	w.passed = max(w.passed, p.end)
-	fast := base + base/2 + queueDelay
+	fast := fastLimit(base)
 	if w.queueing++; p.alone {
 		w.queueing, w.ambient = w.queueing+aloneWeight-1, min(max(rtt, w.ambient-w.ambient/32), 3*base)
 	}
@@ -101,3 +101,9 @@ func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
 		w.size, w.shrunk = w.size/2, now
 	}
 }
+
+// fastLimit is the longest round trip that shows no queue.
+func fastLimit(base time.Duration) time.Duration { return base + base/2 + queueDelay }
+
+// Queued reports whether probes wait in a queue.
+func (r *RoundTrip) Queued() bool { return r.smoothed > fastLimit(r.Base()) }

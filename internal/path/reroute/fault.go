@@ -6,7 +6,7 @@ import (
 	"github.com/udptund/udptund/internal/path/probing"
 )
 
-// These times are in units of Monitor.timeUnit.
+// These times are in units of Prober.TimeUnit.
 const (
 	// The hold-down starts at holdUnits, and doubles each time that a fault returns within stableUnits.
 	holdUnits, maxHoldUnits, stableUnits = 10, 640, 300
@@ -86,7 +86,7 @@ func (f *fault) end(now time.Time) {
 }
 
 func (m *Monitor) startFault(now time.Time, failed uint32, v vetting) {
-	f, unit := &m.fault, m.timeUnit()
+	f, unit := &m.fault, m.prober.TimeUnit()
 	if !f.active {
 		f.holdDown.Forgive(now, stableUnits*unit)
 		f.holdDown.Start(now, holdUnits*unit, maxHoldUnits*unit)
@@ -150,7 +150,7 @@ func (m *Monitor) stepRecheck(now time.Time, r *recheck, heard bool) {
 		r.record(f, now)
 	}
 
-	unit := m.timeUnit()
+	unit := m.prober.TimeUnit()
 	gap := max(unit, time.Duration(r.probes)*recheckGap)
 	if !busy && f.passingSince.IsZero() {
 		gap *= idleRecheckUnits

@@ -107,9 +107,6 @@ func (m *Monitor) forgetLegs(now time.Time) {
 	m.postponeDownSearch(now)
 }
 
-// timeUnit scales the hold-downs, as in package keepalive.
-func (m *Monitor) timeUnit() time.Duration { return min(m.prober.Interval, time.Second) }
-
 // advance starts whatever is due, and returns when more will be.
 func (m *Monitor) advance(now time.Time) time.Time {
 	m.followVerdict(now)

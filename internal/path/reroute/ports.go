@@ -17,7 +17,7 @@ const (
 )
 
 func (m *Monitor) postponeProof(now time.Time) {
-	m.portRetry.Start(now, firstProofUnits*m.timeUnit(), maxProofUnits*m.timeUnit())
+	m.portRetry.Start(now, firstProofUnits*m.prober.TimeUnit(), maxProofUnits*m.prober.TimeUnit())
 }
 
 // resetPorts drops the table, and whatever was proven of the source ports.

@@ -49,7 +49,7 @@ func (m *Monitor) answered(_ time.Time, _ probing.Reply) {
 }
 
 func (m *Monitor) postponeDownSearch(now time.Time) {
-	interval, b := m.prober.Interval, &m.silence.downSearch
+	interval, b := m.prober.Pace(), &m.silence.downSearch
 	b.Start(now, firstDownGap*interval, maxDownGap*interval)
 	b.Ends = now.Add(m.prober.Rand.Jitter(b.Wait))
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
+	"net/netip"
 
 	"github.com/udptund/udptund/integrity"
 	"github.com/udptund/udptund/internal/wire/encap"
@@ -37,7 +38,13 @@ const (
 	CRCAll                        // all of the sender's tunnels on the path put a CRC on every packet
 	AnyPort                       // the request's nonce is to pick the source port of the answer, as well as its label
 	DeviceDown                    // the device of the sender's tunnel with this VNI has been set down
+	Roams                         // the sender learns this path's remote address from the other end's requests
+	Standby                       // the sender's data takes another path
+	Closing                       // the sender is about to give this path up
 )
+
+// Role is the flags that say what a path is to their sender.
+const Role = Roams | Standby | Closing
 
 // Has reports whether flag is set.
 func (f Flags) Has(flag Flags) bool { return f&flag != 0 }
@@ -62,11 +69,16 @@ type Message struct {
 	PathMTU uint16
 	// Counts are present if their Epoch, which is the sender's, is not zero. A Request gives what was sent, and its Answer adds the rest.
 	Counts Counts
+	// Addresses, if valid, introduce the sender of a Request to a peer that may not know them.
+	Addresses Addresses
 	// Body belongs to the survey kinds. After Parse it aliases the datagram.
 	Body []byte
 	// Sequence is sent only with a key.
 	Sequence uint64
 }
+
+// Addresses are those of a datagram as its sender sees them, before any NAT. Its keys are bound to them.
+type Addresses struct{ From, To netip.Addr }
 
 // Seen is what the answering end observed.
 type Seen struct {
@@ -101,6 +113,7 @@ const (
 	seenLen           = 20
 	authLen           = 8 + macLen
 	mtuLen, countsLen = 2, 56
+	addressesLen      = 32
 
 	// RequestLen is the least size of a request, Geneve header included, that leaves room for a plain Answer.
 	RequestLen = fieldsAt + fieldHeaderLen + seenLen + fieldHeaderLen + authLen
@@ -115,6 +128,7 @@ const (
 	fieldAuth
 	fieldMTU
 	fieldCounts
+	fieldAddresses
 )
 
 // Why a message is refused.
@@ -144,6 +158,10 @@ func (m *Message) Append(b []byte, size int, keys *Keys) []byte {
 		for _, count := range m.countFields() {
 			b = be.AppendUint64(b, *count)
 		}
+	}
+	if m.Addresses.From.IsValid() {
+		from, to := m.Addresses.From.As16(), m.Addresses.To.As16()
+		b = append(append(appendFieldHeader(b, fieldAddresses, addressesLen), from[:]...), to[:]...)
 	}
 	if len(m.Body) > 0 {
 		b = append(appendFieldHeader(b, fieldBody, len(m.Body)), m.Body...)
@@ -201,29 +219,38 @@ func checksum(datagram []byte) uint32 { return integrity.Sum(datagram[:crcAt], d
 // Parse reads a UDP payload that starts with a Geneve base header for ProtoControl.
 // Either both ends have keys, or neither.
 func Parse(datagram []byte, keys *Keys) (Message, error) {
-	be := binary.BigEndian
 	switch {
 	case len(datagram) < fieldsAt:
 		return Message{}, ErrMalformed
-	case be.Uint32(datagram[crcAt:]) != checksum(datagram):
+	case binary.BigEndian.Uint32(datagram[crcAt:]) != checksum(datagram):
 		return Message{}, ErrCRC
-	case datagram[encap.BaseLen] != version:
-		return Message{}, ErrVersion
 	}
-	m := Message{
+	m, signed, err := Peek(datagram)
+	if err == nil && (signed != (keys != nil) || signed && !keys.verify(datagram)) {
+		return Message{}, ErrAuth
+	}
+	return m, err
+}
+
+// Peek reads a message without checking its CRC or its signature, to learn which keys to Parse it with.
+func Peek(datagram []byte) (m Message, signed bool, err error) {
+	be := binary.BigEndian
+	switch {
+	case len(datagram) < fieldsAt:
+		return m, false, ErrMalformed
+	case datagram[encap.BaseLen] != version:
+		return m, false, ErrVersion
+	}
+	m = Message{
 		VNI:   be.Uint32(datagram[4:]) >> 8,
 		Kind:  Kind(datagram[encap.BaseLen+1]),
 		Flags: Flags(be.Uint16(datagram[encap.BaseLen+2:])),
 		Nonce: be.Uint64(datagram[nonceAt:]),
 	}
-	signed, err := m.parseFields(datagram[fieldsAt:])
-	if err != nil {
-		return Message{}, err
+	if signed, err = m.parseFields(datagram[fieldsAt:]); err != nil {
+		return Message{}, false, err
 	}
-	if signed != (keys != nil) || signed && !keys.verify(datagram) {
-		return Message{}, ErrAuth
-	}
-	return m, nil
+	return m, signed, nil
 }
 
 func (m *Message) parseFields(fields []byte) (signed bool, err error) {
@@ -248,6 +275,8 @@ func (m *Message) parseFields(fields []byte) (signed bool, err error) {
 			for i, count := range m.countFields() {
 				*count = be.Uint64(value[8*i:])
 			}
+		case field == fieldAddresses && len(value) >= addressesLen:
+			m.Addresses = Addresses{netip.AddrFrom16([16]byte(value)), netip.AddrFrom16([16]byte(value[16:]))}
 		case field == fieldBody:
 			m.Body = value
 		case field == fieldAuth && len(value) == authLen && len(fields) == 0:

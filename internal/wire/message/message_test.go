@@ -135,6 +135,7 @@ func FuzzControlMessage(f *testing.F) {
 	f.Add(answer.Append(nil, 90, nil))
 	f.Add(answer.Append(nil, 90, keys(a, b, "secret")))
 	f.Add((&message.Message{Kind: message.SurveyAnswer, Body: []byte("body")}).Append(nil, 0, nil))
+	f.Add((&message.Message{Kind: message.Request, Addresses: message.Addresses{From: a, To: b}}).Append(nil, 0, nil))
 	stranger := keys(b, a, "another secret")
 	f.Fuzz(func(t *testing.T, input []byte) {
 		// A good CRC lets the fuzzer reach the fields.
@@ -148,7 +149,7 @@ func FuzzControlMessage(f *testing.F) {
 			return
 		}
 		again, err := message.Parse(m.Append(nil, 0, nil), nil)
-		if err != nil || again.Nonce != m.Nonce || again.Flags != m.Flags || !bytes.Equal(again.Body, m.Body) {
+		if err != nil || again.Nonce != m.Nonce || again.Flags != m.Flags || again.Addresses != m.Addresses || !bytes.Equal(again.Body, m.Body) {
 			t.Fatalf("%+v came back as %+v, %v", m, again, err)
 		}
 	})

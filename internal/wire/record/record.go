@@ -29,12 +29,10 @@ type Tunnel struct {
 	// Descriptor names the device's descriptors, and Index is the device's when it was opened.
 	Descriptor string `json:"descriptor"`
 	Index      int    `json:"index"`
-	// Remote, Local and VRF are as configured. LocalInUse and RemoteInUse are what they came to.
-	Remote      string     `json:"remote"`
-	Local       netip.Addr `json:"local,omitzero"`
-	VRF         string     `json:"vrf,omitzero"`
-	LocalInUse  netip.Addr `json:"local_in_use,omitzero"`
-	RemoteInUse netip.Addr `json:"remote_in_use,omitzero"`
+	VRF        string `json:"vrf,omitzero"`
+	Port       uint16 `json:"port"`
+	VNI        uint32 `json:"vni"`
+	Pairs      []Pair `json:"pairs"`
 	// Addresses, Bridge and Isolated are what the daemon did to the device, and so may undo.
 	Addresses []netip.Prefix `json:"addresses,omitempty"`
 	Bridge    string         `json:"bridge,omitzero"`
@@ -49,6 +47,27 @@ type Tunnel struct {
 	Kernel Counts `json:"kernel,omitempty"`
 	// QueueDrops is the kernel's count of the device's drops, as far as it is in Counts.
 	QueueDrops uint64 `json:"queue_drops,omitzero"`
+}
+
+// Pair is one of a tunnel's pairs of outer addresses.
+type Pair struct {
+	// Local and Remote are items of the configured lists, or empty. LocalInUse and RemoteInUse are what they came to.
+	Local       string     `json:"local,omitzero"`
+	Remote      string     `json:"remote,omitzero"`
+	LocalInUse  netip.Addr `json:"local_in_use,omitzero"`
+	RemoteInUse netip.Addr `json:"remote_in_use,omitzero"`
+	// Learned is set for a pair that a roaming peer has proven.
+	Learned *Learned `json:"learned,omitzero"`
+	// Up says that its path is, and InUse that the tunnel sends on it.
+	Up    bool `json:"up,omitzero"`
+	InUse bool `json:"in_use,omitzero"`
+}
+
+// Learned is the rest of what is known of a roaming peer: its port, and the addresses as it sees them.
+type Learned struct {
+	Port   uint16     `json:"port"`
+	Itself netip.Addr `json:"itself"`
+	Us     netip.Addr `json:"us"`
 }
 
 // Counts holds counters and causes of drops, by their names in status. Those at zero are left out.
@@ -93,6 +112,8 @@ type Findings struct {
 	PeerCounts bool `json:"peer_counts,omitzero"`
 	PeerMTU    int  `json:"peer_mtu,omitzero"`
 	PeerCRCAll bool `json:"peer_crc_all,omitzero"`
+	// PeerRole has the flags of a control message that say what the path is to the peer.
+	PeerRole uint16 `json:"peer_role,omitzero"`
 
 	// Steps has 1 for socket, 2 for unsegmented and 4 for checksummed. Cured is the share of loss that they ended.
 	Steps uint8   `json:"steps,omitzero"`

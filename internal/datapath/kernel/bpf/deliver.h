@@ -100,8 +100,9 @@ static __always_inline bool has_harmful_marks(struct __sk_buff *skb, __u32 shape
 }
 
 // take verifies an admitted packet, which stands for so many inner ones, and sends it on.
-__noinline int take(struct __sk_buff *skb, __u32 slot, __u32 shape, __u32 packets, __u32 bytes)
+__noinline int take(struct __sk_buff *skb, __u32 slots, __u32 shape, __u32 packets, __u32 bytes)
 {
+	__u32 slot = slots % SLOTS;
 	struct counters *counters = counters_of(slot);
 	struct last_seen *seen = last_seen_by(slot);
 	__u32 device = device_of(slot);
@@ -123,6 +124,7 @@ __noinline int take(struct __sk_buff *skb, __u32 slot, __u32 shape, __u32 packet
 		count(&counters->rx_dropped, packets);
 		return TCX_DROP;
 	}
+	count_on_path(slots / SLOTS, false, packets, bytes);
 	if (shape & CHECKSUMMED)
 		count(&counters->rx_checksummed, packets);
 	if (!engine)

@@ -23,7 +23,7 @@ static __always_inline bool may_answer_keepalive(struct __sk_buff *skb, const st
 }
 
 struct arrival {
-	__u32 slot, shape;
+	__u32 slots, shape;
 	struct size size;
 };
 
@@ -40,13 +40,13 @@ static __noinline bool admit_any(struct __sk_buff *skb, struct arrival *a)
 	if (shape & KEYED && bpf_skb_load_bytes(skb, ETH_HLEN + PLAIN_LEN, &out.header[PLAIN_WORDS], OPTION_LEN))
 		return false;
 	__u16 echo_id = t->echo_id;
-	a->slot = t->slot;
+	a->slots = both_slots(t);
 	if (!is_expected(&out, t, shape & TAP, shape & KEYED) || !belongs_to(skb, &out, t))
 		return false;
 
 	// An unmarked train is whole datagrams that UDP's GSO or GRO has joined. Only a socket can part them.
 	if (skb->gso_size && probe_marks(skb) != MARKED) {
-		lately(&last_seen_by(a->slot)->received_joined, true);
+		lately(&last_seen_by(a->slots % SLOTS)->received_joined, true);
 		return false;
 	}
 
@@ -71,7 +71,7 @@ static __noinline bool admit_any(struct __sk_buff *skb, struct arrival *a)
 static __noinline int receive_any(struct __sk_buff *skb)
 {
 	struct arrival a = {};
-	return admit_any(skb, &a) ? take(skb, a.slot, a.shape, a.size.packets, a.size.bytes) : TCX_NEXT;
+	return admit_any(skb, &a) ? take(skb, a.slots, a.shape, a.size.packets, a.size.bytes) : TCX_NEXT;
 }
 
 static __always_inline bool lies_in_place(struct __sk_buff *skb, const void *at, const __u32 length)
@@ -118,7 +118,7 @@ int decapsulate(struct __sk_buff *skb)
 	if (!t)
 		return TCX_NEXT;
 
-	__u32 shape = outer_shape(out, t), slot = t->slot;
+	__u32 shape = outer_shape(out, t), slots = both_slots(t);
 	if (!is_expected(out, t, shape & TAP, shape & KEYED) || !belongs_to(skb, out, t))
 		return TCX_NEXT;
 	const void *inner = advance(out, PLAIN_LEN);
@@ -139,5 +139,5 @@ int decapsulate(struct __sk_buff *skb)
 	if (protocol == IPPROTO_TCP &&
 	    !is_bare_ack(skb, network_offset(shape) + (shape & IPV4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr))))
 		shape |= TCP_DATA;
-	return take(skb, slot, shape, 1, skb->len - ETH_HLEN - outer_len(shape & KEYED));
+	return take(skb, slots, shape, 1, skb->len - ETH_HLEN - outer_len(shape & KEYED));
 }

@@ -130,6 +130,7 @@ struct draft {
 	struct outer out;
 	struct departure to;
 	struct ethhdr frame;
+	__u32 path_slot;
 };
 
 // widen cannot shrink a packet to less than an IPv6 header, which it would with less than this inside.
@@ -218,6 +219,7 @@ int encapsulate(struct __sk_buff *skb)
 	fill_outer(&d.out, t, traffic_class(&d.in), entropy, length);
 	if (!tap)
 		d.out.geneve.protocol = ether_type;
+	d.path_slot = t->path_slot;
 	struct counters *counters = counters_of(slot);
 	if (!counters || !find_departure(skb, t, &d.out, &d.to) || !is_for(t, slot))
 		return TCX_NEXT;
@@ -232,6 +234,7 @@ int encapsulate(struct __sk_buff *skb)
 	} else if (verdict != TCX_NEXT) {
 		count(&counters->tx_packets, size.packets);
 		count(&counters->tx_bytes, size.bytes);
+		count_on_path(d.path_slot, true, size.packets, size.bytes);
 	}
 	return verdict;
 }

@@ -34,7 +34,8 @@ struct identity {
 
 struct sender {
 	__u32 slot;
-	struct identity id;
+	struct identity id; // with the peer's port
+	__u32 path_slot;
 	__be32 header[KEYED_WORDS]; // as on the wire; for TUN, the program fills in the protocol
 	__u32 underlay;		    // 0: look up each packet's route
 	__be32 next_hop[4];
@@ -61,7 +62,7 @@ struct entropies {
 
 struct receiver {
 	struct identity id;
-	__u32 slot;
+	__u32 slot, path_slot;
 	__be32 headers[2][KEYED_WORDS];
 	__u16 echo_id;
 	bool tap;
@@ -133,6 +134,19 @@ struct {
 	__type(value, struct counters);
 } traffic SEC(".maps");
 
+// Each path of a tunnel has a slot here, so that its loss is measured by its own packets.
+struct path_counters {
+	__u64 tx_packets, tx_bytes, rx_packets, rx_bytes;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, SLOTS);
+	__type(key, __u32);
+	__type(value, struct path_counters);
+} path_traffic SEC(".maps");
+
 volatile const __u32 row_mask;
 volatile const bool rows_shared;
 
@@ -148,6 +162,22 @@ static __always_inline void count(__u64 *counter, __u64 more)
 		__sync_fetch_and_add(counter, more);
 	else
 		*counter += more;
+}
+
+static __always_inline void count_on_path(__u32 path_slot, bool sent, __u32 packets, __u32 bytes)
+{
+	__u32 index = (bpf_get_smp_processor_id() & row_mask) * SLOTS + path_slot % SLOTS;
+	struct path_counters *counters = bpf_map_lookup_elem(&path_traffic, &index);
+	if (counters) {
+		count(sent ? &counters->tx_packets : &counters->rx_packets, packets);
+		count(sent ? &counters->tx_bytes : &counters->rx_bytes, bytes);
+	}
+}
+
+// A function takes only five arguments, so these two share one.
+static __always_inline __u32 both_slots(const struct receiver *t)
+{
+	return t->path_slot * SLOTS + t->slot;
 }
 
 // bounded shows the verifier that an index is below limit, a power of two.

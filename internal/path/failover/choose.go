@@ -1,0 +1,94 @@
+package failover
+
+import (
+	"slices"
+	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
+)
+
+// A path that was left must be healthy for firstHold before it is used again. That
+// doubles, up to longestHold, each time that it fails again within stableAfter.
+const firstHold, longestHold, stableAfter = 10 * time.Second, 10 * time.Minute, 5 * time.Minute
+
+// Fault is what is wrong with a path, the gravest last.
+type Fault uint8
+
+// The faults.
+const (
+	None    Fault = iota
+	Unclean       // it loses probes, which is a reason not to go there, but none to leave
+	Lossy         // it loses data, and not for being full
+	Stalled       // its answers have stopped
+	Closing       // one end is giving it up
+	Blocked       // this host's link has no carrier, or its address or route has gone
+	Down
+)
+
+// Candidate is one of a tunnel's paths. It holds the path's record from one choice to the next.
+type Candidate struct {
+	Fault Fault
+	// Claimed is when a roaming peer was last seen to begin sending on it.
+	Claimed time.Time
+
+	// Worked says that the tunnel has sent on it while it was up.
+	Worked bool
+
+	healthySince time.Time
+	hold         probing.Backoff
+}
+
+// Left notes that the tunnel has had to leave the path.
+func (c *Candidate) Left(now time.Time) {
+	c.hold.Forgive(now, stableAfter)
+	c.hold.Start(now, firstHold, longestHold)
+}
+
+func (c *Candidate) steady(now time.Time) bool {
+	return c.Fault == None && now.Sub(c.healthySince) >= c.hold.Wait
+}
+
+// Choose returns the index of the path to send on, from a list in order of preference that is not empty.
+// current is the one in use, or -1. Call it whenever a Fault changes, and about once a second.
+//
+// Leaving is cheap, so it is hasty. The way back waits until the path has been steady.
+func Choose(now time.Time, list []*Candidate, current int) int {
+	for _, c := range list {
+		if c.Fault != None {
+			c.healthySince = time.Time{}
+		} else if c.healthySince.IsZero() {
+			c.healthySince = now
+		}
+	}
+	steady := slices.IndexFunc(list, func(c *Candidate) bool { return c.steady(now) })
+	if current >= 0 && list[current].Fault <= Unclean {
+		if steady >= 0 && steady < current {
+			return steady
+		}
+		return current
+	}
+	best := steady
+	if best < 0 {
+		best = slices.Index(list, slices.MinFunc(list, func(a, b *Candidate) int { return int(a.Fault) - int(b.Fault) }))
+	}
+	switch {
+	case current < 0:
+	case list[best].Fault >= list[current].Fault, list[current].Fault == Lossy && list[best].Fault != None:
+		return current
+	case list[current].Worked:
+		list[current].Left(now)
+	}
+	return best
+}
+
+// Follow is Choose for a tunnel whose peer roams. The peer knows its own uplinks best, so its choice holds while it works.
+func Follow(list []*Candidate, current int) int {
+	rank := func(c *Candidate) Fault { return max(c.Fault, Lossy) }
+	best := max(current, 0)
+	for i, c := range list {
+		if b := list[best]; rank(c) < rank(b) || rank(c) == rank(b) && c.Claimed.After(b.Claimed) {
+			best = i
+		}
+	}
+	return best
+}

@@ -1,0 +1,43 @@
+package probing
+
+import "time"
+
+// These keep a daemon that was held up from blaming the peer for answers that it has yet to read.
+const (
+	// A timer that is late by over tolerableDelay puts off any verdict of silence by as long again, up to longestExcuse.
+	tolerableDelay, longestExcuse = 15 * time.Millisecond, 300 * time.Millisecond
+	// One silence is excused maxExcuses times, so that a daemon that is always late still notices a dead path.
+	maxExcuses = 8
+)
+
+type excuse struct {
+	until time.Time
+	count int
+}
+
+// NoteDelay takes the time by which the caller's timer was late.
+func (p *Prober) NoteDelay(now time.Time, delay time.Duration) {
+	if delay > tolerableDelay && p.excuse.count < maxExcuses {
+		p.excuse = excuse{now.Add(min(delay, longestExcuse)), p.excuse.count + 1}
+	}
+}
+
+// Excused returns a deadline for an answer, put off if the caller has been late. The zero time stays as it is.
+func (p *Prober) Excused(deadline time.Time) time.Time {
+	if deadline.IsZero() {
+		return deadline
+	}
+	return Latest(deadline, p.excuse.until)
+}
+
+// AwaitedSince returns when a keepalive or a count was first asked for after the last answer, or the zero time.
+func (p *Prober) AwaitedSince() time.Time { return p.awaitedSince }
+
+// shortestUnit keeps a short interval, which is for noticing failure, from making all else hasty and costly.
+const shortestUnit = 100 * time.Millisecond
+
+// Pace is the Interval, for all purposes but keepalives.
+func (p *Prober) Pace() time.Duration { return max(p.Interval, shortestUnit) }
+
+// TimeUnit scales the hold-downs.
+func (p *Prober) TimeUnit() time.Duration { return min(p.Pace(), time.Second) }

@@ -1,0 +1,101 @@
+package tunnel
+
+import (
+	"net/netip"
+	"strings"
+)
+
+// specPath identifies a path as configured, before any address is resolved.
+type specPath struct {
+	local, remote, vrf string
+	port               uint16
+}
+
+type specTunnel struct {
+	path specPath
+	vni  uint32
+}
+
+type specVNI struct {
+	port uint16
+	vni  uint32
+}
+
+// canonicalRemote gives the spellings of one address or host name one form.
+func canonicalRemote(remote string) string {
+	if addr, err := netip.ParseAddr(remote); err == nil {
+		return addr.String()
+	}
+	return strings.ToLower(strings.TrimSuffix(remote, "."))
+}
+
+func canonicalLocal(local string) string {
+	if addr, err := netip.ParseAddr(local); err == nil {
+		return addr.String()
+	}
+	return local
+}
+
+func specPathsOf(s Spec) (paths []specPath) {
+	for _, local := range s.locals() {
+		for _, remote := range s.remotes() {
+			if remote != "" && s.Port != 0 {
+				paths = append(paths, specPath{canonicalLocal(local), canonicalRemote(remote), s.VRF, s.Port})
+			}
+		}
+	}
+	return paths
+}
+
+func (v *validator) checkSharedPaths(s Spec) {
+	before := len(v.errs)
+	for _, path := range specPathsOf(s) {
+		if i := v.vnis[specTunnel{path, s.VNI}]; i != v.index {
+			v.refuse("vni", "is taken by tunnel %q, which has the same addresses and port; choose another VNI", v.cfg.Tunnels[i].Name)
+		}
+		// The rule of one encapsulation per port already covers encap.
+		first := v.cfg.Tunnels[v.paths[path]]
+		for _, key := range differingPathKeys(&s, &first) {
+			v.refuse(key, "differs from that of tunnel %q, which has the same addresses and port; make them equal, or use another port", first.Name)
+		}
+		if len(v.errs) > before {
+			return // The other paths would say the same.
+		}
+	}
+}
+
+func (v *validator) checkRoaming(s Spec) {
+	switch {
+	case s.Roaming && s.Peer != PeerUdptund:
+		v.refuse("roaming", "needs a udptund peer, since a standard one cannot answer a challenge; remove it")
+	case s.Roaming && len(s.Keys) == 0:
+		v.refuse("roaming", "needs key_file, or anyone could claim to be the peer; make a key with `head -c 32 /dev/urandom | base64`")
+	}
+	other, roams := v.roaming[specVNI{s.Port, s.VNI}]
+	if s.Roaming {
+		other = v.onPort[specVNI{s.Port, s.VNI}]
+	}
+	if roams && other < v.index {
+		v.refuse("vni", "is taken by tunnel %q on the same port; a roaming peer is known by its VNI, so give each its own", v.cfg.Tunnels[other].Name)
+	}
+}
+
+// differingPathKeys names the settings, encap apart, that keep two tunnels from sharing a path.
+func differingPathKeys(a, b *Spec) (keys []string) {
+	agree := func(key string, same bool) {
+		if !same {
+			keys = append(keys, key)
+		}
+	}
+	agree("peer", a.Peer == b.Peer)
+	agree("flow_label", a.FlowLabel == b.FlowLabel)
+	agree("keepalive_interval", a.KeepaliveInterval == b.KeepaliveInterval)
+	agree("force_zero_checksum", a.ForceZero == b.ForceZero)
+	agree("source_ports", a.SourcePorts == b.SourcePorts && a.FixedSourcePort == b.FixedSourcePort)
+	agree("reroute", a.DisableReroute == b.DisableReroute)
+	agree("dscp", a.FixedDSCP == b.FixedDSCP && a.DSCP == b.DSCP)
+	agree("roaming", a.Roaming == b.Roaming)
+	agree("fwmark", a.Fwmark == b.Fwmark)
+	agree("key_file", sameKeys(a.Keys, b.Keys))
+	return keys
+}
