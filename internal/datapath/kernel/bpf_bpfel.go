@@ -25,6 +25,7 @@ type bpfCounters struct {
 	RxBadChecksum uint64
 	RxIntoEngine  uint64
 	RxOutOfEngine uint64
+	TxInEngine    uint64
 }
 
 type bpfEntropies struct {

@@ -2,21 +2,26 @@ package kernel
 
 import (
 	"bytes"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/wire/packet"
 )
 
-// sendLarge transmits a TCP packet for the kernel to cut into segments.
+// sendLarge transmits a TCP packet for the kernel to finish, and to cut into segments unless their size is 0.
 func (t *rigTunnel) sendLarge(payload []byte, segment int) {
 	inner := tcpPacket(0, payload)
 	be.PutUint16(inner[36:], packet.Fold(packet.PseudoSum(inner, packet.TCP, len(inner)-packet.IPv4Len)))
 	header := []byte{unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_TCPV4}
+	if segment == 0 {
+		header[1] = unix.VIRTIO_NET_HDR_GSO_NONE
+	}
 	for _, field := range []int{ethernetLen + 40, segment, ethernetLen + packet.IPv4Len, 16} {
 		header = native.AppendUint16(header, uint16(field))
 	}
@@ -69,6 +74,59 @@ func TestLargePacketWithOversizedSegmentsGoesToTheDaemon(t *testing.T) {
 
 	if _, taken := r.next(r.wire.queueFD(), tunnel.queueFD()); taken {
 		t.Error("a segment one byte over the path MTU was sent")
+	}
+}
+
+func TestUnfinishedPacketGetsItsOuterChecksumWithoutTheEngine(t *testing.T) {
+	r := newRig(t)
+	tunnel := r.addSocketPath().addTwins("tap", datapath.Identity{TAP: true})
+	engine := func() uint64 { return r.link(r.engine.near).Attrs().Statistics.RxPackets }
+	before := engine()
+	for size := range 300 {
+		s, payload := everything, newGenerator(uint64(size)).bytes(size)
+		s.SendZero, s.Keyed, s.SendTag = false, size%3 == 0, uint64(size)
+		tunnel.set(s)
+
+		tunnel.sendLarge(payload, 0)
+
+		got, _ := r.next(r.wire.queueFD(), tunnel.queueFD())
+		if want := tunnel.sendBySocket(slices.Concat(ethernet, tcpPacket(0, payload))); !bytes.Equal(got, want) {
+			t.Fatalf("sent\n%x, want\n%x", got, want)
+		}
+	}
+	if engine() != before || tunnel.Counters().TxPackets != 300 {
+		t.Errorf("the engine took %d of %d packets", engine()-before, tunnel.Counters().TxPackets)
+	}
+}
+
+func (r *rig) link(index int) netlink.Link {
+	l, err := netlink.LinkByIndex(index)
+	r.must(err)
+	return l
+}
+
+func TestSinglePacketNeverOvertakesATrainInTheEngine(t *testing.T) {
+	r, checksummed := newRig(t), everything
+	checksummed.SendZero = false
+	tunnel := r.addTunnel("tap", datapath.Identity{TAP: true}, checksummed)
+	r.must(r.engine.namespace.do(func() error {
+		slow := &netlink.Tbf{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: farIndex, Parent: netlink.HANDLE_ROOT}, Rate: 200_000, Limit: 1 << 20}
+		slow.Buffer = netlink.Xmittime(slow.Rate, 2000)
+		return netlink.QdiscAdd(slow)
+	}))
+	// The order holds among the packets of one CPU. The thread ends with the test.
+	runtime.LockOSThread()
+	var first unix.CPUSet
+	first.Set(0)
+	r.must(unix.SchedSetaffinity(0, &first))
+
+	tunnel.sendLarge(make([]byte, 10_000), 1000)
+	tunnel.sendLarge([]byte("last"), 0)
+
+	for i := range 11 {
+		if frame, _ := r.next(r.wire.queueFD(), tunnel.queueFD()); bytes.HasSuffix(frame, []byte("last")) != (i == 10) || udpSum(frame) != 0xffff {
+			t.Fatalf("packet %d is %x", i, frame)
+		}
 	}
 }
 

@@ -4,7 +4,7 @@
 //
 //	merge TCP:          decapsulate → near → far: GRO → near → tunnel device
 //	clear tunnel marks: decapsulate → far → UDP → VXLAN device → near → tunnel device
-//	offload checksums:  encapsulate → near → far → VXLAN device → far → near: swap headers → underlay
+//	checksum a train:   encapsulate → near → far → VXLAN device → far → near: swap headers → underlay
 //
 // Only a packet that near transmits meets GRO, and near must lack TSO for that. So the
 // others cross from its ingress, with bpf_redirect_peer.
@@ -71,6 +71,13 @@ static __always_inline int drop_sent(struct __sk_buff *skb, __u32 slot)
 	return TCX_DROP;
 }
 
+static __always_inline void note_sent_on(struct __sk_buff *skb, __u32 slot)
+{
+	struct counters *counters = counters_of(slot);
+	if (counters)
+		count(&counters->tx_in_engine, -(__u64)(skb->gso_segs ?: 1));
+}
+
 // leave_engine hands a received packet to its device. The daemon counts as lost whatever entered and does not get here.
 static __noinline int leave_engine(struct __sk_buff *skb, __u32 slot)
 {
@@ -98,6 +105,7 @@ int near_ingress(struct __sk_buff *skb)
 		return bpf_redirect_peer(skb->ifindex, 0);
 	case TO_TRANSMIT: {
 		struct departure to;
+		note_sent_on(skb, slot);
 		return swap_headers(skb, slot, &to) ? transmit(skb, &to) : drop_sent(skb, slot);
 	}
 	default:

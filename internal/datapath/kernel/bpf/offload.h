@@ -62,6 +62,25 @@ static __always_inline __u64 sum_headers(const struct outer *out, const int head
 	return sum_pseudo_header(out) + sum_words(&out->udp, sizeof(out->udp) / 4 + header_words);
 }
 
+// These three are for an inner packet whose IP header has no options.
+static __always_inline __u32 plain_header_len(const struct inner *in)
+{
+	return in->version == 4 ? sizeof(in->v4) : sizeof(in->v6);
+}
+
+static __always_inline __u64 sum_plain_header(const struct inner *in)
+{
+	return in->version == 4 ? sum_words(in->words, sizeof(in->v4) / 4) : sum_words(in->words, sizeof(in->v6) / 4);
+}
+
+static __always_inline __u16 sum_inner_pseudo_header(const struct inner *in, __u16 transport_length)
+{
+	__u64 addresses = in->version == 4 ? sum_words(&in->v4.saddr, 2) : sum_words(&in->v6.saddr, ADDRESS_WORDS);
+	return fold(addresses + bpf_htons(transport_length) + bpf_htons(in->protocol));
+}
+
+enum { UDP_CHECKSUM_AT = 6, TCP_CHECKSUM_AT = 16 };
+
 #define SUM_CHUNK 128
 
 struct summing {

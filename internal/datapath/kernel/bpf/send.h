@@ -129,8 +129,8 @@ struct draft {
 	struct inner in;
 	struct outer out;
 	struct departure to;
-	struct ethhdr frame;
-	__u32 path_slot;
+	struct ethhdr frame; // blank for TUN
+	__u32 network, path_slot;
 };
 
 // widen cannot shrink a packet to less than an IPv6 header, which it would with less than this inside.
@@ -186,6 +186,38 @@ static __always_inline int send_directly(struct __sk_buff *skb, struct draft *d,
 	return write_headers(skb, &d->out, keyed, tap ? &d->frame : NULL) ? transmit(skb, &d->to) : TCX_DROP;
 }
 
+// fill_own_checksum calculates the outer checksum of a single packet, unless its inner one is unfinished in a way that is not known.
+static __noinline bool fill_own_checksum(struct __sk_buff *skb, struct draft *d, bool keyed)
+{
+	const struct inner *in = &d->in;
+	__u64 sum = sum_headers(&d->out, PLAIN_WORDS) + (keyed ? sum_words(&d->out.header[PLAIN_WORDS], KEYED_WORDS - PLAIN_WORDS) : 0);
+	if (ip_summed(skb) != CHECKSUM_PARTIAL) {
+		sum += (__u16)sum_from(skb, 0);
+	} else {
+		// The field holds its pseudo-header's sum. Once finished, the segment will add up to the negative of that.
+		__u16 pseudo = sum_inner_pseudo_header(in, skb->len - in->transport), field = 0;
+		bool tcp = in->protocol == IPPROTO_TCP;
+		if ((!tcp && in->protocol != IPPROTO_UDP) || in->transport != d->network + plain_header_len(in) ||
+		    bpf_skb_load_bytes(skb, in->transport + (tcp ? TCP_CHECKSUM_AT : UDP_CHECKSUM_AT), &field, sizeof(field)) || field != pseudo)
+			return false;
+		sum += sum_words(&d->frame, ETH_HLEN / 4) + d->frame.h_proto + sum_plain_header(in) + (__u16)~pseudo;
+	}
+	d->out.udp.check = (__u16)~fold(sum) ?: 0xffff;
+	return true;
+}
+
+// must_follow reports whether a packet takes the engine: because it needs to, or lest it overtake one that this CPU has sent there.
+// One that was lost there leaves the count wrong, so that is cleared once no packet has needed the engine for a while.
+static __always_inline bool must_follow(struct last_seen *seen, struct counters *counters, bool needs_engine)
+{
+	if (!needs_engine && !counters->tx_in_engine)
+		return false;
+	if (lately(&seen->sent_by_engine, needs_engine))
+		return true;
+	counters->tx_in_engine = 0;
+	return false;
+}
+
 // encapsulate's stub passes the tunnel's slot.
 SEC("tc")
 int encapsulate(struct __sk_buff *skb)
@@ -202,7 +234,8 @@ int encapsulate(struct __sk_buff *skb)
 		return TCX_NEXT;
 
 	struct size size;
-	if (!parse(skb, tap ? ETH_HLEN : 0, ether_type, &d.in) || !measure(skb, 0, &d.in, &size) ||
+	d.network = tap ? ETH_HLEN : 0;
+	if (!parse(skb, d.network, ether_type, &d.in) || !measure(skb, 0, &d.in, &size) ||
 	    outer_len(keyed) + size.longest > t->path_mtu)
 		return TCX_NEXT;
 
@@ -225,10 +258,16 @@ int encapsulate(struct __sk_buff *skb)
 		return TCX_NEXT;
 
 	// A train too long for the outer length fields, as BIG TCP makes, must be segmented first.
-	bool oversized = lately(&last_seen_by(slot)->sent_oversized, length - sizeof(d.out.ip) > 0xffff);
-	__u32 wants = SENDING | (tap ? WANT_ETHERNET : 0) | (checksummed ? WANT_CHECKSUM : 0);
-	int verdict = checksummed || oversized ? send_by_engine(skb, slot, entropy, wants, d.in.protocol)
-					       : send_directly(skb, &d, tap, keyed);
+	bool needs_engine = length - sizeof(d.out.ip) > 0xffff || (checksummed && (skb->gso_size || !fill_own_checksum(skb, &d, keyed)));
+	int verdict;
+	if (must_follow(last_seen_by(slot), counters, needs_engine)) {
+		__u32 wants = SENDING | (tap ? WANT_ETHERNET : 0) | (checksummed ? WANT_CHECKSUM : 0);
+		verdict = send_by_engine(skb, slot, entropy, wants, d.in.protocol);
+		if (verdict != TCX_NEXT)
+			count(&counters->tx_in_engine, size.packets);
+	} else {
+		verdict = send_directly(skb, &d, tap, keyed);
+	}
 	if (verdict == TCX_DROP) {
 		count(&counters->tx_dropped, size.packets);
 	} else if (verdict != TCX_NEXT) {

@@ -78,6 +78,7 @@ struct counters {
 	__u64 rx_packets, rx_bytes, rx_dropped;
 	__u64 rx_checksummed, rx_bad_checksum;
 	__u64 rx_into_engine, rx_out_of_engine;
+	__u64 tx_in_engine; // see must_follow in send.h
 };
 
 #define TUNNEL_MAP(key_type, value_type)              \
@@ -190,7 +191,7 @@ static __always_inline __u32 bounded(__u32 index, const __u32 limit)
 // Some packets cannot take their tunnel's usual way. The rest must follow them for a while, or
 // a flow would be reordered. This holds when each kind was last seen, in jiffies.
 static struct last_seen {
-	__u32 sent_oversized, received_joined, received_marked, received_train;
+	__u32 sent_by_engine, received_joined, received_marked, received_train;
 	__u32 tap; // the kind of the last packet to enter the engine
 } last_seen[SLOTS];
 
