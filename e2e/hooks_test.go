@@ -76,18 +76,20 @@ func attachOn(t *testing.T, h *lab.Host, attach func() (link.Link, error)) (atta
 
 func TestXDPFilterOnTheDeviceSeesEveryPacket(t *testing.T) {
 	t.Parallel()
+	const xdpDrop = 1
 	net := newNetwork(t)
 	a, b := net.StartZeroPair(onKernel, tapMode)
 	net.requireKernelCarries(a, b)
 	flows := lab.StartFlows(a, b, b.Inner6, evenFlow)
 	flows.WaitWhole(lab.Patience)
 
-	detach := b.AttachXDP(lab.Device, lab.XDPDrop)
+	options := link.XDPOptions{Interface: b.Link(lab.Device).Attrs().Index, Program: loadProgram(t, ebpf.XDP, xdpDrop)}
+	filter := attachOn(t, b.Host, func() (link.Link, error) { return link.AttachXDP(options) })
 
 	b.WaitFor(lab.Patience, "the reason", func(s tunnel.TunnelStatus) bool { return strings.Contains(s.DatapathDetail, "XDP") })
 	requireAllLost(t, flows)
 
-	detach()
+	must(t, filter.Close())
 	b.WaitFor(lab.Patience, "the kernel path", func(s tunnel.TunnelStatus) bool { return s.DatapathDetail == "" })
 	net.requireKernelCarries(a, b)
 }

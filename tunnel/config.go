@@ -15,8 +15,6 @@ type Config struct {
 	Datapath Datapath
 	// DisableOffloads makes the socket path handle one packet at a time.
 	DisableOffloads bool
-	// XDP lets the kernel path take received TCP in the drivers of the underlay links. Attaching can reset a link.
-	XDP bool
 	// SendZeroPorts and ReceiveZeroPorts list the tunnel ports on which zero
 	// checksums may be sent and received (RFC 6936 §4.3 and §4.6).
 	SendZeroPorts, ReceiveZeroPorts []PortRange

@@ -11,7 +11,7 @@ import (
 func (c *Counters) byName() map[string]*uint64 {
 	return map[string]*uint64{
 		"tx_packets": &c.TxPackets, "tx_bytes": &c.TxBytes, "rx_packets": &c.RxPackets, "rx_bytes": &c.RxBytes,
-		"kernel_tx_packets": &c.KernelTxPackets, "kernel_rx_packets": &c.KernelRxPackets, "xdp_rx_packets": &c.XDPRxPackets,
+		"kernel_tx_packets": &c.KernelTxPackets, "kernel_rx_packets": &c.KernelRxPackets,
 		"tx_fragmented": &c.TxFragmented, "rx_unprotected": &c.RxUnprotected, "path_switches": &c.PathSwitches,
 	}
 }
@@ -40,7 +40,6 @@ func addKernel(to record.Counts, c datapath.Counters) {
 	addTraffic(to, c)
 	addCount(to, "kernel_tx_packets", c.TxPackets)
 	addCount(to, "kernel_rx_packets", c.RxPackets)
-	addCount(to, "xdp_rx_packets", c.RxByXDP)
 	addCount(to, drop.SendFailed.String(), c.TxDropped)
 	addCount(to, drop.DeviceWrite.String(), c.RxDropped-c.RxLostInEngine)
 	addCount(to, drop.EngineLost.String(), c.RxLostInEngine)

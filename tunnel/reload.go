@@ -107,9 +107,7 @@ func (e *Endpoint) commit(p *staged, starting bool, gone *leftovers) error {
 	if e.kernel != p.kernel {
 		gone.kernel = e.kernel
 	}
-	if e.kernel, e.kernelAbsence = p.kernel, p.kernelAbsence; e.kernel != nil {
-		e.kernel.UseXDP(p.cfg.XDP)
-	}
+	e.kernel, e.kernelAbsence = p.kernel, p.kernelAbsence
 	offloadsChanged := starting || e.cfg.DisableOffloads != p.cfg.DisableOffloads
 	e.cfg = p.cfg
 	tunnels, kept := make([]*tunnel, 0, len(p.tunnels)), map[*tunnel]bool{}

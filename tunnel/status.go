@@ -142,8 +142,6 @@ type Counters struct {
 	// KernelTxPackets and KernelRxPackets are the kernel path's share of the above.
 	KernelTxPackets uint64 `json:"kernel_tx_packets"`
 	KernelRxPackets uint64 `json:"kernel_rx_packets"`
-	// XDPRxPackets is the share of KernelRxPackets that was taken in the underlay's driver.
-	XDPRxPackets uint64 `json:"xdp_rx_packets"`
 	// TxFragmented counts packets sent in outer fragments.
 	TxFragmented uint64 `json:"tx_fragmented"`
 	// RxUnprotected counts non-IP frames delivered from a standard peer with no checksum.

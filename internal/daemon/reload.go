@@ -143,7 +143,6 @@ func compare(old, now config.File) control.Changes {
 	}
 	a, b := old.Endpoint, now.Endpoint
 	note("datapath", a.Datapath == b.Datapath)
-	note("xdp", a.XDP == b.XDP)
 	note("offloads", a.DisableOffloads == b.DisableOffloads)
 	note("log_level", old.Daemon.LogLevel == now.Daemon.LogLevel)
 	note("metrics_listen", old.Daemon.MetricsListen == now.Daemon.MetricsListen)

@@ -13,8 +13,6 @@ type Counters struct {
 	RxZero, RxChecksummed, RxBadChecksum uint64
 	// RxLostInEngine is the part of RxDropped that entered the kernel path's engine, and never came out.
 	RxLostInEngine uint64
-	// RxByXDP is the part of RxPackets that the kernel path took in the underlay's driver.
-	RxByXDP uint64
 	// RxUnsplit counts the trains of TCP that reached a socket whole. Their share of RxPackets is a guess from the MTU.
 	RxUnsplit uint64
 }
@@ -32,6 +30,5 @@ func (c *Counters) Add(more Counters) {
 	c.RxChecksummed += more.RxChecksummed
 	c.RxBadChecksum += more.RxBadChecksum
 	c.RxUndelivered += more.RxUndelivered
-	c.RxByXDP += more.RxByXDP
 	c.RxUnsplit += more.RxUnsplit
 }

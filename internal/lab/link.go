@@ -21,12 +21,10 @@ const (
 	NoOffloads
 	// Wire is closest to a real NIC: packets cross at MTU size, and the end hosts coalesce them.
 	Wire
-	// SummedWire is Wire without checksum offload, so that both ends read every byte.
-	SummedWire
 )
 
 func (k LinkKind) String() string {
-	return [...]string{Veth: "veth", NoOffloads: "no-offloads", Wire: "wire", SummedWire: "wire, no checksum offload"}[k]
+	return [...]string{Veth: "veth", NoOffloads: "no-offloads", Wire: "wire"}[k]
 }
 
 // Connect joins two hosts with a veth pair, and returns when it can carry packets.
@@ -47,7 +45,7 @@ func (h *Host) prepareLink(link string, kind LinkKind) {
 	h.t.Helper()
 	switch kind {
 	case Veth:
-	case NoOffloads, SummedWire:
+	case NoOffloads:
 		h.SetFeatures(link, false, "tx-checksum-*", "tx-*-segmentation", "tx-gso-list", "rx-checksum", "rx-gro")
 	case Wire:
 		h.SetFeatures(link, false, "tx-tcp*-segmentation", "tx-generic-segmentation", "tx-udp*-segmentation")

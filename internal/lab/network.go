@@ -117,7 +117,7 @@ func (n *Network) attach(end *Host, router *Router, mtu int) netip.Addr {
 	end.configure(Uplink, end.Addr, mtu)
 	router.configure(link, gateway, mtu)
 	end.AddRoute("::/0", gateway)
-	if n.links == Wire || n.links == SummedWire {
+	if n.links == Wire {
 		end.SetFeatures(Uplink, true, "rx-gro")
 	}
 	return gateway

@@ -29,7 +29,6 @@ var daemonKeys = []key[File]{
 	field("control_socket", filePath, func(f *File) *string { return &f.socket }),
 	field("datapath", choice(tunnel.DatapathAuto, tunnel.DatapathKernel, tunnel.DatapathSocket),
 		func(f *File) *tunnel.Datapath { return &f.Endpoint.Datapath }),
-	optional("xdp", boolean, func(f *File) *bool { return &f.Endpoint.XDP }),
 	toggle("offloads", boolean, true, false, func(f *File) *bool { return &f.Endpoint.DisableOffloads }),
 	field("log_level", choice("trace", "debug", "info", "warn", "error"), func(f *File) *string { return &f.Daemon.LogLevel }),
 	field("log_format", choice("text", "json"), func(f *File) *string { return &f.Daemon.LogFormat }),

@@ -58,7 +58,6 @@ var (
 
 	packets       = counter("tunnel_packets", "Inner packets on both datapaths.", "tunnel", "direction")
 	bytes         = counter("tunnel_bytes", "Inner bytes on both datapaths.", "tunnel", "direction")
-	xdpPackets    = counter("tunnel_xdp_packets", "Received packets that the kernel path took in the underlay's driver.", "tunnel")
 	kernelPackets = counter("tunnel_kernel_packets", "Inner packets on the kernel path.", "tunnel", "direction")
 	fragmented    = counter("tunnel_fragmented_packets", "Packets sent in outer fragments.", "tunnel")
 	unprotected   = counter("tunnel_unprotected_frames", "Non-IP frames delivered with neither checksum nor CRC.", "tunnel")
@@ -188,7 +187,6 @@ func (s sink) traffic(name string, c tunnel.Counters) {
 	s.put(bytes, float64(c.RxBytes), name, "rx")
 	s.put(kernelPackets, float64(c.KernelTxPackets), name, "tx")
 	s.put(kernelPackets, float64(c.KernelRxPackets), name, "rx")
-	s.put(xdpPackets, float64(c.XDPRxPackets), name)
 	s.put(fragmented, float64(c.TxFragmented), name)
 	s.put(unprotected, float64(c.RxUnprotected), name)
 }

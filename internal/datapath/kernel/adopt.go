@@ -81,17 +81,8 @@ func (d *Datapath) adoptLinks() {
 		if d.underlays[at] != nil {
 			return false
 		}
-		d.underlays[at] = &listener{attachment: a, wanted: time.Now()}
+		d.underlays[at] = &listener{a, time.Now()}
 		return true
-	})
-	d.objects.claimLinks(store.XDP, ebpf.AttachXDP, func(a *attachment, index, _ int) bool {
-		for at, l := range d.underlays {
-			if at.index == index && l.xdp.attached == nil {
-				l.xdp.attached = a
-				return true
-			}
-		}
-		return false
 	})
 	d.engine.adopt()
 }
@@ -110,12 +101,9 @@ func (p *programs) claimLinks(kind store.Kind, hook ebpf.AttachType, wanted func
 		if err != nil {
 			continue
 		}
-		var index int
-		var found ebpf.AttachType
-		if info, err := l.Info(); err == nil {
-			index, found = placeOf(info)
-		}
-		if found == hook && index != 0 && wanted(&attachment{l, p.store, it.Name}, index, it.Detail()) {
+		info, err := l.Info()
+		if err == nil && info.TCX() != nil && ebpf.AttachType(info.TCX().AttachType) == hook && info.TCX().Ifindex != 0 &&
+			wanted(&attachment{l, p.store, it.Name}, int(info.TCX().Ifindex), it.Detail()) {
 			p.claim(it, l.(interface{ FD() int }).FD())
 		} else {
 			_ = l.Close()
@@ -146,7 +134,6 @@ func (d *Datapath) TakeOver() error {
 	if d.running {
 		return nil
 	}
-	d.takeOverXDP()
 	if err := d.objects.run(); err != nil {
 		return fmt.Errorf("starting the eBPF programs: %w", err)
 	}

@@ -59,14 +59,10 @@ func (p *programs) attachStub(index int, hook ebpf.AttachType, key, argument uin
 	if err != nil {
 		return nil, err
 	}
-	return p.keepLink(l, kind), nil
+	return &attachment{l, p.store, p.store.Keep(kind, l.(interface{ FD() int }).FD())}, nil
 }
 
-func (p *programs) keepLink(l link.Link, kind store.Kind) *attachment {
-	return &attachment{l, p.store, p.store.Keep(kind, l.(interface{ FD() int }).FD())}
-}
-
-// attachment is a TCX or XDP link that a successor may adopt.
+// attachment is a TCX link that a successor may adopt.
 type attachment struct {
 	link  link.Link
 	store *store.Store
@@ -84,17 +80,7 @@ func (a *attachment) index() int {
 	if err != nil {
 		return 0
 	}
-	index, _ := placeOf(info)
-	return index
-}
-
-func placeOf(info *link.Info) (index int, hook ebpf.AttachType) {
-	if tcx := info.TCX(); tcx != nil {
-		return int(tcx.Ifindex), ebpf.AttachType(tcx.AttachType)
-	} else if xdp := info.XDP(); xdp != nil {
-		return int(xdp.Ifindex), ebpf.AttachXDP
-	}
-	return 0, ebpf.AttachNone
+	return int(info.TCX().Ifindex)
 }
 
 // egress is the link on a tunnel's device. It is made once: by Add, or else when the tunnel first sends.
@@ -190,7 +176,6 @@ type listener struct {
 	*attachment
 	// wanted is when a tunnel's route last led over the link.
 	wanted time.Time
-	xdp    xdpLink
 }
 
 // listenOn attaches the decapsulating program to an underlay link, unless it is there.
@@ -211,7 +196,6 @@ func (d *Datapath) listenOn(l underlay.Link) error {
 func (d *Datapath) detachUnless(keep func(ingress, *listener) bool) {
 	for at, attached := range d.underlays {
 		if !keep(at, attached) {
-			d.detachXDP(&attached.xdp, at.index)
 			attached.close()
 			delete(d.underlays, at)
 		}

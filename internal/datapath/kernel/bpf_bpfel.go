@@ -14,21 +14,18 @@ import (
 )
 
 type bpfCounters struct {
-	_              structs.HostLayout
-	TxPackets      uint64
-	TxBytes        uint64
-	TxDropped      uint64
-	RxPackets      uint64
-	RxBytes        uint64
-	RxDropped      uint64
-	RxChecksummed  uint64
-	RxBadChecksum  uint64
-	RxIntoEngine   uint64
-	RxOutOfEngine  uint64
-	RxStripped     uint64
-	RxTrains       uint64
-	RxEngineTrains uint64
-	TxInEngine     uint64
+	_             structs.HostLayout
+	TxPackets     uint64
+	TxBytes       uint64
+	TxDropped     uint64
+	RxPackets     uint64
+	RxBytes       uint64
+	RxDropped     uint64
+	RxChecksummed uint64
+	RxBadChecksum uint64
+	RxIntoEngine  uint64
+	RxOutOfEngine uint64
+	TxInEngine    uint64
 }
 
 type bpfEntropies struct {
@@ -95,14 +92,6 @@ type bpfSender struct {
 	_               [2]byte
 }
 
-type bpfXdpLink struct {
-	_      structs.HostLayout
-	Mac    [6]uint8
-	Veth   bool
-	Paused bool
-	Vrf    uint32
-}
-
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -114,12 +103,10 @@ const (
 	bpfMapReceivers         = "receivers"
 	bpfMapSenders           = "senders"
 	bpfMapTraffic           = "traffic"
-	bpfMapXdpLinks          = "xdp_links"
 	bpfProgDecapsulate      = "decapsulate"
 	bpfProgEncapsulate      = "encapsulate"
 	bpfProgFarIngress       = "far_ingress"
 	bpfProgNearIngress      = "near_ingress"
-	bpfProgStripEarly       = "strip_early"
 	bpfVarHasVxlan          = "has_vxlan"
 	bpfVarHashKey           = "hash_key"
 	bpfVarKeepsInnerRoute   = "keeps_inner_route"
@@ -127,7 +114,6 @@ const (
 	bpfVarPoliciesReviewed  = "policies_reviewed"
 	bpfVarRowMask           = "row_mask"
 	bpfVarRowsShared        = "rows_shared"
-	bpfVarStrippedMarker    = "stripped_marker"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -176,7 +162,6 @@ type bpfProgramSpecs struct {
 	Encapsulate *ebpf.ProgramSpec `ebpf:"encapsulate"`
 	FarIngress  *ebpf.ProgramSpec `ebpf:"far_ingress"`
 	NearIngress *ebpf.ProgramSpec `ebpf:"near_ingress"`
-	StripEarly  *ebpf.ProgramSpec `ebpf:"strip_early"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -190,7 +175,6 @@ type bpfMapSpecs struct {
 	Receivers     *ebpf.MapSpec `ebpf:"receivers"`
 	Senders       *ebpf.MapSpec `ebpf:"senders"`
 	Traffic       *ebpf.MapSpec `ebpf:"traffic"`
-	XdpLinks      *ebpf.MapSpec `ebpf:"xdp_links"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -204,7 +188,6 @@ type bpfVariableSpecs struct {
 	PoliciesReviewed  *ebpf.VariableSpec `ebpf:"policies_reviewed"`
 	RowMask           *ebpf.VariableSpec `ebpf:"row_mask"`
 	RowsShared        *ebpf.VariableSpec `ebpf:"rows_shared"`
-	StrippedMarker    *ebpf.VariableSpec `ebpf:"stripped_marker"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -234,7 +217,6 @@ type bpfMaps struct {
 	Receivers     *ebpf.Map `ebpf:"receivers"`
 	Senders       *ebpf.Map `ebpf:"senders"`
 	Traffic       *ebpf.Map `ebpf:"traffic"`
-	XdpLinks      *ebpf.Map `ebpf:"xdp_links"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -246,7 +228,6 @@ func (m *bpfMaps) Close() error {
 		m.Receivers,
 		m.Senders,
 		m.Traffic,
-		m.XdpLinks,
 	)
 }
 
@@ -261,7 +242,6 @@ type bpfVariables struct {
 	PoliciesReviewed  *ebpf.Variable `ebpf:"policies_reviewed"`
 	RowMask           *ebpf.Variable `ebpf:"row_mask"`
 	RowsShared        *ebpf.Variable `ebpf:"rows_shared"`
-	StrippedMarker    *ebpf.Variable `ebpf:"stripped_marker"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
@@ -272,7 +252,6 @@ type bpfPrograms struct {
 	Encapsulate *ebpf.Program `ebpf:"encapsulate"`
 	FarIngress  *ebpf.Program `ebpf:"far_ingress"`
 	NearIngress *ebpf.Program `ebpf:"near_ingress"`
-	StripEarly  *ebpf.Program `ebpf:"strip_early"`
 }
 
 func (p *bpfPrograms) Close() error {
@@ -281,7 +260,6 @@ func (p *bpfPrograms) Close() error {
 		p.Encapsulate,
 		p.FarIngress,
 		p.NearIngress,
-		p.StripEarly,
 	)
 }
 

@@ -82,21 +82,13 @@ func (t *traffic) read(slot uint32) (sum datapath.Counters, engine passage) {
 		sum.Add(datapath.Counters{
 			TxPackets: atomic.LoadUint64(&c.TxPackets), TxBytes: atomic.LoadUint64(&c.TxBytes), TxDropped: atomic.LoadUint64(&c.TxDropped),
 			RxPackets: atomic.LoadUint64(&c.RxPackets), RxBytes: atomic.LoadUint64(&c.RxBytes), RxDropped: atomic.LoadUint64(&c.RxDropped),
-			RxChecksummed: atomic.LoadUint64(&c.RxChecksummed), RxBadChecksum: atomic.LoadUint64(&c.RxBadChecksum), RxByXDP: atomic.LoadUint64(&c.RxStripped),
+			RxChecksummed: atomic.LoadUint64(&c.RxChecksummed), RxBadChecksum: atomic.LoadUint64(&c.RxBadChecksum),
 		})
 		engine.entered += atomic.LoadUint64(&c.RxIntoEngine)
 		engine.left += atomic.LoadUint64(&c.RxOutOfEngine)
 	}
 	sum.RxZero = sum.RxPackets - engine.left + engine.entered - sum.RxChecksummed
 	return sum, engine
-}
-
-func (t *traffic) trains(slot uint32) (sum trains) {
-	for i := range t.rows {
-		sum.arrived += atomic.LoadUint64(&t.rows[i][slot].RxTrains)
-		sum.merged += atomic.LoadUint64(&t.rows[i][slot].RxEngineTrains)
-	}
-	return sum
 }
 
 // pathTraffic has the counters of each tunnel on each of its paths.

@@ -34,7 +34,6 @@ type Datapath struct {
 	changes, reviewDue, attachDue signal
 	// announced counts the news of IPsec policies.
 	announced atomic.Uint32
-	xdp       atomic.Bool
 	done      chan struct{}
 	workers   sync.WaitGroup
 	closeOnce sync.Once

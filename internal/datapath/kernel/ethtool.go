@@ -26,17 +26,3 @@ func ethtool(name string, command, value uint32) (uint32, error) {
 	}
 	return request.data[1], nil
 }
-
-// driverOf returns the name of a link's driver, or nothing.
-func driverOf(name string) string {
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return ""
-	}
-	defer func() { _ = unix.Close(fd) }()
-	info, err := unix.IoctlGetEthtoolDrvinfo(fd, name)
-	if err != nil {
-		return ""
-	}
-	return unix.ByteSliceToString(info.Driver[:])
-}

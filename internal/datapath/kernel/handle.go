@@ -41,7 +41,6 @@ type Handle struct {
 	entropies []uint32
 	receivers []bpfReceiver
 	ledger    ledger
-	trains    trains
 	// final holds the counts of a closed Handle.
 	final *datapath.Counters
 }

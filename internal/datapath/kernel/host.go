@@ -16,13 +16,12 @@ type host struct {
 	// view is nil if there was no tunnel to look for.
 	view *underlay.View
 
-	// gro, and xdp with the obstacle on each link, are filled as tunnels ask.
+	// gro is filled as tunnels ask.
 	gro map[int]bool
-	xdp map[int]error
 }
 
 func (d *Datapath) look() {
-	d.host = &host{view: d.watcher.View(), gro: map[int]bool{}, xdp: map[int]error{}}
+	d.host = &host{view: d.watcher.View(), gro: map[int]bool{}}
 }
 
 func (h *host) hasGRO(l underlay.Link) bool {
@@ -44,8 +43,6 @@ type placement struct {
 	unusable, unsendable, unreceivable error
 	// noEngine says why the engine is missing, or a part of it.
 	noEngine error
-	// noXDP says why XDP is not used, though it was asked for.
-	noXDP error
 }
 
 func flowOf(e *datapath.Entry) underlay.Flow {
@@ -60,13 +57,13 @@ func (h *Handle) place() {
 	placements := make(map[underlay.Flow]*placement, len(entries))
 	for _, e := range entries {
 		p := &placement{flow: flowOf(e), noEngine: h.d.engine.err}
-		p.unusable, placements[p.flow] = h.examine(p, e.TAP), p
+		p.unusable, placements[p.flow] = h.examine(p), p
 	}
 	h.update(func() { h.placements = placements })
 }
 
 // examine fills in p, and listens on the route's links, unless it returns why the kernel path can do nothing.
-func (h *Handle) examine(p *placement, tap bool) error {
+func (h *Handle) examine(p *placement) error {
 	d := h.d
 	device, found := d.host.view.LinkAt(h.device)
 	if !found || !h.holdsDevice(device) {
@@ -96,9 +93,6 @@ func (h *Handle) examine(p *placement, tap bool) error {
 		}
 		if p.unreceivable == nil {
 			p.unreceivable = d.listenOn(l)
-		}
-		if p.unreceivable == nil {
-			p.noXDP = cmp.Or(h.xdpObstacle(l, tap, p.forwards), p.noXDP)
 		}
 	}
 	p.unsendable = cmp.Or(p.route.unsendable, d.host.checkQdisc(h.device), d.checkCaptures(h.device))

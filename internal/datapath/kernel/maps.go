@@ -83,8 +83,6 @@ func (h *Handle) planReceiver(e *datapath.Entry, now *standing) (receiver bpfRec
 		now.receive = errLimited
 	case p.noEngine != nil && (p.route.gro || p.forwards):
 		now.receive = fmt.Errorf("receiving is slower, as the kernel path may be unable to merge or forward packets: %w", p.noEngine)
-	case p.noXDP != nil:
-		now.receive = fmt.Errorf("XDP is not used: %w", p.noXDP)
 	}
 	return receiver, true
 }

@@ -30,8 +30,7 @@ func (p *programs) load(hashKey [16]byte) error {
 	if err != nil {
 		return err
 	}
-	err = errors.Join(spec.Variables["hash_key"].Set(hashKey), spec.Variables["keeps_inner_route"].Set(!linuxAtLeast(6, 18)),
-		spec.Variables["stripped_marker"].Set(strippedMarker(hashKey)), sizeTraffic(spec))
+	err = errors.Join(spec.Variables["hash_key"].Set(hashKey), spec.Variables["keeps_inner_route"].Set(!linuxAtLeast(6, 18)), sizeTraffic(spec))
 	if err != nil {
 		return err
 	}

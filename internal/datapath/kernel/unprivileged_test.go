@@ -41,7 +41,7 @@ func TestProgramsNeedNoBarrierThatOlderKernelsLack(t *testing.T) {
 	defer func() { _ = objects.Close() }()
 
 	const barrier = asm.OpCode(0xc2) // BPF_ST | BPF_NOSPEC
-	for _, program := range []*ebpf.Program{objects.Encapsulate, objects.Decapsulate, objects.NearIngress, objects.FarIngress, objects.StripEarly} {
+	for _, program := range []*ebpf.Program{objects.Encapsulate, objects.Decapsulate, objects.NearIngress, objects.FarIngress} {
 		info, err := program.Info()
 		if err != nil {
 			t.Fatal(err)

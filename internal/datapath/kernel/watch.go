@@ -67,23 +67,12 @@ func (d *Datapath) review() time.Duration {
 		})
 		d.engine.repair(d.host.view)
 	}
-	if d.xdp.Load() {
-		for _, h := range d.handles {
-			h.noteTrains()
-		}
-	}
 	for _, h := range d.handles {
 		h.place()
 	}
 	_ = d.objects.PoliciesReviewed.Set(announced)
 	if d.running { // Until then, the adopted links serve the predecessor's programs.
-		d.detachUnless(func(at ingress, l *listener) bool {
-			if !d.xdp.Load() {
-				d.detachXDP(&l.xdp, at.index)
-			}
-			// The route may have gone only because XDP reset the link.
-			return len(d.handles) > 0 && (start.Sub(l.wanted) < linger || l.xdp.attached != nil)
-		})
+		d.detachUnless(func(_ ingress, l *listener) bool { return len(d.handles) > 0 && start.Sub(l.wanted) < linger })
 	}
 	return time.Since(start)
 }

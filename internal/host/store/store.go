@@ -28,7 +28,6 @@ const (
 	Socket     Kind = "u" // one UDP socket; its place in its port's group, and the group's size
 	Egress     Kind = "o" // the eBPF link on a device; its slot
 	Ingress    Kind = "i" // the eBPF link on an underlay link; its VRF
-	XDP        Kind = "x" // the XDP link on an underlay link
 	EngineLink Kind = "e" // an eBPF link of the engine
 	Map        Kind = "m" // an eBPF map; which one
 	Namespace  Kind = "n" // the engine's

@@ -25,19 +25,19 @@ const (
 
 type options struct {
 	// binary is the program under test, and baseline the one that it is compared with.
-	binary, baseline           string
-	baselineName               string
-	rows, xdpRows              []row
-	links                      []lab.LinkKind
-	metrics                    []metric
-	scales                     []scale
-	healings                   []healing
-	busyHosts, restarts        []contrast
-	costs                      []cost
-	failovers                  []lab.UplinkFault
-	rounds, xdpRounds, seconds int
-	window                     time.Duration
-	update                     bool
+	binary, baseline    string
+	baselineName        string
+	rows                []row
+	links               []lab.LinkKind
+	metrics             []metric
+	scales              []scale
+	healings            []healing
+	busyHosts, restarts []contrast
+	costs               []cost
+	failovers           []lab.UplinkFault
+	rounds, seconds     int
+	window              time.Duration
+	update              bool
 }
 
 func main() {
@@ -55,7 +55,6 @@ func main() {
 	choose(&o.links, "links", links, links, lab.LinkKind.String)
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
 	flag.IntVar(&o.rounds, "rounds", 5, "how often each figure is measured")
-	flag.IntVar(&o.xdpRounds, "xdp-rounds", 15, "the least number of rounds for the xdp-* rows")
 	flag.IntVar(&o.seconds, "seconds", 1, "length of each TCP run")
 	flag.DurationVar(&o.window, "window", time.Minute, "how long the control-* and link-* rows are measured")
 	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)
@@ -68,8 +67,7 @@ func main() {
 		rowNames, o.scales, o.healings, o.busyHosts, o.restarts = allRowNames(), scales, healings, busyHosts(), restarts()
 		o.failovers = lab.UplinkFaults
 	}
-	unwanted := func(r row) bool { return !slices.Contains(rowNames, r.name) }
-	o.rows, o.xdpRows = slices.DeleteFunc(slices.Clone(speedRows), unwanted), slices.DeleteFunc(slices.Clone(xdpRows), unwanted)
+	o.rows = slices.DeleteFunc(slices.Clone(speedRows), func(r row) bool { return !slices.Contains(rowNames, r.name) })
 	o.costs = slices.DeleteFunc(slices.Clone(costs), func(c cost) bool { return !slices.Contains(rowNames, c.name) })
 	if err := run(o); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -79,13 +77,13 @@ func main() {
 
 // allRowNames lists the rows of the tables of speed and of cost.
 func allRowNames() (names []string) {
-	for _, r := range slices.Concat(speedRows, xdpRows) {
+	for _, r := range speedRows {
 		names = append(names, r.name)
 	}
 	for _, c := range costs {
 		names = append(names, c.name)
 	}
-	return slices.Compact(names)
+	return names
 }
 
 // choose defines a flag that picks some of all by name.
@@ -144,7 +142,7 @@ func run(o options) (err error) {
 		return err
 	}
 	// A row that fails is left blank and fails the run, but the others are still measured.
-	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureXDP(), o.measureCosts(), o.measureHealing(), o.measureFailover(),
+	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(), o.measureFailover(),
 		o.measureContrasts("busy", o.busyHosts), o.measureContrasts("restart", o.restarts), o.measureScales())
 }
 

@@ -29,26 +29,23 @@ func subjectsOf(rows []row) (subjects []subject) {
 	return subjects
 }
 
+// measureSpeeds measures the chosen rows side by side.
 func (o options) measureSpeeds() error {
 	if len(o.rows) == 0 {
 		return nil
 	}
-	results, err := o.measureRows()
-	if err = errors.Join(err, o.publish("speed", o.speedTable(results))); !o.update {
-		return err
-	}
-	drawn := slices.DeleteFunc(subjectsOf(o.rows), func(s subject) bool { return s.baseline || s.packaged || s.multipath })
-	return errors.Join(err, os.WriteFile(chartPath, []byte(chart(drawn, o.links, results)), 0o644))
-}
-
-// measureRows measures the chosen rows side by side.
-func (o options) measureRows() (results speeds, err error) {
-	results = speeds{}
+	subjects, results := subjectsOf(o.rows), speeds{}
+	var errs []error
 	for _, link := range o.links {
 		results[link] = map[subject]figures{}
-		err = errors.Join(err, o.takeTurns(link, subjectsOf(o.rows), results[link]))
+		errs = append(errs, o.takeTurns(link, subjects, results[link]))
 	}
-	return results, err
+	errs = append(errs, o.publish("speed", o.speedTable(results)))
+	if o.update {
+		drawn := slices.DeleteFunc(subjects, func(s subject) bool { return s.baseline || s.packaged || s.multipath })
+		errs = append(errs, os.WriteFile(chartPath, []byte(chart(drawn, o.links, results)), 0o644))
+	}
+	return errors.Join(errs...)
 }
 
 // takeTurns measures one thing of every subject before the next thing, so that the figures in a ratio

@@ -26,8 +26,6 @@ type subject struct {
 	packaged bool
 	// multipath puts eight legs between the ends. With rerouted, one of them is dead.
 	multipath, rerouted bool
-	// xdp sets that key. For VXLAN, it gives the receiver's link a program that passes everything.
-	xdp bool
 	// baseline runs the baseline program instead of the one under test.
 	baseline bool
 }
@@ -45,10 +43,6 @@ func (s subject) String() string {
 	}
 	title += ", " + s.checksum
 	switch {
-	case s.xdp && s.datapath == vxlan:
-		title += ", pass-all XDP"
-	case s.xdp:
-		title += ", XDP"
 	case s.tap:
 		title += ", TAP"
 	case s.defaultMTU:
@@ -108,9 +102,7 @@ const (
 // connect sets up the subject's tunnels, and returns a check that they have been what the title says ever since.
 func (s subject) connect(t lab.T, n *lab.Network) (verify func()) {
 	if s.datapath == vxlan {
-		if n.ConnectVXLAN(s.checksum); s.xdp {
-			n.B.AttachXDP(lab.Uplink, lab.XDPPass)
-		}
+		n.ConnectVXLAN(s.checksum)
 		return func() {}
 	}
 	a, b := n.StartPair(s.options(t))
@@ -121,12 +113,7 @@ func (s subject) connect(t lab.T, n *lab.Network) (verify func()) {
 		flows.WaitWhole(lab.Patience)
 		flows.Stop()
 	}
-	held := s.watch(t, a, b)
-	if !s.xdp {
-		return held
-	}
-	stripped := awaitXDP(t, a, b)
-	return func() { held(); stripped() }
+	return s.watch(t, a, b)
 }
 
 func (s subject) topology(link lab.LinkKind) lab.Topology {
@@ -157,9 +144,6 @@ func (s subject) options(t lab.T) lab.Option {
 	options := []lab.Option{lab.SetDaemon("datapath", s.datapath)}
 	if s.checksum == lab.Zero {
 		options = append(options, lab.ZeroOn(lab.Port))
-	}
-	if s.xdp {
-		options = append(options, lab.SetDaemon("xdp", true))
 	}
 	if s.tap {
 		options = append(options, lab.Set("mode", tunnel.ModeTAP))

@@ -9,10 +9,10 @@ static __always_inline bool is_ipv6_for_host(struct __sk_buff *skb)
 	return skb->protocol == bpf_htons(ETH_P_IPV6) && skb->pkt_type == PACKET_HOST && !skb->vlan_present;
 }
 
-static __always_inline bool is_whole_datagram(__u32 frame_length, const struct outer *out)
+static __always_inline bool is_whole_datagram(struct __sk_buff *skb, const struct outer *out)
 {
 	return out->ip.nexthdr == IPPROTO_UDP && out->ip.version == 6 &&
-	       out->udp.len == out->ip.payload_len && ETH_HLEN + sizeof(out->ip) + bpf_ntohs(out->udp.len) == frame_length;
+	       out->udp.len == out->ip.payload_len && ETH_HLEN + sizeof(out->ip) + bpf_ntohs(out->udp.len) == skb->len;
 }
 
 static __always_inline bool is_link_local(const struct in6_addr *address)
@@ -20,8 +20,9 @@ static __always_inline bool is_link_local(const struct in6_addr *address)
 	return (address->in6_u.u6_addr32[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000);
 }
 
-static __always_inline __u32 scope_of(const struct outer *out, __u32 link, __u32 vrf)
+static __always_inline __u32 scope_of(struct __sk_buff *skb, const struct outer *out)
 {
+	__u32 link = skb->ifindex, vrf = stub_argument(skb);
 	asm volatile("" : "+r"(link), "+r"(vrf)); // or clang reads either field through one pointer, which the verifier refuses
 	return is_link_local(&out->ip.saddr) || is_link_local(&out->ip.daddr) ? link : vrf;
 }
@@ -37,24 +38,25 @@ static __always_inline __u64 mix(__u64 sum, __u32 word)
 }
 
 // find_receiver looks up a digest of the packet's identity. The kernel is slow to hash and compare long keys.
-static __always_inline const struct receiver *find_receiver(const struct outer *out, __u32 scope)
+static __always_inline const struct receiver *find_receiver(struct __sk_buff *skb, const struct outer *out)
 {
 	__u64 digest = 0;
 #pragma clang loop unroll(full)
 	for (int i = 0; i < ADDRESS_WORDS; i++)
 		digest = mix(digest, ((const __be32 *)&out->ip.saddr)[i]);
 	digest = mix(mix(digest, vni_of(out)), bpf_ntohs(out->udp.dest));
-	digest = mix(digest, scope);
+	asm volatile("" : "+r"(digest)); // or clang holds every word until the scope is known
+	digest = mix(digest, scope_of(skb, out));
 	return bpf_map_lookup_elem(&receivers, &digest);
 }
 
 // belongs_to must follow the last read of t: see state.h.
 // It also refuses a packet whose identity merely has the same digest.
-static __always_inline bool belongs_to(const struct outer *out, __u32 scope, const struct receiver *t)
+static __always_inline bool belongs_to(struct __sk_buff *skb, const struct outer *out, const struct receiver *t)
 {
 	asm volatile("" ::: "memory");
 	return same_words(t->id.remote, &out->ip.saddr, ADDRESS_WORDS) && t->id.vni == vni_of(out) &&
-	       t->id.port == bpf_ntohs(out->udp.dest) && t->id.scope == scope;
+	       t->id.port == bpf_ntohs(out->udp.dest) && t->id.scope == scope_of(skb, out);
 }
 
 // is_expected wants a kind of checksum that the tunnel takes, and the tunnel's own header,

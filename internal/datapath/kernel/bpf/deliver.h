@@ -17,16 +17,7 @@ enum {
 	// The inner packet must take the outer ECN mark (RFC 6040 §4.2).
 	SET_CE = TAP << 7,
 	SET_ECT_1 = TAP << 8,
-	CANNOT_MARK = SET_CE | SET_ECT_1,
 };
-
-// ecn_to_set returns one of those three, or 0. The daemon drops, and counts, a packet that cannot carry its congestion mark.
-static __always_inline __u32 ecn_to_set(__u8 outer, __u8 inner)
-{
-	if (outer == CE)
-		return inner == NOT_ECT ? CANNOT_MARK : inner == CE ? 0 : SET_CE;
-	return outer == ECT_1 && inner == ECT_0 ? SET_ECT_1 : 0;
-}
 
 // outer_shape is the part of the shape that does not depend on the inner packet.
 static __always_inline __u32 outer_shape(const struct outer *out, const struct receiver *t)
@@ -136,8 +127,6 @@ __noinline int take(struct __sk_buff *skb, __u32 slots, __u32 shape, __u32 packe
 	count_on_path(slots / SLOTS, false, packets, bytes);
 	if (shape & CHECKSUMMED)
 		count(&counters->rx_checksummed, packets);
-	if (packets > 1)
-		count(&counters->rx_trains, 1);
 	if (!engine)
 		return deliver(skb, device, counters, packets, bytes);
 

@@ -4,7 +4,7 @@
 //
 //	merge TCP:          decapsulate → near → far: GRO → near → tunnel device
 //	clear tunnel marks: decapsulate → far → UDP → VXLAN device → near → tunnel device
-//	offload checksums:  encapsulate → near → far → VXLAN device → far → near: swap headers → underlay
+//	checksum a train:   encapsulate → near → far → VXLAN device → far → near: swap headers → underlay
 //
 // Only a packet that near transmits meets GRO, and near must lack TSO for that. So the
 // others cross from its ingress, with bpf_redirect_peer.
@@ -86,9 +86,10 @@ static __noinline int leave_engine(struct __sk_buff *skb, __u32 slot)
 	if (!counters || !device)
 		return TCX_DROP;
 	__u32 network = skb->mark & UNFRAMED ? 0 : ETH_HLEN, start = last_seen_by(slot)->tap ? 0 : network;
-	struct size size = measure_received(skb, start, network);
-	if (size.packets > 1)
-		count(&counters->rx_engine_trains, 1);
+	struct size size = {1, skb->len - start};
+	struct inner in = {};
+	if (skb->gso_size && parse(skb, network, skb->protocol, &in))
+		measure(skb, start, &in, &size);
 	count(&counters->rx_out_of_engine, size.packets);
 	return deliver(skb, device, counters, size.packets, size.bytes);
 }

@@ -59,16 +59,6 @@ static __always_inline void reset_metadata(struct __sk_buff *skb, __u32 mark)
 	bpf_set_hash_invalid(skb);
 }
 
-// measure_received sizes a packet that GRO may have merged since it was admitted.
-static __always_inline struct size measure_received(struct __sk_buff *skb, __u32 start, __u32 network)
-{
-	struct size size = {1, skb->len - start};
-	struct inner in = {};
-	if (skb->gso_size && parse(skb, network, skb->protocol, &in))
-		measure(skb, start, &in, &size);
-	return size;
-}
-
 // deliver is the one place where packets count as received, so that a loss anywhere before it shows.
 static __always_inline int deliver(struct __sk_buff *skb, __u32 device, struct counters *counters, __u32 packets, __u32 bytes)
 {

@@ -52,11 +52,3 @@ static __always_inline bool same_words(const void *a, const void *b, const int c
 		difference |= ((const __u32 *)a)[i] ^ ((const __u32 *)b)[i];
 	return !difference;
 }
-
-// Without CAP_PERFMON a packet pointer may move only by constants, and clang would
-// merge the constants of two branches into a variable.
-static __always_inline const void *advance(const void *at, const __u32 constant)
-{
-	asm("%0 += %1" : "+r"(at) : "i"(constant));
-	return at;
-}

@@ -2,7 +2,8 @@
 // The program at the underlay's ingress.
 #pragma once
 
-#include "xdp.h"
+#include "admit.h"
+#include "deliver.h"
 
 enum { ICMP_ECHO_REPLY = 0, ICMPV6_ECHO_REPLY = 129, ICMPV6_NEIGHBOUR_ADVERTISEMENT = 136 };
 
@@ -30,10 +31,9 @@ struct arrival {
 static __noinline bool admit_any(struct __sk_buff *skb, struct arrival *a)
 {
 	struct outer out = {};
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, &out, PLAIN_LEN) || !is_whole_datagram(skb->len, &out))
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, &out, PLAIN_LEN) || !is_whole_datagram(skb, &out))
 		return false;
-	__u32 scope = scope_of(&out, skb->ifindex, stub_argument(skb));
-	const struct receiver *t = find_receiver(&out, scope);
+	const struct receiver *t = find_receiver(skb, &out);
 	if (!t)
 		return false;
 	__u32 shape = outer_shape(&out, t);
@@ -41,7 +41,7 @@ static __noinline bool admit_any(struct __sk_buff *skb, struct arrival *a)
 		return false;
 	__u16 echo_id = t->echo_id;
 	a->slots = both_slots(t);
-	if (!is_expected(&out, t, shape & TAP, shape & KEYED) || !belongs_to(&out, scope, t))
+	if (!is_expected(&out, t, shape & TAP, shape & KEYED) || !belongs_to(skb, &out, t))
 		return false;
 
 	// An unmarked train is whole datagrams that UDP's GSO or GRO has joined. Only a socket can part them.
@@ -58,9 +58,14 @@ static __noinline bool admit_any(struct __sk_buff *skb, struct arrival *a)
 	    may_answer_keepalive(skb, &in, echo_id))
 		return false;
 
-	__u32 mark = ecn_to_set(ecn_of(&out), traffic_class(&in) & ECN_MASK);
-	a->shape = shape | mark | (in.version == 4 ? IPV4 : 0) | (in.protocol == IPPROTO_TCP && !is_bare_ack(skb, in.transport) ? TCP_DATA : 0);
-	return mark != CANNOT_MARK;
+	// The daemon drops, and counts, a congestion mark that the inner packet cannot carry.
+	__u8 outer_ecn = ecn_of(&out), inner_ecn = traffic_class(&in) & ECN_MASK;
+	if (outer_ecn == CE && inner_ecn == NOT_ECT)
+		return false;
+	a->shape = shape | (in.version == 4 ? IPV4 : 0) | (outer_ecn == CE && inner_ecn != CE ? SET_CE : 0) |
+		   (outer_ecn == ECT_1 && inner_ecn == ECT_0 ? SET_ECT_1 : 0) |
+		   (in.protocol == IPPROTO_TCP && !is_bare_ack(skb, in.transport) ? TCP_DATA : 0);
+	return true;
 }
 
 static __noinline int receive_any(struct __sk_buff *skb)
@@ -72,6 +77,14 @@ static __noinline int receive_any(struct __sk_buff *skb)
 static __always_inline bool lies_in_place(struct __sk_buff *skb, const void *at, const __u32 length)
 {
 	return at + length <= (void *)(long)skb->data_end;
+}
+
+// Without CAP_PERFMON a packet pointer may move only by constants, and clang would
+// merge the constants of two branches into a variable.
+static __always_inline const void *advance(const void *at, const __u32 constant)
+{
+	asm("%0 += %1" : "+r"(at) : "i"(constant));
+	return at;
 }
 
 // plain_protocol returns what follows an IP header that has no options, and otherwise 0.
@@ -92,25 +105,21 @@ static __always_inline __u8 plain_protocol(struct __sk_buff *skb, const void *he
 SEC("tc")
 int decapsulate(struct __sk_buff *skb)
 {
-	const struct stripped *header = (void *)(long)skb->data;
-	if (skb->pkt_type == PACKET_OTHERHOST && lies_in_place(skb, header, sizeof(*header)) && header->marker == stripped_marker)
-		return deliver_stripped(skb);
 	if (!is_ipv6_for_host(skb) || suspended())
 		return TCX_NEXT;
 	const struct outer *out = (void *)(long)skb->data + ETH_HLEN;
 	if (!lies_in_place(skb, out, sizeof(*out)))
 		return receive_any(skb);
-	if (!is_whole_datagram(skb->len, out))
+	if (!is_whole_datagram(skb, out))
 		return TCX_NEXT;
 	if (skb->gso_size || ecn_of(out) == CE || ecn_of(out) == ECT_1)
 		return receive_any(skb);
-	__u32 scope = scope_of(out, skb->ifindex, stub_argument(skb));
-	const struct receiver *t = find_receiver(out, scope);
+	const struct receiver *t = find_receiver(skb, out);
 	if (!t)
 		return TCX_NEXT;
 
 	__u32 shape = outer_shape(out, t), slots = both_slots(t);
-	if (!is_expected(out, t, shape & TAP, shape & KEYED) || !belongs_to(out, scope, t))
+	if (!is_expected(out, t, shape & TAP, shape & KEYED) || !belongs_to(skb, out, t))
 		return TCX_NEXT;
 	const void *inner = advance(out, PLAIN_LEN);
 	if (shape & KEYED)

@@ -78,9 +78,7 @@ struct counters {
 	__u64 rx_packets, rx_bytes, rx_dropped;
 	__u64 rx_checksummed, rx_bad_checksum;
 	__u64 rx_into_engine, rx_out_of_engine;
-	__u64 rx_stripped;		   // by XDP
-	__u64 rx_trains, rx_engine_trains; // that arrived, and that left the engine
-	__u64 tx_in_engine;		   // see must_follow in send.h
+	__u64 tx_in_engine; // see must_follow in send.h
 };
 
 #define TUNNEL_MAP(key_type, value_type)              \
