@@ -13,7 +13,7 @@ LINT := bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 NFPM := bin/nfpm-$(NFPM_VERSION)/nfpm
 APIDIFF := bin/apidiff-$(APIDIFF_VERSION)/apidiff
 
-TEST_PACKAGES := bird2 ethtool git iproute2 nftables openvswitch-switch prometheus systemd tcpdump tshark
+TEST_PACKAGES := bird2 crun ethtool git iproute2 nftables openvswitch-switch podman prometheus systemd tcpdump tshark
 BENCH_PACKAGES := git iperf3
 VM_PACKAGES := kmod qemu-system-x86 systemd xz-utils
 BPF_PACKAGES := clang-14 libbpf-dev llvm-14
@@ -56,7 +56,7 @@ guard: $(APIDIFF) ## Run only the end-to-end tests that hold this tree to its re
 vmtest: vm-packages ## Run the tests on stock Debian kernels under QEMU; ARGS=-help lists the choices
 	rm -rf bin/vmtest
 	$(MAKE) --no-print-directory package ARCHES=amd64 DIST=bin/vmtest
-	go run -exec $(CURDIR)/scripts/as-root ./vmtest -deb bin/vmtest/*.deb $(ARGS)
+	go run -exec $(CURDIR)/scripts/as-root ./vmtest -deb bin/vmtest/*.deb -nfpm $(abspath $(NFPM)) $(ARGS)
 
 lint: $(LINT) ## Check go.mod, and run go vet and golangci-lint
 	go mod tidy -diff

@@ -16,9 +16,14 @@ import (
 // startBIRD makes a host a router as docs/routing.md says.
 func startBIRD(t *testing.T, host *lab.Host, id int) {
 	t.Helper()
-	host.Run("sh", "-ec", recipeAt(t, "routing.md", "More than one gateway").block("sh", 0))
+	manual := recipeAt(t, "routing.md", "More than one gateway")
+	host.Run("sh", "-ec", manual.Block("sh", 0))
+	runBIRD(t, host, strings.Replace(manual.Block("bird", 0), "192.0.2.1", fmt.Sprint("192.0.2.", id), 1))
+}
+
+func runBIRD(t *testing.T, host *lab.Host, conf string) {
+	t.Helper()
 	dir := t.TempDir()
-	conf := strings.Replace(recipeAt(t, "routing.md", "More than one gateway").block("bird", 0), "192.0.2.1", fmt.Sprint("192.0.2.", id), 1)
 	must(t, os.WriteFile(filepath.Join(dir, "bird.conf"), []byte(conf), 0o600))
 	cmd := exec.Command("bird", "-d", "-c", "bird.conf", "-s", "bird.ctl")
 	cmd.Dir = dir

@@ -263,8 +263,8 @@ func TestUplinksRecipeWorks(t *testing.T) {
 	t.Parallel()
 	net, manual := newNetwork(t), recipeAt(t, "uplinks.md", "Several uplinks")
 	net.AddBackup()
-	manual.text = strings.ReplaceAll(manual.text, "wan0", lab.Uplink)
-	a, b := net.Start(net.A, manual.config(0)), net.Start(net.B, manual.config(1))
+	manual.Text = strings.ReplaceAll(manual.Text, "wan0", lab.Uplink)
+	a, b := net.Start(net.A, manual.Config(0)), net.Start(net.B, manual.Config(1))
 	waitOnPath(0, lab.Patience, a, b)
 
 	net.KillUplink()

@@ -187,3 +187,23 @@ func TestTooFewDescriptorsAreExplained(t *testing.T) {
 		t.Errorf("it ended with %v, and said:\n%s", err, a.Output())
 	}
 }
+
+func TestLogLevelsAddDecisionsAndThenControlMessages(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t, eightLegs)
+	a, b, _ := net.startLegFlows(lab.Only(net.A, lab.SetDaemon("log_level", "debug")))
+	net.KillLeg(net.BusiestLeg(), lab.UDP())
+
+	a.WaitOutput("found a failing leg")
+
+	requireText(t, a.Output(), "looked up the way to the peer", "judged the path", "evidence=", "looking into lost data", "suspect_passed=")
+	if strings.Contains(a.Output(), "[TRACE]") || strings.Contains(b.Output(), "[DEBUG]") {
+		t.Error("a level logs more than it should")
+	}
+
+	b.Reload(lab.SetDaemon("log_level", "trace"))
+
+	for _, line := range []string{"sent request", "received answer", "received request", "sent answer", "data_arrived="} {
+		b.WaitOutput(line)
+	}
+}

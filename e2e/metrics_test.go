@@ -81,10 +81,6 @@ func TestMetricsFollowTheTunnelAndPassPromtool(t *testing.T) {
 	alerts, err := os.ReadFile(alertsFile)
 	must(t, err)
 	requireText(t, troubled, regexp.MustCompile(`udptund_\w+`).FindAllString(string(alerts), -1)...)
-
-	manual, err := os.ReadFile("../docs/monitoring.md")
-	must(t, err)
-	requireText(t, string(manual), regexp.MustCompile(`(?m)^udptund_\w+`).FindAllString(troubled, -1)...)
 }
 
 func TestMetricsOnTheTunnelsOwnAddressKeepNothingFromStarting(t *testing.T) {

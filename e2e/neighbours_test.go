@@ -47,15 +47,17 @@ func TestBridgeKeepsItsMAC(t *testing.T) {
 }
 
 // startNetworkd gives systemd-networkd the host's uplink. Whenever it configures a link, it deletes the rules that it takes for stale.
-func startNetworkd(t *testing.T, h *lab.Host) {
+// The files, if any, are more .network files, which rank after its own.
+func startNetworkd(t *testing.T, h *lab.Host, files ...string) {
 	t.Helper()
 	h.Run("ip", "-6", "rule", "add", "priority", "77", "table", "77")
 	script := fmt.Sprintf(`mount -t tmpfs tmpfs /run; mount -t sysfs -o ro sysfs /sys
 		mkdir -p /run/systemd/network /run/systemd/netif; chown systemd-network /run/systemd/netif
 		printf '[Match]\nName=%s\n[Network]\nAddress=%s/64\nGateway=2001:db8:a::fe\nIPv6AcceptRA=no\n' >/run/systemd/network/uplink.network
 		printf '[Match]\nName=late0\n[Network]\nConfigureWithoutCarrier=yes\n' >/run/systemd/network/late.network
+		for file; do i=$((i+1)); echo "$file" >/run/systemd/network/z$i.network; done
 		SYSTEMD_LOG_TARGET=console SYSTEMD_LOG_LEVEL=debug exec /lib/systemd/systemd-networkd`, lab.Uplink, h.Addr)
-	networkd := h.Spawn(exec.Command("unshare", "--mount", "sh", "-ec", script))
+	networkd := h.Spawn(exec.Command("unshare", append([]string{"--mount", "sh", "-ec", script, "sh"}, files...)...))
 	t.Cleanup(networkd.Kill) // It changes its user, and so would outlive the test.
 	networkd.WaitOutput("configuring -> configured")
 	h.Run("ip", "link", "add", "late0", "type", "bridge")
@@ -67,7 +69,7 @@ func TestDefaultRouteRecipesWorkBesideNetworkdAndAReversePathRule(t *testing.T) 
 	far := netip.MustParseAddr("fd99::1")
 	for block, routes := range [][]string{{"::/0"}, {}} {
 		for neighbour, start := range map[string]func(*testing.T, *lab.Host){
-			"networkd": startNetworkd,
+			"networkd": func(t *testing.T, h *lab.Host) { startNetworkd(t, h) },
 			"reverse path": func(_ *testing.T, h *lab.Host) {
 				h.Nft(`table inet rp { chain pre { type filter hook prerouting priority 10;
 					icmpv6 type { nd-neighbor-solicit, nd-router-advert } accept; meta nfproto ipv6 fib saddr . mark . iif oif missing drop; }; }`)
@@ -78,7 +80,7 @@ func TestDefaultRouteRecipesWorkBesideNetworkdAndAReversePathRule(t *testing.T) 
 				net := newNetwork(t)
 				net.B.AddAddress("lo", far.String()+"/128")
 				a, b := net.StartZeroPair(on(tunnel.DatapathSocket), lab.Only(net.A, lab.Set("fwmark", 0x6081)))
-				a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").block("sh", block))
+				a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").Block("sh", block))
 				a.Reload(lab.Set("routes", routes))
 				rules, since := a.Run("ip", "-6", "rule"), time.Now()
 

@@ -35,7 +35,7 @@ func TestOpenVSwitchRecipeWorksAndFallsBack(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t, noOffloads)
 		manual := recipeAt(t, "peers.md", "Open vSwitch")
-		script, config := manual.block("sh", 0), manual.config(0)
+		script, config := manual.Block("sh", 0), manual.Config(0)
 		net.StartOpenVSwitch(script)
 		everything := net.Router.Capture()
 		a := net.Start(net.A, config, on(datapath))

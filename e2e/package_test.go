@@ -34,7 +34,7 @@ type scratchSystem struct {
 	holder *lab.Process
 }
 
-func newScratchSystem(t *testing.T) scratchSystem {
+func newScratchSystem(t *testing.T, host *lab.Host) scratchSystem {
 	const setUp = `
 		mount -t tmpfs tmpfs /run
 		for dir in etc usr var; do
@@ -43,7 +43,7 @@ func newScratchSystem(t *testing.T) scratchSystem {
 		done
 		echo mounted
 		exec sleep infinity`
-	host := lab.NewHost(t, "scratch")
+	t.Helper()
 	holder := host.Spawn(exec.Command("unshare", "--mount", "sh", "-ec", setUp))
 	holder.WaitOutput("mounted\n")
 	return scratchSystem{host, holder}
@@ -92,11 +92,15 @@ func installFromCopy(t *testing.T) string {
 func TestInstalledBinariesRunTheDemo(t *testing.T) {
 	t.Parallel()
 	deb, installedByGo := buildPackages(t), installFromCopy(t)
-	system := newScratchSystem(t)
+	system := newScratchSystem(t, lab.NewHost(t, "scratch"))
 
 	system.run("dpkg", "--install", deb)
 
 	requireText(t, system.run("dpkg", "--listfiles", "udptund"), "/man8/udptund.8.gz", "/bash-completion/completions/udptund", "troubleshooting.md")
+	port := fmt.Sprint(lab.Port)
+	requireText(t, system.run("cat", "/usr/lib/firewalld/services/udptund.xml"), `protocol="udp" port="`+port+`"`)
+	requireText(t, system.run("cat", "/etc/ufw/applications.d/udptund"), "ports="+port+"/udp")
+	requireText(t, system.run("cat", "/usr/lib/NetworkManager/conf.d/90-udptund.conf"), "udptund-gro*", "managed=0")
 	system.run("id", "udptund")
 	system.run("runuser", "-u", "udptund", "--", "udptund", "check", "-c", "/usr/share/udptund/config.toml.example")
 	// It exits with 0 after some complaints, such as one about an unknown key.

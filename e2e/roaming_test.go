@@ -212,7 +212,7 @@ func TestHubRecipeWorks(t *testing.T) {
 	net, manual, key := newNetwork(t), recipeAt(t, "roaming.md", "Peers that move"), sharedKeys(t, oldKey)
 	net.addFirewall()
 
-	b, a := net.Start(net.B, manual.config(0), key), net.Start(net.A, manual.config(1), key)
+	b, a := net.Start(net.B, manual.Config(0), key), net.Start(net.A, manual.Config(1), key)
 
 	a.WaitReachable(b.Inner6)
 	net.RequireTransfer(b, a)

@@ -27,7 +27,7 @@ func TestDefaultRouteThroughTheTunnelWorksWithFwmark(t *testing.T) {
 			t.Fatal("the far address is reachable without the tunnel")
 		}
 
-		a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").block("sh", 1))
+		a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").Block("sh", 1))
 
 		must(t, lab.Transfer(a, b, far, 1<<20))
 		a.RequireSending(zero)

@@ -76,7 +76,7 @@ func TestDefaultRouteInRoutesNeedsFwmark(t *testing.T) {
 		a.Configure(lab.Set("routes", []string{"::/0", "0.0.0.0/0"}))
 		requireFailure(t, a.Exec(udptund, "check", "-c", a.ConfigPath), "config.toml:", "the tunnel's own packets", "set fwmark")
 
-		a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").block("sh", 0))
+		a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").Block("sh", 0))
 		a.Reload(lab.Set("fwmark", 0x6081))
 
 		must(t, lab.Transfer(a, b, far, 1<<20))

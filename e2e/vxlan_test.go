@@ -64,7 +64,7 @@ func TestVXLANRecipeWorks(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
 	manual := recipeAt(t, "peers.md", "Linux VXLAN")
-	script, config := manual.block("sh", 0), manual.config(0)
+	script, config := manual.Block("sh", 0), manual.Config(0)
 	net.B.Run("sh", "-ec", script)
 
 	net.Start(net.A, config).WaitSending(zero)

@@ -17,6 +17,9 @@ contents:
   - {src: "${DIST}/udptund-linux-${ARCH}", dst: /usr/bin/udptund, expand: true, file_info: {mode: 0755}}
   - {src: packaging/udptund.service, dst: /usr/lib/systemd/system/udptund.service}
   - {src: packaging/udptund.sysusers, dst: /usr/lib/sysusers.d/udptund.conf}
+  - {src: packaging/firewalld.xml, dst: /usr/lib/firewalld/services/udptund.xml}
+  - {src: packaging/ufw.profile, dst: /etc/ufw/applications.d/udptund, type: config}
+  - {src: packaging/networkmanager.conf, dst: /usr/lib/NetworkManager/conf.d/90-udptund.conf}
   - {dst: /etc/udptund, type: dir}
   - {src: config.toml.example, dst: /usr/share/udptund/config.toml.example}
   - {src: packaging/alerts.yml, dst: /usr/share/udptund/alerts.yml}

@@ -78,7 +78,7 @@ func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config) *peerPath {
 	}
 	p.Path = path.New(path.Options{
 		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: want.Peer, Inherited: inherited,
-		Slots: e.slots, Limiter: e.limiter, Warnings: &p.socket.Warnings, LabelSent: e.leases.ForControl,
+		Slots: e.slots, Limiter: e.limiter, Warnings: &p.socket.Warnings, Log: e.log.With("path", p.label), LabelSent: e.leases.ForControl,
 		Overrun: func() uint64 { return p.port.Sockets.Overflows() + p.port.Sockets.Backlog() },
 		CRCCounts: func() (c path.CRCCounts) {
 			c.Sent, c.Intact, c.Damaged = p.socket.CRCCounts()

@@ -27,6 +27,11 @@ func (e *Endpoint) reconcile(host *underlay.View, rewire bool) {
 	})
 	for i, m := range members {
 		at := plan.Tunnels[i]
+		if r := at.Route; r != m.pair.placement.Route && r.Local.IsValid() {
+			link, _ := host.LinkAt(r.Link)
+			m.tunnel.log.Debug("looked up the way to the peer", "local", r.Local.String(), "remote", r.Remote.String(),
+				"link", link.Name, "link_mtu", r.LinkMTU, "carrier", !r.NoCarrier, "local_is_stale", r.Stale)
+		}
 		rewire, m.pair.placement = rewire || at.Wiring != m.pair.placement.Wiring, at
 		if e.retry = e.retry || at.Refused != nil; m.pair == m.tunnel.pairs[0] {
 			m.tunnel.placement = at

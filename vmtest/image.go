@@ -8,6 +8,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+
+	"github.com/udptund/udptund/internal/lab/release"
 )
 
 var (
@@ -59,6 +61,15 @@ func fetch(name string, args ...string) (string, error) {
 	return dir, execute("bash", append([]string{"-c", fetchScript, "fetch", dir}, args...)...)
 }
 
+func packageLatestRelease(dir, nfpm string) (deb string, err error) {
+	latest := release.All[len(release.All)-1]
+	tree, err := latest.Build(dir)
+	if err == nil {
+		err = execute("make", "-C", tree.Source, "package", "ARCHES=amd64", "DIST=dist", "NFPM="+nfpm)
+	}
+	return filepath.Join(tree.Source, "dist", "udptund_"+latest.Version+"-1_amd64.deb"), err
+}
+
 func stage(tree, version string, o options) error {
 	const module = "github.com/udptund/udptund"
 	files := map[string]string{
@@ -66,12 +77,15 @@ func stage(tree, version string, o options) error {
 		"vmtest/kernel":                     version,
 		"vmtest/flags":                      fmt.Sprintf("-test.v\n-test.run=%s\n-test.count=%d\n-test.timeout=%v\n", o.run, o.count, o.timeout),
 	}
-	if o.deb != "" {
-		deb, err := os.ReadFile(o.deb)
+	for name, source := range map[string]string{"udptund.deb": o.deb, filepath.Base(o.oldDeb): o.oldDeb, "recipes.md": "docs/recipes.md"} {
+		if source == "" {
+			continue
+		}
+		content, err := os.ReadFile(source)
 		if err != nil {
 			return err
 		}
-		files["vmtest/udptund.deb"] = string(deb)
+		files["vmtest/"+name] = string(content)
 	}
 	for name, content := range files {
 		path := filepath.Join(tree, name)

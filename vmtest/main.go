@@ -8,10 +8,13 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 )
 
@@ -22,19 +25,22 @@ var kernels = map[string]string{
 }
 
 type options struct {
-	run, deb string
-	count    int
-	timeout  time.Duration
-	console  bool
+	run, deb, nfpm string
+	// oldDeb is the package of the latest release.
+	oldDeb  string
+	count   int
+	timeout time.Duration
+	console bool
 }
 
 func main() {
 	var o options
-	versions := flag.String("kernel", strings.Join(slices.Sorted(maps.Keys(kernels)), ","), "the kernel `versions` to boot, one after the other")
+	versions := flag.String("kernel", strings.Join(slices.Sorted(maps.Keys(kernels)), ","), "the kernel `versions` to boot")
 	flag.StringVar(&o.run, "run", "", "run only the tests that match this `pattern`")
 	flag.IntVar(&o.count, "count", 1, "run each test this many `times`")
 	flag.StringVar(&o.deb, "deb", "", "the Debian `package` for the systemd tests; make vmtest builds one")
-	flag.DurationVar(&o.timeout, "timeout", 10*time.Minute, "the longest that the tests of one guest may take")
+	flag.StringVar(&o.nfpm, "nfpm", "", "the `program` that packages the latest release, for the test of a rollback")
+	flag.DurationVar(&o.timeout, "timeout", 15*time.Minute, "the longest that the tests of one guest may take")
 	flag.BoolVar(&o.console, "console", false, "print the guest's console also after a pass")
 	flag.Parse()
 	if err := run(strings.Split(*versions, ","), o); err != nil {
@@ -57,19 +63,42 @@ func run(versions []string, o options) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	var failures []error
-	for _, version := range versions {
-		start := time.Now()
-		fmt.Printf("== Linux %s\n", version)
-		image, err := buildImage(dir, version, o)
-		if err != nil {
+	if o.nfpm != "" {
+		if o.oldDeb, err = packageLatestRelease(dir, o.nfpm); err != nil {
 			return err
 		}
-		if err := boot(image, o); err != nil {
-			failures = append(failures, fmt.Errorf("on Linux %s: %w", version, err))
-			continue
+	}
+	images := make([]image, len(versions))
+	for i, version := range versions {
+		if images[i], err = buildImage(filepath.Join(dir, version), version, o); err != nil {
+			return err
 		}
-		fmt.Printf("ok  \tvmtest on Linux %s\t%.0fs\n", version, time.Since(start).Seconds())
+	}
+	return bootAll(versions, images, o)
+}
+
+// bootAll runs the guests side by side, since each keeps only one core busy. The first one's output is shown as it comes.
+func bootAll(versions []string, images []image, o options) error {
+	failures, later := make([]error, len(images)), make([]strings.Builder, len(images))
+	var guests sync.WaitGroup
+	for i, version := range versions {
+		var out io.Writer = &later[i]
+		if i == 0 {
+			out = os.Stdout
+		}
+		guests.Go(func() {
+			start := time.Now()
+			fmt.Fprintf(out, "== Linux %s\n", version)
+			if err := boot(images[i], o, out); err != nil {
+				failures[i] = fmt.Errorf("on Linux %s: %w", version, err)
+			} else {
+				fmt.Fprintf(out, "ok  \tvmtest on Linux %s\t%.0fs\n", version, time.Since(start).Seconds())
+			}
+		})
+	}
+	guests.Wait()
+	for i := range later {
+		fmt.Print(later[i].String())
 	}
 	return errors.Join(failures...)
 }

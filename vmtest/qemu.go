@@ -27,15 +27,15 @@ const (
 	bootAllowance = 3 * time.Minute
 )
 
-// boot runs one guest to its end, and prints what its tests print.
-func boot(img image, o options) error {
+// boot runs one guest to its end, and writes what its tests print to out.
+func boot(img image, o options, out io.Writer) error {
 	consolePath := img.initramfs + ".console"
 	var output bytes.Buffer
 	err := lab.Run(os.Stderr, func(t lab.T) {
 		host := lab.NewHost(t, "qemu")
 		host.Sysctl("net.ipv6.conf.default.disable_ipv6", "1")
 		cmd := exec.Command("qemu-system-x86_64", append(machine(t, img, consolePath), plugCables(t, host)...)...)
-		cmd.Stdout = io.MultiWriter(os.Stdout, &output)
+		cmd.Stdout = io.MultiWriter(out, &output)
 		if err := host.Spawn(cmd).WaitExit(o.timeout + bootAllowance); err != nil {
 			t.Fatalf("QEMU: %v", err)
 		}
@@ -45,7 +45,7 @@ func boot(img image, o options) error {
 		err = errors.Join(readErr, verdict(output.String(), string(console)))
 	}
 	if err != nil || o.console {
-		fmt.Printf("-- the guest's console:\n%s\n", console)
+		fmt.Fprintf(out, "-- the guest's console:\n%s\n", console)
 	}
 	return err
 }

@@ -42,6 +42,7 @@ func newMonitor(now time.Time, p *Path) *monitor {
 		p.stats.ICMP = ICMPCounts{Accepted: r.ICMPAccepted, Rejected: r.ICMPRejected}
 	}
 	m.detectors, p.Inherited = detect.New(o, s.detectConfig(), now), nil
+	m.detectors.Log = p.Log.Debug
 	m.detectors.Attach(probing.Detector{Answered: m.noteAnswered})
 	return m
 }
@@ -153,6 +154,7 @@ func (m *monitor) answered(now time.Time, ev *event) {
 }
 
 func (m *monitor) icmpError(now time.Time, e ICMPError) {
+	m.path.Log.Debug("accepted an ICMPv6 report as a hint", "type", e.icmpType, "from", e.router.String(), "mtu", e.mtu)
 	m.path.Diagnosis.ICMPError(survey.ICMPError{Nonce: e.nonce, Type: survey.ICMPType(e.icmpType), Router: e.router, MTU: e.mtu})
 	switch e.icmpType {
 	case icmpTooBig:
@@ -167,6 +169,7 @@ func (m *monitor) send(now time.Time, p probing.Probe) {
 		p.Size = m.detectors.MTU
 	}
 	err := m.setup.peerKind.send(now, probe{Probe: p})
+	m.path.traceInnerProbe(p, err)
 	if !errors.Is(err, syscall.EMSGSIZE) && !m.detectors.Steering.Entropies.Unproven(p.Flow) {
 		m.path.updateStats(func(s *Stats) { s.SendError = err })
 	}
@@ -202,8 +205,10 @@ func (m *monitor) conclude(now time.Time) State {
 
 func (m *monitor) publish(now time.Time) {
 	if state := m.conclude(now); state != *m.path.State() {
+		was := m.path.State()
 		m.store(state)
 		m.path.Changed()
+		m.logState(now, was, m.path.State())
 	}
 }
 

@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/udptund/udptund/internal/datapath/warning"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path/diagnose"
@@ -38,6 +40,8 @@ type Options struct {
 	Slots    Slots
 	Limiter  *probing.Limiter
 	Warnings *warning.Set
+	// Log may be nil.
+	Log hclog.Logger
 	// CRCCounts returns the running counts of zero-checksum data on the path.
 	CRCCounts func() CRCCounts
 	// Overrun counts the datagrams that found no room in the port's sockets, or wait there in a long queue.
@@ -141,6 +145,9 @@ type Path struct {
 // New returns a Path with its first State. It sends nothing until Wake.
 func New(o Options, cfg Config) *Path {
 	now := time.Now()
+	if o.Log == nil {
+		o.Log = hclog.NewNullLogger()
+	}
 	p := &Path{Options: o, epoch: rand.Uint64() | 1, stop: make(chan struct{}), inbox: inbox{ready: make(chan struct{}, 1)}}
 	p.Diagnosis = diagnose.New(diagnosisTransport{p}, p.stop)
 	// Counting from the clock keeps a restarted daemon ahead of its peer's replay window.

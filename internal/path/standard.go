@@ -104,6 +104,7 @@ func (p *echoingPeer) receiveInner(now time.Time, vni uint32, inner []byte) bool
 		return false
 	}
 	if nonce, ok := p.echoes.Reply(inner); ok {
+		p.path.traceEchoReply(nonce)
 		// A standard peer cannot say whether it accepts zero, so the probes find out.
 		p.post(event{kind: eventAnswer, message: message.Message{Kind: message.Answer, Flags: message.AcceptsZero, Nonce: nonce}})
 		return true

@@ -96,7 +96,13 @@ func (s *setup) sendMessage(e envelope, m *message.Message, size int) error {
 	m.Flags |= message.AcceptsZero.If(s.ReceiveZero) | message.SendingZero.If(s.path.State().Zero) |
 		message.Counting | message.CRCAll.If(s.CRCAll) | s.role()
 	m.Sequence = s.path.control.sequence.Add(1)
-	return s.transmit(e, func(b []byte) []byte { return m.Append(b, size, s.Keys) })
+	err := s.transmit(e, func(b []byte) []byte {
+		b = m.Append(b, size, s.Keys)
+		size = len(b)
+		return b
+	})
+	s.path.traceMessage("sent", m, outer{e.sourcePort, e.Label, e.Zero, size}, err)
+	return err
 }
 
 // receiveControl runs its checks from cheap to dear. But the rate limit comes last,
@@ -111,6 +117,7 @@ func (s udptundPeer) receiveControl(now time.Time, h encap.Header, d *udpport.Da
 		s.refuse(now, err, d.Zero)
 		return
 	}
+	s.path.traceMessage("received", &m, outer{d.Source.Port(), d.Label, d.Zero, len(d.Payload)}, nil)
 	control, fresh, behind := &s.path.control, true, false
 	if s.Keys != nil {
 		fresh, behind = control.admit(m.Sequence)

@@ -3,6 +3,7 @@
 package guest
 
 import (
+	"os/exec"
 	"regexp"
 	"testing"
 	"time"
@@ -12,9 +13,10 @@ import (
 )
 
 func TestDemo(t *testing.T) {
-	output := newNetwork(t).A.Run(udptund, "demo")
+	demo := newNetwork(t).A.Spawn(exec.Command(udptund, "demo"))
 
-	requireText(t, output, "steps passed", "on the "+string(fastest())+" path")
+	must(t, demo.WaitExit(3*time.Minute))
+	requireText(t, demo.Output(), "steps passed", "on the "+string(fastest())+" path")
 }
 
 func TestNICCarriesBothKindsOfChecksum(t *testing.T) {

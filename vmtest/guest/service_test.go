@@ -38,7 +38,7 @@ func installService(t *testing.T) *network {
 	net := newNetwork(t)
 	must(t, net.A.Netlink.LinkSetNsPid(net.A.Link(lab.Uplink), 1))
 	t.Cleanup(func() {
-		system(t, "systemctl stop udptund")
+		system(t, "test ! -e /usr/bin/udptund || systemctl stop udptund")
 		must(t, netlink.LinkDel(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: lab.Uplink}}))
 	})
 	system(t, `ip link set eth0 up; ip address add 2001:db8:a::1/64 dev eth0 nodad; ip route add default via 2001:db8:a::fe
@@ -90,17 +90,44 @@ func TestPackageRunsUnderSystemd(t *testing.T) {
 	}
 }
 
+const (
+	oneTunnel = `zero_checksum = {send_ports = [6081], receive_ports = [6081]}
+		tunnel = [{name = "tun0", remote = "2001:db8:b::1", addresses = ["10.77.0.1/24"]}]`
+	ready = "1 up (1 sending zero checksums)"
+)
+
+func TestRecipesRollBackAndUninstall(t *testing.T) {
+	net := installService(t)
+	must(t, os.WriteFile("/etc/udptund/config.toml", []byte(oneTunnel), 0o644))
+	b := net.Start(net.B, zeroEnabled)
+	follow := func(heading string) {
+		system(t, `sudo() { "$@"; }; cd /vmtest`+"\n"+lab.RecipeAt(t, "/vmtest/recipes.md", heading).Block("sh", 0))
+	}
+	system(t, "systemctl start udptund")
+
+	follow("Rolling back")
+
+	waitForSystem(t, "systemctl show -p StatusText udptund", ready)
+	requireText(t, system(t, "udptund status --json"), `"0.2.0"`)
+	b.WaitReachable(net.A.Inner4)
+
+	requireText(t, system(t, "dpkg --install "+debPackage), "still runs the old version")
+	system(t, "systemctl restart udptund")
+	waitForSystem(t, "systemctl show -p StatusText udptund", ready)
+
+	follow("Uninstalling")
+
+	system(t, "! ip link | grep -e tun0 -e udptund-gro && ! id udptund && test ! -e /usr/bin/udptund -a ! -e /etc/udptund")
+}
+
 func TestServiceKeepsItsTunnelUntilItIsStopped(t *testing.T) {
 	const (
 		index  = "cat /sys/class/net/tun0/ifindex"
 		pid    = "systemctl show --value -p MainPID udptund"
 		stored = "systemctl show -p NFileDescriptorStore udptund"
-		ready  = "1 up (1 sending zero checksums)"
 	)
 	net := installService(t)
-	must(t, os.WriteFile("/etc/udptund/config.toml", []byte(`
-		zero_checksum = {send_ports = [6081], receive_ports = [6081]}
-		tunnel = [{name = "tun0", remote = "2001:db8:b::1", addresses = ["10.77.0.1/24"]}]`), 0o644))
+	must(t, os.WriteFile("/etc/udptund/config.toml", []byte(oneTunnel), 0o644))
 	// An emulated start takes seconds, so the peer must be patient.
 	b := net.Start(net.B, zeroEnabled, lab.Set("keepalive_interval", "10s"))
 	start := func(script string) {

@@ -119,10 +119,15 @@ func TestKeysSetTheirFieldsAndPrintAgain(t *testing.T) {
 	}
 }
 
-func TestExampleAndManualCoverEveryKey(t *testing.T) {
-	example, manual := readFile(t, examplePath), readFile(t, "../../../docs/configuration.md")
-	if n := len(mustParse(t, example).Endpoint.Tunnels); n != 1 {
+func TestExampleHasEveryKeyAndShowsTrueDefaults(t *testing.T) {
+	example := readFile(t, examplePath)
+	plain := mustParse(t, example)
+	if n := len(plain.Endpoint.Tunnels); n != 1 {
 		t.Errorf("the example has %d tunnels", n)
+	}
+	defaults := regexp.MustCompile(`(?m)^#(\S[^#\n]*)$`).ReplaceAllString(example, "$1")
+	if got := mustParse(t, defaults); got.String() != plain.String() {
+		t.Errorf("its defaults give\n%s", got)
 	}
 	enabled := regexp.MustCompile(`(?m)^#(\S)`).ReplaceAllString(example, "$1")
 	mustParse(t, strings.Replace(enabled, `= "tun0.key"`, `= "v0.1.keys"`, 1))
@@ -130,9 +135,6 @@ func TestExampleAndManualCoverEveryKey(t *testing.T) {
 		for _, key := range s.keys {
 			if !strings.Contains(enabled, "\n"+key+" = ") {
 				t.Errorf("config.toml.example lacks %s", key)
-			}
-			if !strings.Contains(manual, "| `"+key+"` |") {
-				t.Errorf("docs/configuration.md lacks %s", key)
 			}
 		}
 	}

@@ -25,6 +25,10 @@ const (
 	Down
 )
 
+func (f Fault) String() string {
+	return [...]string{None: "none", Unclean: "unclean", Lossy: "lossy", Stalled: "stalled", Closing: "closing", Blocked: "blocked", Down: "down"}[f]
+}
+
 // Candidate is one of a tunnel's paths. It holds the path's record from one choice to the next.
 type Candidate struct {
 	Fault Fault

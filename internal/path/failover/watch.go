@@ -141,6 +141,7 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 		return next // Keepalives go on, and will find it again.
 	case !s.verdict.IsZero():
 		if s.stalled = !now.Before(s.verdict); s.stalled {
+			p.Decided("found the path stalled, while another answers", "silent_for", now.Sub(since).String(), "checks_lost", s.checks)
 			return next
 		}
 		return s.verdict

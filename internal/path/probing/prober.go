@@ -104,6 +104,8 @@ type Prober struct {
 	Steering *Steering
 	// Inherited, if set, is what an earlier daemon found. Each detector starts from it as it is attached.
 	Inherited *record.Findings
+	// Log, if set, hears of each decision. The evidence is pairs of a name and a value.
+	Log func(decision string, evidence ...any)
 
 	detectors []Detector
 	rounds    []*Round
@@ -133,6 +135,13 @@ type flight struct {
 // New returns a Prober with no budget, for a caller whose probes have unknown sizes.
 // random replaces the source of nonces and flows for simulations, and is otherwise nil.
 func New(random rand.Source) *Prober { return &Prober{Rand: NewRand(random)} }
+
+// Decided tells Log what a detector has decided, and why.
+func (p *Prober) Decided(decision string, evidence ...any) {
+	if p.Log != nil {
+		p.Log(decision, evidence...)
+	}
+}
 
 // Attach adds a detector. They advance in the order in which they were attached.
 func (p *Prober) Attach(d Detector) { p.detectors = append(p.detectors, d) }
@@ -261,6 +270,7 @@ func (p *Prober) LastLoss() time.Time { return p.lastLoss }
 // DataLost tells the detectors that data of an outer size was lost on its way to the peer.
 func (p *Prober) DataLost(now time.Time, packets, size int) {
 	if now.Sub(p.lastDataLoss) > lossStage {
+		p.Decided("looking into lost data", "packets", packets, "size", size)
 		p.dataLossBegan = now
 	}
 	p.lastDataLoss, p.RTT.lossy = now, true

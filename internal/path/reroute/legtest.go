@@ -93,19 +93,26 @@ func (m *Monitor) startLegTest(now time.Time) {
 }
 
 func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
-	passed, _ := t.passed()
+	passed, controls := t.passed()
 	score, sent := t.score(), len(t.pairs)
+	decided := func(decision string) {
+		m.prober.Decided(decision, "entropy", t.suspect.Flow, "zero", t.suspect.Zero, "size", t.suspect.Size, "pairs", sent, "suspect_passed", passed, "control_passed", controls)
+	}
 	switch {
 	case passed == 0 && t.suspect.Size > 0 && sent >= narrowPairs:
+		decided("left a narrow leg to the MTU search")
 		m.noteFutile(now)
 	case t.failed() && passed > 0 && m.fault.chasing(now):
+		decided("took a loss that follows the flows for congestion")
 		m.giveUpChase(now)
 	case t.failed() && m.fault.chasing(now) && t.singles < chasePairs:
 		m.askSinglePair(now, t)
 	case t.failed():
+		decided("found a failing leg")
 		m.startRepair(now, t)
 	case !heard || (score+1)*pairsPerPoint <= sent || score >= failingScore:
 		if !t.quick {
+			decided("found a leg no worse than the others")
 			m.noteFutile(now)
 		}
 	case passed == 0 && m.cfg.ReportOnly && m.fault.active:

@@ -87,13 +87,17 @@ func (m *Monitor) examine(now time.Time) time.Time {
 	}
 	m.rest.Ends = probing.Earliest(m.rest.Ends, now)
 
-	switch known := m.evidence(now); known.judge() {
-	case Unknown:
+	known := m.evidence(now)
+	cause := known.judge()
+	if cause == Unknown {
 		return m.sendProbes(now)
-	case DataOnly:
+	}
+	m.prober.Decided("compared lost data with probes like it", "cause", cause.String(), "data_sent", e.data.sent, "data_lost", e.data.lost,
+		"probes_sent", known.probes, "probes_lost", known.lostProbes, "queued", known.queued, "peer_drops", known.peerDrops)
+	if cause == DataOnly {
 		m.startTrial(now, newHypotheses(share, known.lostProbes/known.probes), e.data)
-	default:
-		m.conclude(now, known.judge(), share)
+	} else {
+		m.conclude(now, cause, share)
 	}
 	return time.Time{}
 }

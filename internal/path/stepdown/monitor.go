@@ -50,6 +50,10 @@ const (
 	DataOnly         // probes pass, and no step helps
 )
 
+func (c Cause) String() string {
+	return [...]string{Unknown: "unknown", Path: "path", Congestion: "congestion", Legs: "legs", Receiver: "receiver", DataOnly: "data only"}[c]
+}
+
 // Verdict is what a Monitor has concluded.
 type Verdict struct {
 	// Steps are in force. Trying says that they are on trial, or that the kept ones are lifted for a retry.

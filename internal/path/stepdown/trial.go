@@ -106,8 +106,12 @@ func (m *Monitor) advanceTrial(now time.Time) {
 func (m *Monitor) judgeTrial(now time.Time, i loss.Interval) {
 	t := m.trial
 	t.seen.add(i)
-	switch cured, known := t.outcome(m.counts.Settled(m.counts.Sent)); {
-	case !known:
+	cured, known := t.outcome(m.counts.Settled(m.counts.Sent))
+	if !known {
+		return
+	}
+	m.prober.Decided("tried a way of sending", "steps", m.steps.String(), "works", cured, "data_sent", t.seen.sent, "data_lost", t.seen.lost, "loss_before", t.measured)
+	switch {
 	case t.kind == returning:
 		m.endRetry(now, cured)
 	case t.kind == confirming && cured:

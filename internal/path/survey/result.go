@@ -50,7 +50,7 @@ type Hop struct {
 }
 
 // The encoding is a version, the counts, the findings, the addresses, the hops and the dropped
-// code points, as docs/probe.md describes. A reader ignores whatever follows.
+// code points, as docs/wire-format.md describes. A reader ignores whatever follows.
 const (
 	version  = 1
 	addrLen  = 16

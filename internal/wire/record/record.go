@@ -1,6 +1,6 @@
 // Package record is what a daemon tells its successor that no descriptor can. It is a released format:
 // a field keeps its name and meaning, and a new one must be harmless when it is missing or ignored.
-// It holds no key. docs/restarting.md describes it.
+// It holds no key. docs/wire-format.md describes it.
 package record
 
 import (

@@ -186,24 +186,34 @@ static __always_inline int send_directly(struct __sk_buff *skb, struct draft *d,
 	return write_headers(skb, &d->out, keyed, tap ? &d->frame : NULL) ? transmit(skb, &d->to) : TCX_DROP;
 }
 
-// fill_own_checksum calculates the outer checksum of a single packet, unless its inner one is unfinished in a way that is not known.
-static __noinline bool fill_own_checksum(struct __sk_buff *skb, struct draft *d, bool keyed)
+// sum_unfinished returns what a packet will add up to once its checksum is finished, or -1 if that is not known.
+// The field holds its pseudo-header's sum so far. The finished segment will add up to the negative of that.
+static __noinline int sum_unfinished(struct __sk_buff *skb, const struct draft *d)
 {
 	const struct inner *in = &d->in;
-	__u64 sum = sum_headers(&d->out, PLAIN_WORDS) + (keyed ? sum_words(&d->out.header[PLAIN_WORDS], KEYED_WORDS - PLAIN_WORDS) : 0);
-	if (ip_summed(skb) != CHECKSUM_PARTIAL) {
-		sum += (__u16)sum_from(skb, 0);
-	} else {
-		// The field holds its pseudo-header's sum. Once finished, the segment will add up to the negative of that.
-		__u16 pseudo = sum_inner_pseudo_header(in, skb->len - in->transport), field = 0;
-		bool tcp = in->protocol == IPPROTO_TCP;
-		if ((!tcp && in->protocol != IPPROTO_UDP) || in->transport != d->network + plain_header_len(in) ||
-		    bpf_skb_load_bytes(skb, in->transport + (tcp ? TCP_CHECKSUM_AT : UDP_CHECKSUM_AT), &field, sizeof(field)) || field != pseudo)
-			return false;
-		sum += sum_words(&d->frame, ETH_HLEN / 4) + d->frame.h_proto + sum_plain_header(in) + (__u16)~pseudo;
-	}
-	d->out.udp.check = (__u16)~fold(sum) ?: 0xffff;
-	return true;
+	__u16 field = 0;
+	bool tcp = in->protocol == IPPROTO_TCP;
+	if ((!tcp && in->protocol != IPPROTO_UDP) || in->transport != d->network + plain_header_len(in) ||
+	    bpf_skb_load_bytes(skb, in->transport + (tcp ? TCP_CHECKSUM_AT : UDP_CHECKSUM_AT), &field, sizeof(field)) ||
+	    field != sum_inner_pseudo_header(in, skb->len - in->transport))
+		return -1;
+	return fold(sum_words(&d->frame, ETH_HLEN / 4) + d->frame.h_proto + sum_plain_header(in) + (__u16)~field);
+}
+
+static __noinline void set_checksum(struct outer *out, bool keyed, __u16 inner_sum)
+{
+	__u64 option = keyed ? sum_words(&out->header[PLAIN_WORDS], KEYED_WORDS - PLAIN_WORDS) : 0;
+	out->udp.check = (__u16)~fold(sum_headers(out, PLAIN_WORDS) + option + inner_sum) ?: 0xffff;
+}
+
+// fill_own_checksum calculates the outer checksum of a single packet, if it can. Its parts are
+// called side by side, because older kernels allow 512 bytes of stack for a whole chain of calls.
+static __always_inline bool fill_own_checksum(struct __sk_buff *skb, struct draft *d, bool keyed)
+{
+	int inner_sum = ip_summed(skb) == CHECKSUM_PARTIAL ? sum_unfinished(skb, d) : sum_from(skb, 0);
+	if (inner_sum >= 0)
+		set_checksum(&d->out, keyed, inner_sum);
+	return inner_sum >= 0;
 }
 
 // must_follow reports whether a packet takes the engine: because it needs to, or lest it overtake one that this CPU has sent there.
