@@ -75,7 +75,7 @@ func stage(tree, version string, o options) error {
 	files := map[string]string{
 		"etc/systemd/system/vmtest.service": serviceUnit,
 		"vmtest/kernel":                     version,
-		"vmtest/flags":                      fmt.Sprintf("-test.v\n-test.run=%s\n-test.count=%d\n-test.timeout=%v\n", o.run, o.count, o.timeout),
+		"vmtest/flags":                      fmt.Sprintf("-test.v\n-test.run=%s\n-test.count=%d\n-test.timeout=%v\n-restarts=%d\n", o.run, o.count, o.timeout, o.restarts),
 	}
 	for name, source := range map[string]string{"udptund.deb": o.deb, filepath.Base(o.oldDeb): o.oldDeb, "recipes.md": "docs/recipes.md"} {
 		if source == "" {

@@ -27,10 +27,10 @@ var kernels = map[string]string{
 type options struct {
 	run, deb, nfpm string
 	// oldDeb is the package of the latest release.
-	oldDeb  string
-	count   int
-	timeout time.Duration
-	console bool
+	oldDeb          string
+	count, restarts int
+	timeout         time.Duration
+	console         bool
 }
 
 func main() {
@@ -38,6 +38,7 @@ func main() {
 	versions := flag.String("kernel", strings.Join(slices.Sorted(maps.Keys(kernels)), ","), "the kernel `versions` to boot")
 	flag.StringVar(&o.run, "run", "", "run only the tests that match this `pattern`")
 	flag.IntVar(&o.count, "count", 1, "run each test this many `times`")
+	flag.IntVar(&o.restarts, "restarts", 2, "how many `times` the test for leaks restarts the service")
 	flag.StringVar(&o.deb, "deb", "", "the Debian `package` for the systemd tests; make vmtest builds one")
 	flag.StringVar(&o.nfpm, "nfpm", "", "the `program` that packages the latest release, for the test of a rollback")
 	flag.DurationVar(&o.timeout, "timeout", 15*time.Minute, "the longest that the tests of one guest may take")

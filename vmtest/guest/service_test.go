@@ -3,6 +3,7 @@
 package guest
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -120,6 +121,8 @@ func TestRecipesRollBackAndUninstall(t *testing.T) {
 	system(t, "! ip link | grep -e tun0 -e udptund-gro && ! id udptund && test ! -e /usr/bin/udptund -a ! -e /etc/udptund")
 }
 
+var restarts = flag.Int("restarts", 2, "how often the service is restarted, to look for leaks")
+
 func TestServiceKeepsItsTunnelUntilItIsStopped(t *testing.T) {
 	const (
 		index  = "cat /sys/class/net/tun0/ifindex"
@@ -150,6 +153,13 @@ func TestServiceKeepsItsTunnelUntilItIsStopped(t *testing.T) {
 		}
 		waitForSystem(t, stored, descriptors)
 	}
+	holdings := stored + "; ls /proc/$(" + pid + ")/fd | wc -l; ip -o link | wc -l; ss -Huan | wc -l"
+	before := system(t, holdings)
+	for range *restarts {
+		system(t, "systemctl restart udptund")
+	}
+	waitForSystem(t, holdings, before)
+	b.WaitReachable(net.A.Inner4)
 	requireText(t, system(t, "! udptund run --replace"), "systemctl restart")
 
 	requireNothingLeft := func() {

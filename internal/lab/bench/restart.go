@@ -29,7 +29,7 @@ func restarts() (rows []contrast) {
 func (s scale) measureRestart(t lab.T, binary string, end func(lab.T, scale, *lab.Daemon)) string {
 	n, a, b := s.start(t, binary)
 	s.launch(t, a)
-	inKernel.waitAll(t, b, time.Now(), s.patience())
+	waitAll(t, b, time.Now(), s.patience(), inKernel.holds)
 	both := n.StartBothWays(lab.FlowOptions{Count: 10, Interval: 10 * time.Millisecond})
 	both.FromA.WaitWhole(lab.Patience)
 	both.FromB.WaitWhole(lab.Patience)

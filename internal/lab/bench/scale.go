@@ -10,6 +10,7 @@ import (
 
 	"github.com/udptund/udptund/internal/host/poll"
 	"github.com/udptund/udptund/internal/lab"
+	"github.com/udptund/udptund/tunnel"
 )
 
 // scale is a daemon with many tunnels.
@@ -40,12 +41,13 @@ var scales = []scale{
 }
 
 var (
-	startUp  = column{"All up", "s"}
-	shutDown = column{"Exit", "s"}
-	memory   = column{"Memory", "MiB"}
-	idleCPU  = column{"Idle CPU", "% of a core"}
+	startUp   = column{"All up", "s"}
+	upToSpeed = column{"All at full speed", "s"}
+	shutDown  = column{"Exit", "s"}
+	memory    = column{"Memory", "MiB"}
+	idleCPU   = column{"Idle CPU", "% of a core"}
 
-	scaleColumns = []column{startUp, shutDown, memory, idleCPU}
+	scaleColumns = []column{startUp, upToSpeed, shutDown, memory, idleCPU}
 )
 
 func (o options) measureScales() error {
@@ -127,13 +129,15 @@ func (s scale) start(t lab.T, binary string) (n *lab.Network, a, b *lab.Daemon) 
 	return n, a, b
 }
 
-// launch starts a daemon, and returns how long its tunnels took to come up.
-func (s scale) launch(t lab.T, d *lab.Daemon) time.Duration {
+// launch starts a daemon, and returns how long its tunnels took to come up, and to run as inKernel says.
+func (s scale) launch(t lab.T, d *lab.Daemon) (up, fast time.Duration) {
 	start := time.Now()
 	d.Start()
 	t.Cleanup(func() { s.stop(t, d) })
-	inKernel.waitAll(t, d, start, s.patience())
-	return time.Since(start)
+	waitAll(t, d, start, s.patience(), func(status tunnel.TunnelStatus) bool { return status.State == "up" })
+	up = time.Since(start)
+	waitAll(t, d, start, s.patience(), inKernel.holds)
+	return up, time.Since(start)
 }
 
 // stop spares the wait for a killed daemon's devices, which would go one by one.
@@ -148,7 +152,9 @@ func (s scale) measure(t lab.T, binary string, into figures) {
 	const settling, idling = 10 * time.Second, 5 * time.Second
 	n, a, _ := s.start(t, binary)
 	for round := range s.starts {
-		into.add(startUp, s.launch(t, a).Seconds())
+		up, fast := s.launch(t, a)
+		into.add(startUp, up.Seconds())
+		into.add(upToSpeed, fast.Seconds())
 		n.A.WaitReachable(n.B.Inner6)
 
 		if round == 0 {
@@ -156,7 +162,7 @@ func (s scale) measure(t lab.T, binary string, into figures) {
 			time.Sleep(settling)
 			into.add(idleCPU, 100*a.CoreShare(idling))
 			into.add(memory, a.PeakMiB())
-			inKernel.waitAll(t, a, time.Now(), s.patience())
+			waitAll(t, a, time.Now(), s.patience(), inKernel.holds)
 		}
 		start := time.Now()
 		s.stop(t, a)
@@ -164,12 +170,12 @@ func (s scale) measure(t lab.T, binary string, into figures) {
 	}
 }
 
-// waitAll waits until all of a daemon's tunnels run as the subject's title says.
-func (s subject) waitAll(t lab.T, d *lab.Daemon, start time.Time, patience time.Duration) {
+// waitAll waits until a condition holds for all of a daemon's tunnels.
+func waitAll(t lab.T, d *lab.Daemon, start time.Time, patience time.Duration, holds func(tunnel.TunnelStatus) bool) {
 	for {
 		tunnels, ready := d.Status().Tunnels, 0
 		for _, status := range tunnels {
-			if s.holds(status) {
+			if holds(status) {
 				ready++
 			}
 		}
@@ -177,7 +183,7 @@ func (s subject) waitAll(t lab.T, d *lab.Daemon, start time.Time, patience time.
 		case ready == len(tunnels):
 			return
 		case time.Since(start) > patience:
-			t.Fatalf("only %d tunnels are up on zero in the kernel after %v, in %.0f MiB", ready, patience, d.PeakMiB())
+			t.Fatalf("only %d tunnels are ready after %v, in %.0f MiB", ready, patience, d.PeakMiB())
 		}
 		time.Sleep(time.Since(start) / 20) // A large status is costly, so ask no more often than precision needs.
 	}
