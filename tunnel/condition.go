@@ -42,6 +42,9 @@ func (e *Endpoint) updateConditions() {
 		e.followPairs(t, now)
 		condition, cause := t.assess()
 		e.record.stale = e.record.stale || t.assessed != before || condition != t.condition
+		if condition.State != t.condition.State && e.kernel != nil {
+			e.kernel.Yield() // A tunnel carries nothing until it has its carrier.
+		}
 		t.applyCondition(condition, readDrops)
 		unchanged := condition == t.recorded && (cause == t.cause || condition.State != stateWaiting)
 		t.condition, t.cause = condition, cause

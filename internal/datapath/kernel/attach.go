@@ -130,6 +130,11 @@ func (h *Handle) attach() {
 	e.outcome.Store(&err)
 }
 
+const yieldTime = 250 * time.Millisecond
+
+// Yield has the background leave the kernel's host-wide lock alone for a moment, since the caller has more urgent use for it.
+func (d *Datapath) Yield() { d.yield.Store(true) }
+
 // attachInBackground keeps a thousand tunnels' grace periods out of the way of their keepalives.
 func (d *Datapath) attachInBackground() {
 	for {
@@ -139,6 +144,9 @@ func (d *Datapath) attachInBackground() {
 		case <-d.attachDue:
 		}
 		for _, h := range d.awaitingAttachment() {
+			if d.yield.Swap(false) {
+				time.Sleep(yieldTime)
+			}
 			select {
 			case <-d.done:
 				return

@@ -34,6 +34,7 @@ type Datapath struct {
 	changes, reviewDue, attachDue signal
 	// announced counts the news of IPsec policies.
 	announced atomic.Uint32
+	yield     atomic.Bool
 	done      chan struct{}
 	workers   sync.WaitGroup
 	closeOnce sync.Once

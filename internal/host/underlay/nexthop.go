@@ -34,6 +34,8 @@ type NextHop struct {
 	HopLimit uint8
 	// Encapsulates says that some next hop adds a header, as a lightweight tunnel does.
 	Encapsulates bool
+	// local says that the destination is an address of this host.
+	local bool
 }
 
 // NextHop looks a flow up in the routing tables. With no route, the error is the kernel's errno.
@@ -78,7 +80,8 @@ func (v *View) askRoute(f Flow, flags uint32) (NextHop, error) {
 	if err != nil {
 		return NextHop{}, err
 	}
-	var hop NextHop
+	const typeAt = 7 // in struct rtmsg
+	hop := NextHop{local: replies[0][typeAt] != unix.RTN_UNICAST}
 	for kind, value := range attributes(replies[0][unix.SizeofRtMsg:]) {
 		switch kind {
 		case unix.RTA_OIF:

@@ -109,9 +109,12 @@ func (v *View) findLinks(q Query, r *Route) error {
 }
 
 func (v *View) outgoing(q Query, r Route) (Link, bool) {
-	hop, err := v.readRoute(Flow{
-		Local: r.Local, Remote: r.Remote, Scope: r.Scope, VRF: r.VRF, Link: r.Bound, SourcePort: q.Port, Port: q.Port, Mark: q.Mark,
-	}, 0)
+	flow := Flow{Local: r.Local, Remote: r.Remote, Scope: r.Scope, VRF: r.VRF, Link: r.Bound, SourcePort: q.Port, Port: q.Port, Mark: q.Mark}
+	// For a full answer Linux weighs every address of the host, which is slow with many tunnels. The route alone mostly names the link.
+	hop, err := v.readRoute(flow, unix.RTM_F_FIB_MATCH)
+	if err == nil && (len(hop.Links) != 1 || hop.local) {
+		hop, err = v.readRoute(flow, 0)
+	}
 	if err != nil {
 		return Link{}, false
 	}

@@ -1,6 +1,6 @@
 // Package underlay answers questions about the host's own network: which address and link
 // lead to a peer, what would meet a packet on its way out, what a name resolves to, and when
-// any of that may have changed. It is the daemon's only reader of netlink.
+// any of that may have changed.
 package underlay
 
 import (
