@@ -98,6 +98,7 @@ func TestPathOutlastsItsRoute(t *testing.T) {
 	in.Tunnels[0].Route = before.Route
 	delete(h.routes, near)
 
+	before.Blocked = true
 	if after := reconcile.Make(h, in).Tunnels[0]; after.Wiring != before.Wiring || after.Waiting == "" {
 		t.Errorf("from %+v to %+v", before, after)
 	}

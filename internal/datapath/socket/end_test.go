@@ -96,8 +96,8 @@ func newEnd(t *testing.T, options ...option) *end {
 // newPair returns two ends that send to each other.
 func newPair(t *testing.T, options ...option) (a, b *end) {
 	a, b = newEnd(t, options...), newEnd(t, options...)
-	a.set(func(e *datapath.Entry) { e.Port, e.SendTag = b.portNumber(), theirTag })
-	b.set(func(e *datapath.Entry) { e.Port, e.SendTag = a.portNumber(), theirTag })
+	a.set(func(e *datapath.Entry) { e.RemotePort, e.SendTag = b.portNumber(), theirTag })
+	b.set(func(e *datapath.Entry) { e.RemotePort, e.SendTag = a.portNumber(), theirTag })
 	return a, b
 }
 

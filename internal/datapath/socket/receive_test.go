@@ -273,7 +273,7 @@ func refusingPort(t *testing.T) uint16 {
 
 func TestICMPErrorsGoToThePeerThatTheyAreAbout(t *testing.T) {
 	refusing := netip.AddrPortFrom(loopback, refusingPort(t))
-	e := newEnd(t, func(e *datapath.Entry) { e.Port = refusing.Port() })
+	e := newEnd(t, func(e *datapath.Entry) { e.RemotePort = refusing.Port() })
 	e.device.send(packet4)
 	waitFor(t, "errors about no peer", e.port.StrayICMP.Load, 1)
 
