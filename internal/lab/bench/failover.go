@@ -8,6 +8,9 @@ import (
 	"github.com/udptund/udptund/internal/lab"
 )
 
+// failoverTrials is how often each figure is measured. They run one at a time, since milliseconds count.
+const failoverTrials = 5
+
 func (o options) measureFailover() error {
 	if len(o.failovers) == 0 {
 		return nil
@@ -19,7 +22,7 @@ func (o options) measureFailover() error {
 		line := []string{fault.Title, fmt.Sprint(fault.Promise.Milliseconds())}
 		for _, datapath := range []string{"kernel", "socket"} {
 			var times sample
-			for range o.rounds {
+			for range failoverTrials {
 				errs = append(errs, lab.Run(os.Stderr, func(t lab.T) {
 					_, _, took := fault.Measure(lab.New(t, o.binary, lab.Topology{}), lab.SetDaemon("datapath", datapath))
 					times = append(times, 1000*took.Seconds())

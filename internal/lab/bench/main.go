@@ -54,7 +54,7 @@ func main() {
 	links := []lab.LinkKind{lab.Veth, lab.Wire}
 	choose(&o.links, "links", links, links, lab.LinkKind.String)
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
-	flag.IntVar(&o.rounds, "rounds", 5, "how often each figure is measured")
+	flag.IntVar(&o.rounds, "rounds", 5, "how often each speed is measured")
 	flag.IntVar(&o.seconds, "seconds", 1, "length of each TCP run")
 	flag.DurationVar(&o.window, "window", time.Minute, "how long the control-* and link-* rows are measured")
 	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)

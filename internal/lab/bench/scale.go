@@ -8,7 +8,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/udptund/udptund/internal/host/poll"
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
 )
@@ -37,7 +36,6 @@ var scales = []scale{
 	{name: "1000-peers-baseline", title: "1,000 peers", tunnels: 1000, peerEach: true, starts: 1, baseline: true},
 	{name: "1000-keyed", title: "1,000 peers, with a key", tunnels: 1000, peerEach: true, starts: 1, keyed: true},
 	{name: "1000-roaming", title: "1,000 roaming peers", tunnels: 1000, peerEach: true, starts: 1, keyed: true, roaming: true},
-	{name: "10000-peers", title: "10,000 peers", tunnels: 10000, peerEach: true, starts: 1},
 }
 
 var (
@@ -60,14 +58,11 @@ func (o options) measureScales() error {
 	}
 	lines := [][]string{heading}
 	var errs []error
-	var notes string
 	for _, s := range o.scales {
 		binary, title := o.program(s.baseline, s.title)
 		progress("%s", title)
 		f := figures{}
-		if limit := s.limit(); limit != "" {
-			notes += fmt.Sprintf("\n%s could not be measured: %s.\n", title, limit)
-		} else if err := lab.Run(os.Stderr, func(t lab.T) { s.measure(t, binary, f) }); err != nil {
+		if err := lab.Run(os.Stderr, func(t lab.T) { s.measure(t, binary, f) }); err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", title, err))
 		}
 		line := []string{title}
@@ -76,7 +71,7 @@ func (o options) measureScales() error {
 		}
 		lines = append(lines, line)
 	}
-	return errors.Join(append(errs, o.publish("scale", table(lines)+notes))...)
+	return errors.Join(append(errs, o.publish("scale", table(lines)))...)
 }
 
 func idlePeersCost() cost {
@@ -90,16 +85,6 @@ func idlePeersCost() cost {
 		limit:    func(outcome) string { return "≤ 10" },
 		describe: func(got, _ outcome) string { return got.cpu.String() },
 	}
-}
-
-// limit says why this machine cannot run so many tunnels, or is empty.
-func (s scale) limit() string {
-	// A tunnel holds its device, a queue for each worker, and its eBPF link.
-	var files syscall.Rlimit
-	if each := poll.Workers() + 2; syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) == nil && files.Max < uint64(each*s.tunnels) {
-		return fmt.Sprintf("each tunnel holds %d descriptors here, and a process may have %d", each, files.Max)
-	}
-	return ""
 }
 
 // patience is the longest wait for a daemon's tunnels to come up, or for it to exit.
