@@ -9,17 +9,17 @@ import (
 
 // restarts are the rows of the table of restarts. A release that cannot hand over is stopped and started.
 func restarts() (rows []contrast) {
-	for _, tunnels := range []int{1, 1000} {
+	for _, s := range []scale{{title: "one tunnel", tunnels: 1, managed: true}, {title: "1,000 tunnels", tunnels: 1000, managed: true}} {
 		for _, way := range []struct {
 			name, title string
 			end         func(lab.T, scale, *lab.Daemon)
 		}{
-			{"restart", "restart", func(t lab.T, s scale, d *lab.Daemon) { s.stop(t, d) }},
+			{"restart", "A restart", func(t lab.T, s scale, d *lab.Daemon) { s.stop(t, d) }},
 			{"crash", "SIGKILL", func(_ lab.T, _ scale, d *lab.Daemon) { d.Kill() }},
 		} {
-			name, title := fmt.Sprint(way.name, "-", tunnels), fmt.Sprintf("%s with %d: s until it answers; packets lost", way.title, tunnels)
+			name, title := fmt.Sprint(way.name, "-", s.tunnels), fmt.Sprintf("%s with %s: s until it answers; packets lost", way.title, s.title)
 			rows = append(rows, contrast{name, title, func(t lab.T, binary string) string {
-				return scale{tunnels: tunnels, managed: true}.measureRestart(t, binary, way.end)
+				return s.measureRestart(t, binary, way.end)
 			}})
 		}
 	}
