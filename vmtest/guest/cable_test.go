@@ -67,6 +67,17 @@ func (n *network) Cable(driver string, h *lab.Host, link, atRouter string) {
 
 func permanentAddress(link netlink.Link) net.HardwareAddr { return link.Attrs().PermHWAddr }
 
+// renameNICs frees the names that the kernel gave, such as eth0, which the tests use for links of their own.
+func renameNICs() error {
+	links, err := netlink.LinkList()
+	for _, link := range links {
+		if address := permanentAddress(link); len(address) == 6 {
+			err = errors.Join(err, netlink.LinkSetName(link, fmt.Sprintf("nic%x", []byte(address[4:]))))
+		}
+	}
+	return err
+}
+
 // lend moves a NIC into a host. A dying namespace would give it back too, but too late for the next test.
 func (n *network) lend(nic netlink.Link, h *lab.Host, name string) {
 	n.t.Helper()
@@ -76,9 +87,7 @@ func (n *network) lend(nic netlink.Link, h *lab.Host, name string) {
 		return err
 	}))
 	defer namespace.Close()
-	// The name that the kernel gave may be taken in the host.
-	spare := fmt.Sprintf("nic%x", []byte(permanentAddress(nic)[4:]))
-	must(n.t, netlink.LinkSetName(nic, spare))
+	spare := nic.Attrs().Name
 	must(n.t, netlink.LinkSetNsFd(nic, int(namespace)))
 	must(n.t, h.Netlink.LinkSetName(h.Link(spare), name))
 	n.t.Cleanup(func() {

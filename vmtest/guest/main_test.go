@@ -34,6 +34,10 @@ func TestMain(m *testing.M) {
 		fmt.Fprintf(os.Stderr, "want Linux %s, but apt gave %s; the guests' kernels come from Debian 12\n", version, release)
 		os.Exit(1)
 	}
+	if err := renameNICs(); err != nil {
+		fmt.Fprintln(os.Stderr, "rename the NICs:", err)
+		os.Exit(1)
+	}
 	fmt.Println("booted", release)
 	hasKernelPath = string(version) != "6.1"
 	m.Run()
