@@ -139,6 +139,28 @@ func TestFlappingUplinkIsLeftUntilItSteadies(t *testing.T) {
 	waitOnPath(0, 2*lab.Patience, a, b)
 }
 
+func TestPathsOfAnUplinkThatComesBackAreAllHeldDown(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	addresses := []string{net.B.Addr.String(), net.AddPeerAddresses(1)[0].String()}
+	a, b := net.startTwoPaths(lab.Only(net.A, lab.Set("remote", addresses)), lab.Only(net.B, lab.Set("local", addresses)))
+	net.StartBothWays(steadyFlows)
+	bySecondUplink := func(s tunnel.TunnelStatus) bool { return s.Local == lab.BackupAddr.String() }
+	a.Sysctl("net.ipv6.conf."+lab.Uplink+".keep_addr_on_down", "1")
+	a.Run("ip", "link", "set", lab.Uplink, "down")
+	a.WaitFor(lab.Patience, "the second uplink", bySecondUplink)
+
+	mended := time.Now()
+	a.SetUp(lab.Uplink)
+	a.Run("ip", "route", "add", "default", "via", "2001:db8:a::fe")
+
+	a.WaitFor(2*lab.Patience, "the first uplink", func(s tunnel.TunnelStatus) bool { return !bySecondUplink(s) })
+	if took := time.Since(mended); took < 10*time.Second {
+		t.Errorf("it went back after only %v: %+v", took, a.Tunnel().History)
+	}
+	net.RequireTransfer(a, b)
+}
+
 func TestUplinkThatTheTunnelFillsIsNotLeft(t *testing.T) {
 	t.Parallel()
 	each(t, []string{"TCP", "UDP"}, func(t *testing.T, load string) {

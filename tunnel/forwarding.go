@@ -132,7 +132,7 @@ func (f *forwarding) choose(now time.Time) *binding {
 	candidates := make([]*failover.Candidate, len(f.bindings))
 	for i, b := range f.bindings {
 		c, state := &b.pair.candidate, b.path.State()
-		candidates[i], c.Fault, c.Claimed = c, b.fault(state), state.Claimed
+		candidates[i], c.Fault, c.Overdue, c.Claimed = c, b.fault(state), b.path.Overdue(), state.Claimed
 		if old != nil && b.path == old.path || old == nil && c.Worked && current < 0 {
 			current = i
 		}

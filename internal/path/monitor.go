@@ -204,6 +204,7 @@ func (m *monitor) conclude(now time.Time) State {
 }
 
 func (m *monitor) publish(now time.Time) {
+	m.path.shared.overdue.Store(m.detectors.Failure.Overdue())
 	if state := m.conclude(now); state != *m.path.State() {
 		was := m.path.State()
 		m.store(state)

@@ -17,6 +17,8 @@ type shared struct {
 	others atomic.Pointer[others]
 	// answered is when the latest probe that has been answered was sent. It is kept only if there are others.
 	answered atomic.Pointer[time.Time]
+	// overdue is kept out of State, because it changes with every lost answer and calls for nothing by itself.
+	overdue atomic.Bool
 	// senders counts the tunnels that send on the path.
 	senders atomic.Int32
 }
@@ -36,6 +38,9 @@ func (p *Path) AddSender(n int32) {
 		p.inbox.wake() // Its role has changed.
 	}
 }
+
+// Overdue is as in failover.Watch.
+func (p *Path) Overdue() bool { return p.shared.overdue.Load() }
 
 func (list *others) Prompt() {
 	for _, p := range *list {

@@ -1,6 +1,7 @@
 package detect_test
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -9,51 +10,60 @@ import (
 	"github.com/udptund/udptund/internal/path/probing"
 )
 
-// uplinks is a tunnel with two paths, which sends its traffic on the one that is chosen.
+// uplinks is a tunnel with several paths, which sends its traffic on the one that is chosen.
 type uplinks struct {
 	*simpath.World
-	paths      [2]*path
+	paths      []*path
 	candidates []*failover.Candidate
 	traffic    traffic
 	inUse      int
 	switches   int
 }
 
-// otherPath implements failover.Others.
-type otherPath struct {
-	*path
+// otherPaths implements failover.Others.
+type otherPaths struct {
+	paths    []*path
 	answered time.Time
 }
 
-func (o *otherPath) Prompt() {
-	o.After(0, func() { o.Failure.Prompt(); o.wake = o.Now() })
+func (o *otherPaths) Prompt() {
+	for _, p := range o.paths {
+		p.After(0, func() { p.Failure.Prompt(); p.wake = p.Now() })
+	}
 }
 
-func (o *otherPath) AnsweredSince(t time.Time) bool { return !o.answered.Before(t) }
+func (o *otherPaths) AnsweredSince(t time.Time) bool { return !o.answered.Before(t) }
 
-func newUplinks(w *simpath.World, t traffic) *uplinks {
-	u := &uplinks{World: w, candidates: []*failover.Candidate{{}, {}}}
-	for i := range u.paths {
-		u.paths[i] = newEnd(w, setup{idle: true})
+func newUplinks(w *simpath.World, t traffic) *uplinks { return newPaths(w, 2, t) }
+
+func newPaths(w *simpath.World, count int, t traffic) *uplinks {
+	u := &uplinks{World: w}
+	for range count {
+		u.paths, u.candidates = append(u.paths, newEnd(w, setup{idle: true})), append(u.candidates, &failover.Candidate{})
 	}
 	for i, p := range u.paths {
-		other := &otherPath{path: u.paths[1-i]}
-		p.Failure.Others = other
-		other.Attach(probing.Detector{Answered: func(_ time.Time, r probing.Reply) { other.answered = probing.Latest(other.answered, r.Sent) }})
+		others := &otherPaths{paths: slices.Concat(u.paths[:i], u.paths[i+1:])}
+		p.Failure.Others = others
+		for _, other := range others.paths {
+			other.Attach(probing.Detector{Answered: func(_ time.Time, r probing.Reply) { others.answered = probing.Latest(others.answered, r.Sent) }})
+		}
 	}
 	w.Drive(u.poll)
 	w.Describe(u.paths[0].status)
-	w.Await(2*time.Minute, "the start", func() bool { return u.paths[0].started() && u.paths[1].started() && u.inUse == 0 })
+	w.Await(2*time.Minute, "the start", func() bool {
+		return u.inUse == 0 && !slices.ContainsFunc(u.paths, func(p *path) bool { return !p.started() })
+	})
 	u.traffic, u.switches, u.candidates[0].Worked = t, 0, true
 	u.paths[0].start(t)
 	return u
 }
 
-func (u *uplinks) poll() time.Time {
-	next := probing.Earliest(u.paths[0].poll(), u.paths[1].poll())
+func (u *uplinks) poll() (next time.Time) {
 	for i, p := range u.paths {
-		if u.candidates[i].Fault = p.Fault(u.Now()); !p.up() {
-			u.candidates[i].Fault = failover.Down
+		next = probing.Earliest(next, p.poll())
+		c := u.candidates[i]
+		if c.Fault, c.Overdue = p.Fault(u.Now()), p.Failure.Overdue(); !p.up() {
+			c.Fault = failover.Down
 		}
 	}
 	if chosen := failover.Choose(u.Now(), u.candidates, u.inUse); chosen != u.inUse {
@@ -94,6 +104,26 @@ func TestFailedPathIsLeftSoonAndReturnedToLater(t *testing.T) {
 			})
 		})
 	}
+}
+
+// With two addresses at each end, the first two of the four paths leave by the same uplink.
+func TestPathsThatFailTogetherAreLeftAndHeldDownTogether(t *testing.T) {
+	simpath.Each(t, 20, simpath.Calm, func(w *simpath.World) time.Duration {
+		u := newPaths(w, 4, busy)
+		onThird := func() bool { return u.inUse == 2 }
+		u.paths[0].die()
+		u.paths[1].die()
+		took := u.Await(500*ms, "the other uplink", onThird)
+		if u.switches != 1 {
+			u.Fatalf("%d switches", u.switches)
+		}
+		u.Pass(time.Second)
+		u.paths[0].mend()
+		u.paths[1].mend()
+		u.Keep(9*time.Second, "the hold-down", onThird)
+		u.Await(time.Minute, "the way back", u.onFirst)
+		return took
+	})
 }
 
 func TestPathThatIsOnlySlowFullOrPausedIsNotLeft(t *testing.T) {
@@ -171,6 +201,21 @@ func TestIdleBackupCostsOnlyKeepalives(t *testing.T) {
 		u := newUplinks(w, steady)
 		if u.Pass(30 * time.Second); u.paths[1].probeRate(time.Minute) > 1.3 {
 			u.Fatalf("%d probes in a minute", u.paths[1].probes)
+		}
+		return 0
+	})
+}
+
+// A lost answer prompts the other paths, whose own lost answers must not keep that going.
+func TestManyLossyPathsDoNotKeepPromptingEachOther(t *testing.T) {
+	simpath.Each(t, 2, simpath.Calm, func(w *simpath.World) time.Duration {
+		u := newPaths(w, 16, call)
+		for _, p := range u.paths {
+			evenLoss(0.1)(p)
+		}
+		u.Pass(20 * time.Second)
+		if rate := u.paths[15].probeRate(30 * time.Second); rate > 3.5 {
+			u.Fatalf("an idle backup sent %.1f probes a second", rate)
 		}
 		return 0
 	})

@@ -1,14 +1,15 @@
 package failover
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
 	"github.com/udptund/udptund/internal/path/probing"
 )
 
-// A path that was left must be healthy for firstHold before it is used again. That
-// doubles, up to longestHold, each time that it fails again within stableAfter.
+// A path that has failed must be healthy for firstHold before it is used again. That
+// doubles, up to longestHold, each time that it has to be left again within stableAfter.
 const firstHold, longestHold, stableAfter = 10 * time.Second, 10 * time.Minute, 5 * time.Minute
 
 // Fault is what is wrong with a path, the gravest last.
@@ -32,6 +33,9 @@ func (f Fault) String() string {
 // Candidate is one of a tunnel's paths. It holds the path's record from one choice to the next.
 type Candidate struct {
 	Fault Fault
+	// Overdue is as in Watch. It is no reason to leave the path, but the paths of one uplink
+	// fail together, and the one in use is the first to be found stalled.
+	Overdue bool
 	// Claimed is when a roaming peer was last seen to begin sending on it.
 	Claimed time.Time
 
@@ -39,7 +43,9 @@ type Candidate struct {
 	Worked bool
 
 	healthySince time.Time
-	hold         probing.Backoff
+	// failed says that it has been healthy and then had a fault, in use or not.
+	failed bool
+	hold   probing.Backoff
 }
 
 // Left notes that the tunnel has had to leave the path.
@@ -49,7 +55,31 @@ func (c *Candidate) Left(now time.Time) {
 }
 
 func (c *Candidate) steady(now time.Time) bool {
-	return c.Fault == None && now.Sub(c.healthySince) >= c.hold.Wait
+	hold := c.hold.Wait
+	if c.failed {
+		hold = max(hold, firstHold)
+	}
+	return c.Fault == None && !c.Overdue && now.Sub(c.healthySince) >= hold
+}
+
+func (c *Candidate) followHealth(now time.Time) {
+	switch wasHealthy := !c.healthySince.IsZero(); {
+	case c.Fault == None && !wasHealthy:
+		c.healthySince = now
+	case c.Fault != None && wasHealthy:
+		c.healthySince, c.failed = time.Time{}, true
+	}
+}
+
+// compare puts the better of two paths first.
+func compare(a, b *Candidate) int {
+	switch {
+	case a.Fault != b.Fault || a.Overdue == b.Overdue:
+		return cmp.Compare(a.Fault, b.Fault)
+	case a.Overdue:
+		return 1
+	}
+	return -1
 }
 
 // Choose returns the index of the path to send on, from a list in order of preference that is not empty.
@@ -58,11 +88,7 @@ func (c *Candidate) steady(now time.Time) bool {
 // Leaving is cheap, so it is hasty. The way back waits until the path has been steady.
 func Choose(now time.Time, list []*Candidate, current int) int {
 	for _, c := range list {
-		if c.Fault != None {
-			c.healthySince = time.Time{}
-		} else if c.healthySince.IsZero() {
-			c.healthySince = now
-		}
+		c.followHealth(now)
 	}
 	steady := slices.IndexFunc(list, func(c *Candidate) bool { return c.steady(now) })
 	if current >= 0 && list[current].Fault <= Unclean {
@@ -73,7 +99,7 @@ func Choose(now time.Time, list []*Candidate, current int) int {
 	}
 	best := steady
 	if best < 0 {
-		best = slices.Index(list, slices.MinFunc(list, func(a, b *Candidate) int { return int(a.Fault) - int(b.Fault) }))
+		best = slices.Index(list, slices.MinFunc(list, compare))
 	}
 	switch {
 	case current < 0:

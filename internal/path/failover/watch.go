@@ -96,6 +96,9 @@ func (w *Watch) Alarm() { w.prompted, w.silence.alarmed = true, true }
 // Stalled reports whether the answers have stopped, though the peer answers on another path.
 func (w *Watch) Stalled() bool { return w.silence.stalled }
 
+// Overdue reports whether an answer is late. The path may be about to stall.
+func (w *Watch) Overdue() bool { return w.silence.checks > 0 }
+
 // Unclean reports whether the path loses many probes. That is all that is known of a path with no data.
 func (w *Watch) Unclean() bool { return w.Others != nil && bits.OnesCount32(w.losses) >= uncleanLosses }
 
@@ -148,7 +151,8 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 	case now.Before(s.next):
 		return s.next
 	}
-	if s.witnessed = s.witnessed || w.Others.AnsweredSince(since); !s.witnessed {
+	// If there is data to move, the first check prompts the others in any case, to learn which of them have failed too.
+	if s.witnessed = s.witnessed || w.Others.AnsweredSince(since); !s.witnessed || s.checks == 0 && p.Busy() {
 		w.Others.Prompt()
 	}
 	// Every other check goes the way that last worked, since a dead leg is no reason to leave the path.
