@@ -257,6 +257,27 @@ func TestConfigFileDecidesWhatIsAdopted(t *testing.T) {
 	}
 }
 
+func TestSuccessorOnSocketsKeepsNothingOfTheKernelPath(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	a, b := net.StartZeroPair()
+	net.requireKernelCarries(a, b)
+	hasEngine := func() bool { return strings.Contains(a.Run("ip", "link"), "udptund-gro") }
+	if !hasEngine() {
+		t.Fatal("there is no engine to inherit")
+	}
+	a.Configure(on(tunnel.DatapathSocket))
+
+	a.Replace()
+
+	lab.Wait(t, lab.Patience, "the engine and the programs to go", func() bool { return !hasEngine() && attachedPrograms(t, a.Host, lab.Uplink) == 0 })
+	net.RequireTransfer(a, b)
+	a.Configure(on(tunnel.DatapathKernel))
+	a.Replace()
+	a.WaitDatapath(tunnel.DatapathKernel)
+	net.requireKernelCarries(a, b)
+}
+
 // holdings counts what a daemon and its manager hold.
 func holdings(t *testing.T, d *lab.Daemon) map[string]int {
 	t.Helper()

@@ -225,7 +225,15 @@ func (e *Endpoint) dropUnclaimed() {
 	if len(unused) > 0 {
 		e.log.Info("inherited descriptors that are not wanted, or not what their names say, are discarded", "count", len(unused), "first", unused[0])
 	}
-	e.running.Go(func() { e.store.Discard(unclaimed...) }) // Each eBPF link takes a grace period to close.
+	// Each eBPF link takes a grace period to close.
+	e.running.Go(func() {
+		e.store.Discard(unclaimed...)
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		if e.kernel == nil {
+			e.namespace.DropInheritedEngine()
+		}
+	})
 }
 
 // leave stops probing and reading, so that what arrives waits for the successor, and writes the last record.

@@ -181,13 +181,10 @@ func (e *engine) start(l netlink.Link, key uint32) error {
 	return netlink.LinkSetUp(l)
 }
 
-// dismantle deletes whichever links exist. The near end goes with the far one.
 func (e *engine) dismantle() {
 	_ = e.objects.HasVxlan.Set(false)
 	_ = e.objects.Devices.Delete(uint32(engineSlot)) // Linux does so too, but only once the link has stopped.
-	_ = e.namespace.do(func() error {
-		return errors.Join(netlink.LinkDel(linkAt(farIndex)), netlink.LinkDel(linkAt(gpeIndex)), netlink.LinkDel(linkAt(vxlanIndex)))
-	})
+	e.namespace.deleteLinks()
 	e.detach()
 }
 

@@ -84,6 +84,20 @@ func (n *Namespace) do(f func() error) error {
 	return <-result
 }
 
+// deleteLinks deletes whichever of the engine's links exist. The near end goes with the far one.
+func (n *Namespace) deleteLinks() {
+	_ = n.do(func() error {
+		return errors.Join(netlink.LinkDel(linkAt(farIndex)), netlink.LinkDel(linkAt(gpeIndex)), netlink.LinkDel(linkAt(vxlanIndex)))
+	})
+}
+
+// DropInheritedEngine is for a daemon with no Datapath, which would otherwise keep its predecessor's link on the host.
+func (n *Namespace) DropInheritedEngine() {
+	if n.inherited {
+		n.deleteLinks()
+	}
+}
+
 // Close ends the namespace. No Datapath may still use it.
 func (n *Namespace) Close() {
 	close(n.work)
