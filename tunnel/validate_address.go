@@ -111,7 +111,11 @@ func (v *validator) checkList(s Spec, key string, items []string, canonical, pro
 		v.refuse(key, "is a list, which needs a udptund peer; give one value")
 	}
 	for _, item := range items {
-		switch problem := problemOf(item); {
+		problem := problemOf(item)
+		if strings.ContainsAny(item, ",;") { // Linux allows these in a link's name, but nobody means that.
+			problem = `has several items in one string; write a list, with each item in its own quotes: ["…", "…"]`
+		}
+		switch {
 		case problem != "" && len(items) == 1:
 			v.refuse(key, "%s", problem)
 		case problem != "":

@@ -71,6 +71,7 @@ func TestOneMistakeGivesOneErrorWithItsLineAndRemedy(t *testing.T) {
 		minimal + `addresses = ["10.0.0.1"]`:               `holds "10.0.0.1", which is not an address with a prefix length`,
 		minimal + `local = "2001:db8::2/64"`:               `is not an IP address`,
 		minimal + `local = ["wan0", "wan0"]`:               `:4: tunnel "tun0": local = ["wan0", "wan0"] holds "wan0" twice`,
+		minimal + `local = "wan0,lte0"`:                    `:4: tunnel "tun0": local = "wan0,lte0" has several items in one string; write a list`,
 		minimal + `local = ["wan0", "192.0.2.1"]`:          `holds "192.0.2.1", which is IPv4`,
 		minimal + `local = ["a", "b", "c", "d", "e"]`:      `has 5 items; keep at most 4`,
 		minimal + `local = "tun0"`:                         `is a tunnel; name an uplink`,
