@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -124,6 +125,38 @@ func TestSpokesBehindOneNATWorkAndOutliveItsMemory(t *testing.T) {
 
 		requireBothWork()
 	})
+}
+
+func TestHubFindsEveryTunnelOfASpoke(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	net.addNAT()
+	more := func(end *lab.Host, vni int) lab.Option {
+		address := fmt.Sprintf("fd8%d::%d/64", vni, end.Inner4.As4()[3])
+		return lab.Only(end, lab.AddTunnel(lab.Table{"name": fmt.Sprint("more", vni), "vni": vni, "addresses": address}))
+	}
+	roaming := net.hubAndSpoke()
+	a, b := net.StartZeroPair(more(net.A, 2), more(net.B, 2), more(net.A, 3), more(net.B, 3), roaming)
+	net.StartBothWays(steadyFlows) // Its counts are answered, so the path as a whole is never silent for long.
+	requireAllWork := func(vnis ...int) {
+		for _, vni := range vnis {
+			b.WaitReachable(netip.MustParseAddr(fmt.Sprintf("fd8%d::1", vni)))
+		}
+	}
+	requireAllWork(2, 3)
+
+	net.flushNAT()
+	b.WaitFor(lab.Patience, "the move", func(s tunnel.TunnelStatus) bool { return s.PeerMoved != nil })
+	requireAllWork(2, 3)
+
+	a.Reload(more(net.A, 4), roaming)
+	warns := func() bool { return warnsAbout("unknown_vni", "VNI 4")(a.TunnelNamed("more4")) }
+	lab.Wait(t, lab.Patience, "a warning on the tunnel that the hub lacks", warns)
+	a.WaitFor(lab.Patience, "none on the others", func(s tunnel.TunnelStatus) bool { return len(s.Warnings) == 0 })
+
+	b.Reload(more(net.B, 4), roaming)
+	requireAllWork(4)
+	lab.Wait(t, lab.Patience, "the warning to end", func() bool { return !warns() })
 }
 
 func TestHubWaitsForAReleasedSpokeAndKeepsItThroughAReloadAndARestart(t *testing.T) {

@@ -24,7 +24,7 @@ func (p diagnosisTransport) SendProbe(now time.Time, next survey.Probe) {
 	q := probe{
 		Probe: probing.Probe{
 			Nonce: next.Nonce, Flow: s.entropies().Unmoved(next.Flow), Size: next.Size, Zero: next.Zero, FullSize: next.Covered,
-			OwnClass: next.OwnClass, TrafficClass: next.TrafficClass,
+			OwnClass: next.OwnClass, TrafficClass: next.TrafficClass, VNI: s.Tunnels[0].VNI,
 		},
 		hopLimit: next.HopLimit,
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
+	"github.com/udptund/udptund/internal/path/roaming"
 	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/internal/path/survey"
 	"github.com/udptund/udptund/internal/wire/message"
@@ -27,6 +28,11 @@ type monitor struct {
 	slot      validationSlot
 	events    []event
 	arrivals  arrivals
+	// exclusions is the meter's count, as of followRefusals.
+	exclusions uint64
+	// The tunnels take turns at being asked about, and at being introduced.
+	requests, overdueKeepalives int
+	introducer                  *roaming.Introducer
 	// role is what the peer was last told, and peerRole what it says. claimed is as in State.
 	role, peerRole message.Flags
 	claimed        time.Time
@@ -44,6 +50,8 @@ func newMonitor(now time.Time, p *Path) *monitor {
 	m.detectors, p.Inherited = detect.New(o, s.detectConfig(), now), nil
 	m.detectors.Log = p.Log.Debug
 	m.detectors.Attach(probing.Detector{Answered: m.noteAnswered})
+	m.introducer = roaming.NewIntroducer(m.detectors.Prober, m.notePeerLacks)
+	m.followTunnels(now)
 	return m
 }
 
@@ -82,6 +90,7 @@ func (m *monitor) step(now time.Time) time.Time {
 	if s := m.path.setup.Load(); s != m.setup {
 		m.setup = s
 		d.Reconfigure(now, s.detectConfig())
+		m.followTunnels(now)
 	}
 	m.followOthers(now)
 	next := probing.Earliest(m.readMeter(now), m.watchArrivals(now))
@@ -146,10 +155,16 @@ func (m *monitor) answered(now time.Time, ev *event) {
 		}
 		m.detectors.PeerCounts, m.peerMTU = a.Flags.Has(message.Counting), PeerMTU{int(a.PathMTU), a.Flags.Has(message.CRCAll)}
 		m.notePeerRole(now, a.Flags)
-		before := m.path.meter.latest().exclusions
-		if m.setup.peerKind.answered(a); m.path.meter.latest().exclusions != before {
-			m.detectors.Counts.Counter = loss.Counter{} // The loss so far may all be one tunnel's.
-		}
+		m.introducer.Answered(now, a.VNI)
+		m.setup.peerKind.answered(a)
+		m.followRefusals()
+	}
+}
+
+// followRefusals forgets the loss so far if a tunnel has joined or left those that the peer refuses. It may all be that one's.
+func (m *monitor) followRefusals() {
+	if now := m.path.meter.latest().exclusions; now != m.exclusions {
+		m.exclusions, m.detectors.Counts.Counter = now, loss.Counter{}
 	}
 }
 
@@ -167,6 +182,9 @@ func (m *monitor) icmpError(now time.Time, e ICMPError) {
 func (m *monitor) send(now time.Time, p probing.Probe) {
 	if p.FullSize {
 		p.Size = m.detectors.MTU
+	}
+	if m.path.Peer == PeerUdptund {
+		p = m.address(now, p)
 	}
 	err := m.setup.peerKind.send(now, probe{Probe: p})
 	m.path.traceInnerProbe(p, err)

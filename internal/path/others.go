@@ -81,7 +81,11 @@ func (m *monitor) noteAnswered(_ time.Time, r probing.Reply) {
 
 // notePeerRole takes the flags of an answer. Anyone can forge a request, so those of a request only prompt a keepalive.
 func (m *monitor) notePeerRole(now time.Time, flags message.Flags) {
-	if m.peerRole = flags & message.Role; flags.Has(message.Standby) {
+	if role := flags & message.Role; role != m.peerRole {
+		m.peerRole = role
+		m.followTunnels(now)
+	}
+	if flags.Has(message.Standby) {
 		m.claimed = time.Time{}
 	} else if m.claimed.IsZero() {
 		m.claimed = now

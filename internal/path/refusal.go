@@ -31,15 +31,16 @@ func (p *Path) Refuses(vni uint32) bool {
 
 // nextTunnel picks the tunnel that a request asks about. They take turns, but every
 // other request is about a refused one, to hear soon that it is mended.
-func (s *setup) nextTunnel() *Tunnel {
-	turn := s.path.control.turn.Add(1)
+func (m *monitor) nextTunnel() *Tunnel {
+	m.requests++
+	s, turn := m.setup, m.requests
 	if list := s.path.refusals(); len(list) > 0 {
-		if t := s.byVNI[list[turn/2%uint64(len(list))].vni]; turn%2 == 0 && t != nil {
+		if t := s.byVNI[list[turn/2%len(list)].vni]; turn%2 == 0 && t != nil {
 			return t
 		}
 		turn /= 2
 	}
-	return &s.Tunnels[turn%uint64(len(s.Tunnels))]
+	return &s.Tunnels[turn%len(s.Tunnels)]
 }
 
 // noteRefusal takes what an answer says of one of our tunnels. The next reading of the meter warns of it.

@@ -21,10 +21,6 @@ var requestRate = limit.Rate{PerSecond: 1000, Burst: 600}
 // controlChannel is what control messages remember from one Config to the next.
 type controlChannel struct {
 	sequence atomic.Uint64
-	// turn counts the requests, for nextTunnel.
-	turn atomic.Uint64
-	// overdue counts the overdue keepalives, for introduce.
-	overdue atomic.Uint64
 	// damaged counts the zero-checksum messages that failed a check.
 	damaged  atomic.Uint64
 	requests limit.Bucket
@@ -60,10 +56,13 @@ func (udptundPeer) quotedNonce(quote []byte) uint64 {
 }
 
 func (s udptundPeer) send(_ time.Time, q probe) error {
-	e, t := s.probeEnvelope(q), s.nextTunnel()
+	e, t := s.probeEnvelope(q), s.byVNI[q.VNI]
+	if t == nil {
+		return nil // A reload has removed it while its introduction waited.
+	}
 	var addresses message.Addresses
-	if introduced := s.introduce(q); introduced != nil {
-		t, e.sourcePort, addresses = introduced, s.path.Local.Port(), message.Addresses{From: s.path.Local.Addr(), To: s.path.Remote.Addr()}
+	if q.Introduce {
+		e.sourcePort, addresses = s.path.Local.Port(), message.Addresses{From: s.path.Local.Addr(), To: s.path.Remote.Addr()}
 	}
 	request := message.Message{
 		Kind: message.Request, Flags: message.TAP.If(t.TAP) | message.AnyPort.If(q.AnyPort), VNI: t.VNI, Nonce: q.Nonce,
@@ -73,22 +72,6 @@ func (s udptundPeer) send(_ time.Time, q probe) error {
 		request.Counts = s.path.sentCounts()
 	}
 	return s.sendMessage(e, &request, max(q.Size-encap.OuterLen, request.LeastLen()))
-}
-
-// introduce returns the tunnel that a probe is to introduce to the peer, or nil. A peer that lets us roam needs
-// our addresses as we see them, from the port that we listen on, whenever it has lost track of us.
-func (s udptundPeer) introduce(q probe) *Tunnel {
-	if !q.Overdue || s.Keys == nil || s.Roams {
-		return nil
-	}
-	turn := s.path.control.overdue.Add(1)
-	if s.SourcePorts.Numbers[0] != s.path.Local.Port() {
-		if turn%2 == 0 {
-			return nil // A firewall may pass only source_ports.
-		}
-		turn /= 2
-	}
-	return &s.Tunnels[turn%uint64(len(s.Tunnels))]
 }
 
 // sendMessage completes m with our state and sends it, padded to size bytes of UDP payload.

@@ -46,6 +46,9 @@ type Probe struct {
 	Counted bool
 	// Overdue marks a keepalive to a peer that may have lost track of us.
 	Overdue bool
+	// Introduce tells such a peer where the tunnel with this VNI is. Without it, the caller picks the VNI.
+	Introduce bool
+	VNI       uint32
 	// AnyPort asks that the nonce also pick the answer's source port. See Entropies.Answer.
 	AnyPort bool
 }

@@ -1,0 +1,58 @@
+package path
+
+import (
+	"time"
+
+	"github.com/udptund/udptund/internal/path/probing"
+	"github.com/udptund/udptund/internal/wire/message"
+)
+
+// A peer that lets us roam needs our addresses as we see them, from the port that
+// we listen on, whenever it has lost track of us. A request that has those is an introduction.
+
+func (s *setup) mayRoam() bool { return s.Keys != nil && !s.Roams }
+
+// followTunnels tells the Introducer of a change of the Config, or of the peer's role.
+func (m *monitor) followTunnels(now time.Time) {
+	var vnis []uint32
+	if m.setup.mayRoam() && m.peerRole.Has(message.Roams) {
+		for _, t := range m.setup.Tunnels {
+			vnis = append(vnis, t.VNI)
+		}
+	}
+	m.introducer.Follow(now, vnis)
+}
+
+func (m *monitor) notePeerLacks(vni uint32) {
+	m.setup.noteRefusal(m.setup.byVNI[vni], message.UnknownVNI)
+	m.followRefusals()
+}
+
+// address picks the tunnel that a request to a udptund peer asks about, and whether it introduces that.
+func (m *monitor) address(now time.Time, p probing.Probe) probing.Probe {
+	s := m.setup
+	if p.Overdue && s.mayRoam() {
+		p.VNI, p.Introduce = m.nextIntroduction()
+	}
+	if !p.Introduce {
+		p.VNI = m.nextTunnel().VNI
+		for tries := 2 * len(s.Tunnels); tries > 0 && m.introducer.Introducing(p.VNI); tries-- {
+			p.VNI = m.nextTunnel().VNI
+		}
+	}
+	m.introducer.Sent(now, p.VNI, p.Overdue)
+	return p
+}
+
+// nextIntroduction returns the tunnel that an overdue keepalive introduces, if it introduces one.
+func (m *monitor) nextIntroduction() (vni uint32, ok bool) {
+	m.overdueKeepalives++
+	s, turn := m.setup, m.overdueKeepalives
+	if s.SourcePorts.Numbers[0] != s.path.Local.Port() {
+		if turn%2 == 0 {
+			return 0, false // A firewall may pass only source_ports.
+		}
+		turn /= 2
+	}
+	return s.Tunnels[turn%len(s.Tunnels)].VNI, true
+}
