@@ -43,11 +43,14 @@ func crashWhileStarting(d *lab.Daemon) {
 	}
 }
 
+func carrierChanges(d *lab.Daemon) string {
+	return d.Run("unshare", "--mount", "sh", "-ec", "mount -t sysfs sysfs /sys; cat /sys/class/net/"+lab.Device+"/carrier_changes")
+}
+
 // hostState is all that others can see of a tunnel's device.
 func hostState(d *lab.Daemon) string {
 	const changing = `(?m)^.*(_lft|link/netns).*\n`
-	text := d.Run("ip", "address", "show", lab.Device) + routesOf(d) + fmt.Sprint("carrier changes: ", d.Run("sh", "-c",
-		"unshare --mount sh -c 'mount -t sysfs sysfs /sys; cat /sys/class/net/"+lab.Device+"/carrier_changes'"))
+	text := d.Run("ip", "address", "show", lab.Device) + routesOf(d) + "carrier changes: " + carrierChanges(d)
 	return regexp.MustCompile(changing).ReplaceAllString(text, "")
 }
 

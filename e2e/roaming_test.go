@@ -121,8 +121,12 @@ func TestSpokesBehindOneNATWorkAndOutliveItsMemory(t *testing.T) {
 			t.Errorf("%+v", paths)
 		}
 
+		before := carrierChanges(b)
 		net.requireWholeAfter(b, 4*time.Second, net.flushNAT)
 
+		if after := carrierChanges(b); after != before {
+			t.Errorf("the hub's carrier went off, which would end its routing sessions: %+v", b.Tunnel().History)
+		}
 		requireBothWork()
 	})
 }

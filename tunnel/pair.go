@@ -14,6 +14,7 @@ import (
 	"github.com/udptund/udptund/internal/path/roaming"
 	"github.com/udptund/udptund/internal/reconcile"
 	"github.com/udptund/udptund/internal/wire/message"
+	"github.com/udptund/udptund/internal/wire/record"
 )
 
 // closingTime is how long a pair that a reload removes still admits data, while the peer is told to stop using it.
@@ -42,6 +43,9 @@ type pair struct {
 	traffic *pathTraffic
 	// mtu is the most that the device may have for its sake. It outlasts the path, so that the device's does not flap.
 	mtu int
+
+	// rebound, if set, is what its first path starts from.
+	rebound *record.Path
 
 	// state is that of its path when last looked at.
 	state *path.State

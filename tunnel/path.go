@@ -46,7 +46,7 @@ func (e *Endpoint) setUpPath(want reconcile.Path, members []member, link int) (*
 	cfg, sockets := e.pathConfig(want.Key, members)
 	p := e.paths[want.Key]
 	if p == nil {
-		p = e.newPath(want, cfg)
+		p = e.newPath(want, cfg, members[0].pair.rebound)
 		e.paths[want.Key] = p
 	} else {
 		p.Configure(*cfg)
@@ -55,14 +55,15 @@ func (e *Endpoint) setUpPath(want reconcile.Path, members []member, link int) (*
 	p.Warnings.SetInterval(cfg.Interval)
 	bindings := make([]*binding, len(members))
 	for i, m := range members {
-		m.pair.path = p
+		m.pair.path, m.pair.rebound = p, nil
 		bindings[i] = e.newBinding(m, cfg, socket.Attachment{Device: m.tunnel.device.Device, Sockets: sockets, Peer: p.socket}, link)
 		m.tunnel.forwarding.socket.Warnings.SetInterval(cfg.Interval)
 	}
 	return p, cfg, bindings
 }
 
-func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config) *peerPath {
+// newPath starts from what a predecessor knew of the path, or else from inherited, which may be nil.
+func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config, inherited *record.Path) *peerPath {
 	key := want.Key
 	p := &peerPath{key: key, port: e.ports[key.PortKey], socket: e.workers.NewPeer()}
 	p.label = p.port.zoned(key.Local) + " -> " + p.port.zoned(key.Remote)
@@ -70,7 +71,6 @@ func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config) *peerPath {
 		p.label += fmt.Sprint(" port ", key.Remote.Port())
 	}
 	p.socket.Warnings.Log = e.log.With("remote", key.Remote.String())
-	var inherited *record.Path
 	if e.inherited != nil {
 		if was := e.inherited.paths[key]; was != nil && path.Peer(was.Peer) == want.Peer {
 			inherited = was

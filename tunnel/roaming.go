@@ -136,11 +136,17 @@ func (t *tunnel) learn(now time.Time) {
 		if at < 0 || slices.ContainsFunc(t.pairs, func(p *pair) bool { return p.learned == o }) {
 			continue
 		}
-		// Data is admitted from any port, so one address can have only one path.
-		t.pairs = slices.DeleteFunc(t.pairs, func(p *pair) bool { return p.learned.Local == o.Local && p.learned.Remote.Addr() == o.Remote.Addr() })
+		next := newPair(pairKey{local: t.listening[at].local, vrf: t.spec.VRF, learned: o})
+		// Data is admitted from any port, so one address can have only one path. The new one starts up, so that the carrier stays on.
+		if i := slices.IndexFunc(t.pairs, func(p *pair) bool { return p.learned.Local == o.Local && p.learned.Remote.Addr() == o.Remote.Addr() }); i >= 0 {
+			if old := t.pairs[i].path; old != nil {
+				next.rebound = old.Rebound()
+			}
+			t.pairs = slices.Delete(t.pairs, i, i+1)
+		}
 		t.makeRoomToLearn()
 		// It goes first, so that it takes the place of a configured pair with the same addresses.
-		t.pairs = slices.Insert(t.pairs, 0, newPair(pairKey{local: t.listening[at].local, vrf: t.spec.VRF, learned: o}))
+		t.pairs = slices.Insert(t.pairs, 0, next)
 		t.log.Info("the peer has proven an address", "remote", o.Remote.String(), "local", o.Local.Addr().String())
 	}
 }

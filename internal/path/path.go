@@ -48,7 +48,7 @@ type Options struct {
 	Overrun func() uint64
 	// LabelSent gives the flow label that really leaves when a probe asks for one.
 	LabelSent func(label uint32) uint32
-	// Inherited, if set, is what an earlier daemon knew of the path.
+	// Inherited, if set, is what an earlier daemon knew of the path, or comes from Rebound.
 	Inherited *record.Path
 	// Changed is called from the path's goroutine after each new State. It must not wait for slow work.
 	Changed func()
@@ -181,6 +181,20 @@ func (p *Path) Record() record.Path {
 		Endpoint: record.Endpoint{Local: p.Local, Scope: p.Scope}, Remote: p.Remote, Peer: int(p.Peer), Findings: *p.findings.Load(),
 		ICMPAccepted: icmp.Accepted, ICMPRejected: icmp.Rejected,
 	}
+}
+
+// Rebound returns what a path to another port of the same address may start from, once the peer has answered
+// from there. It is nil if this one is down. Zero checksums, steps and legs have to be tested afresh.
+func (p *Path) Rebound() *record.Path {
+	f := p.findings.Load()
+	if !f.Up {
+		return nil
+	}
+	next := record.Findings{Up: true, Reason: f.Reason, Cause: f.Cause, MTU: f.MTU, PeerCounts: f.PeerCounts, PeerMTU: f.PeerMTU, PeerCRCAll: f.PeerCRCAll}
+	if f.Reason == string(keepalive.Validated) {
+		next.Reason = string(keepalive.Validating)
+	}
+	return &record.Path{Findings: next}
 }
 
 // Stats returns the latest measurements.
