@@ -115,11 +115,11 @@ func (f *forwarding) steer() {
 	}
 }
 
-// reconsider lets a hold-down run out.
+// reconsider lets a hold-down run out, or an overdue answer come.
 func (f *forwarding) reconsider() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if len(f.bindings) > 1 && f.active.Load() != f.bindings[0] {
+	if len(f.bindings) > 1 && (f.active.Load() != f.bindings[0] || !f.bindings[0].path.State().Up) {
 		f.steer()
 	}
 }

@@ -151,6 +151,23 @@ func TestPathThatIsOnlySlowFullOrPausedIsNotLeft(t *testing.T) {
 	}
 }
 
+func TestPeerThatRebootsIsHeldAgainstNoPath(t *testing.T) {
+	simpath.Each(t, 20, simpath.Calm, func(w *simpath.World) time.Duration {
+		u := newUplinks(w, call)
+		for range 3 {
+			u.paths[0].die()
+			u.paths[1].die()
+			u.Keep(8*time.Second, "the first path", u.onFirst)
+			u.paths[1].mend()
+			u.Await(2*time.Second, "the backup, which answers first", u.onBackup)
+			u.paths[0].mend()
+			u.Await(2*time.Second, "the way back", u.onFirst)
+			u.Pass(2 * time.Second)
+		}
+		return 0
+	})
+}
+
 func TestTunnelDoesNotSwingBetweenTwoLossyPaths(t *testing.T) {
 	simpath.Each(t, 5, simpath.Calm, func(w *simpath.World) time.Duration {
 		u := newUplinks(w, busy)

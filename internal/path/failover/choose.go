@@ -87,8 +87,13 @@ func compare(a, b *Candidate) int {
 //
 // Leaving is cheap, so it is hasty. The way back waits until the path has been steady.
 func Choose(now time.Time, list []*Candidate, current int) int {
+	peerIsGone := !slices.ContainsFunc(list, func(c *Candidate) bool { return c.Fault != Down })
 	for _, c := range list {
-		c.followHealth(now)
+		// An outage of all paths says nothing of any one, so they start as they do in a new tunnel.
+		if c.followHealth(now); peerIsGone {
+			c.Worked, c.failed = false, false
+			c.hold.Forgive(now, stableAfter)
+		}
 	}
 	steady := slices.IndexFunc(list, func(c *Candidate) bool { return c.steady(now) })
 	if current >= 0 && list[current].Fault <= Unclean {
@@ -104,6 +109,8 @@ func Choose(now time.Time, list []*Candidate, current int) int {
 	switch {
 	case current < 0:
 	case list[best].Fault >= list[current].Fault, list[current].Fault == Lossy && list[best].Fault != None:
+		return current
+	case list[current].Fault == Down && list[best].Overdue: // That one is about to go down too.
 		return current
 	case list[current].Worked:
 		list[current].Left(now)
