@@ -25,6 +25,12 @@ var managed = lab.Options(lab.Managed(), lab.Wrap("nice", "-n", "-15"))
 func replace(d *lab.Daemon) { d.Replace() }
 func restart(d *lab.Daemon) { d.Restart() }
 
+// handovers are the two orderly ones, each with the option that it needs.
+var handovers = map[string]struct {
+	how    lab.Option
+	change func(*lab.Daemon)
+}{"replaced": {lab.Options(), replace}, "restarted": {managed, restart}}
+
 func crash(d *lab.Daemon) {
 	d.Kill()
 	time.Sleep(time.Second)
@@ -166,10 +172,7 @@ func requireLossShareForgotten(daemons ...*lab.Daemon) {
 
 func TestSocketPathLosesNoPacketThatItsQueuesHold(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct {
-		how    lab.Option
-		change func(*lab.Daemon)
-	}{"replaced": {lab.Options(), replace}, "restarted": {managed, restart}} {
+	for name, c := range handovers {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			punctual(t)
@@ -231,10 +234,7 @@ func TestBridgePortAndOSPFSessionOutliveTheDaemon(t *testing.T) {
 
 func TestConfigFileDecidesWhatIsAdopted(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct {
-		how    lab.Option
-		change func(*lab.Daemon)
-	}{"replaced": {lab.Options(), replace}, "restarted": {managed, restart}} {
+	for name, c := range handovers {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			net := newNetwork(t)
