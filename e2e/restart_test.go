@@ -265,7 +265,10 @@ func TestSuccessorOnSocketsKeepsNothingOfTheKernelPath(t *testing.T) {
 	net := newNetwork(t)
 	a, b := net.StartZeroPair()
 	net.requireKernelCarries(a, b)
-	hasEngine := func() bool { return strings.Contains(a.Run("ip", "link"), "udptund-gro") }
+	hasEngine := func() bool {
+		_, index := engineLink(t, a.Host)
+		return index != 0
+	}
 	if !hasEngine() {
 		t.Fatal("there is no engine to inherit")
 	}
