@@ -75,7 +75,7 @@ func (m *monitor) followOthers(now time.Time) {
 
 func (m *monitor) noteAnswered(_ time.Time, r probing.Reply) {
 	if last := m.path.shared.answered.Load(); m.detectors.Failure.Others != nil && (last == nil || r.Sent.After(*last)) {
-		m.path.shared.answered.Store(&r.Sent)
+		m.path.shared.answered.Store(new(r.Sent))
 	}
 }
 

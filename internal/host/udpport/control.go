@@ -2,6 +2,7 @@ package udpport
 
 import (
 	"net/netip"
+	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -27,16 +28,23 @@ type Destination struct {
 	Unsegmented bool
 }
 
+// controlMessage is what the system call of SendControl reads.
+type controlMessage struct {
+	header [1]mmsghdr
+	data   unix.Iovec
+	envelope
+}
+
+// A controlMessage points into itself, so the compiler would put each new one on the heap.
+var controlMessages = sync.Pool{New: func() any { return new(controlMessage) }}
+
 // SendControl sends one datagram at once, apart from the data's queues. It
 // returns the label that it used, which differs from to.Label only while the
 // kernel demands leases. The error is unix.EMSGSIZE if the datagram does not
 // fit the outgoing interface.
 func (p *Port) SendControl(to Destination, payload []byte) (label uint32, err error) {
-	var m struct {
-		header [1]mmsghdr
-		data   unix.Iovec
-		envelope
-	}
+	m := controlMessages.Get().(*controlMessage)
+	defer controlMessages.Put(m)
 	m.data = iovec(payload)
 	m.header[0].Iov = &m.data
 	m.header[0].SetIovlen(1)

@@ -158,6 +158,19 @@ func TestMovingDatagramsAllocatesNothing(t *testing.T) {
 	}
 }
 
+func TestSendingControlAllocatesNothing(t *testing.T) {
+	net := lab.New(t, "", lab.Topology{})
+	a, b := newEnd(t, net.A), newEnd(t, net.B)
+	to, payload := b.destination(), control()
+	allocations := testing.AllocsPerRun(100, func() {
+		_, err := a.SendControl(to, payload)
+		must(t, err)
+	})
+	if allocations != 0 {
+		t.Errorf("%v allocations for each control message", allocations)
+	}
+}
+
 func TestUnroutableBatchIsCounted(t *testing.T) {
 	_, a, b := newPair(t, lab.Veth)
 	a.Run("ip", "route", "add", "blackhole", b.Addr.String())
