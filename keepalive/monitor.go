@@ -212,15 +212,14 @@ func (m *Monitor) sendKeepalive(now time.Time) {
 }
 
 // nextSlot picks a slot in the last quarter of an interval from now: the last one, if the path is steady.
-// Many paths then wake together, which costs far less, but an event that hits them all does not leave them in step.
+// An event that hits many paths then does not leave them all in the same slot.
 func (m *Monitor) nextSlot(now time.Time, steady bool) time.Time {
 	slot := max(m.interval/slotsPerInterval, 1)
-	latest := now.Add(m.interval)
-	early := (time.Duration(latest.UnixNano())%slot + slot) % slot
-	if !steady {
-		early += time.Duration(m.prober.Rand.IntN(2)) * slot
+	latest := probing.SlotStart(now.Add(m.interval), slot)
+	if steady {
+		return latest
 	}
-	return latest.Add(-early)
+	return latest.Add(-time.Duration(m.prober.Rand.IntN(2)) * slot)
 }
 
 func (m *Monitor) expediteKeepalive(now time.Time) {

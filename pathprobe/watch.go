@@ -137,7 +137,7 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 		if !w.started {
 			w.started, purpose = true, probing.Validation
 		}
-		w.routine = now.Add(p.Rand.Jitter(routineGap))
+		w.routine = probing.SlotStart(now.Add(p.Rand.Jitter(routineGap)), probing.SlotLength)
 		d.startReach(purpose)
 		if !w.latest.Waiting() && (!p.PeerCounts || !d.asker.Busy() || d.raise.reaches%reachesPerCheck == 0) {
 			w.latest = d.checkMTU(p.Rand.Flow(), purpose, false)

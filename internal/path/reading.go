@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/path/detect"
+	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/keepalive"
 )
 
@@ -59,8 +60,10 @@ func (m *monitor) readMeter(now time.Time) time.Time {
 			ByKernel: total.kernelTxPackets, ReceivedPackets: total.rxPackets, ReceivedBytes: total.rxBytes,
 		})
 	}
+	soonest := r.at.Add(busyReading)
 	if r.busy {
-		return r.at.Add(busyReading)
+		return soonest
 	}
-	return r.at.Add(min(max(time.Duration(m.setup.DaemonTunnels)*idlePerTunnel, busyReading), idleReading))
+	idle := min(time.Duration(m.setup.DaemonTunnels)*idlePerTunnel, idleReading)
+	return probing.Latest(soonest, probing.SlotStart(r.at.Add(idle), probing.SlotLength))
 }

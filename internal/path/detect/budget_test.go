@@ -85,6 +85,25 @@ func TestIdlePathWakesOnlyForKeepalives(t *testing.T) {
 	}
 }
 
+func TestIdlePathWakesOnlyWhenOthersDo(t *testing.T) {
+	simpath.Each(t, 4, simpath.Calm, func(w *simpath.World) time.Duration {
+		p := newPath(w, setup{idle: true})
+		p.Pass(10 * time.Second)
+		p.probes = 0
+		const seconds, look = 120, 10 * ms
+		for range seconds * time.Second / look {
+			if next := p.Next(); next.Sub(p.Now()) < look && next.UnixNano()%int64(125*ms) != 0 {
+				p.Fatalf("a wake-up is due at %v, between two slots", next.Format(time.StampMilli))
+			}
+			p.Pass(look)
+		}
+		if p.probes <= seconds+1 {
+			p.Fatalf("%d probes in %d s, so the MTU was never checked", p.probes, seconds)
+		}
+		return 0
+	})
+}
+
 func TestHalfFullSlowLinkLosesNothingFromTheStart(t *testing.T) {
 	for _, kbits := range []float64{128, 256, 512, 1000, 2000} {
 		t.Run(fmt.Sprint(kbits), func(t *testing.T) {

@@ -219,7 +219,11 @@ func (b *budget) take(now time.Time, f *flight) time.Time {
 	}
 	if seconds > 0 && !q.second {
 		const longest = 60 // seconds; new data or a new answer makes the Prober look sooner
-		return now.Add(time.Millisecond + time.Duration(min(seconds, longest)*float64(time.Second)))
+		due := now.Add(time.Millisecond + time.Duration(min(seconds, longest)*float64(time.Second)))
+		if purpose == Routine && !b.prober.Busy() {
+			return SlotStart(due.Add(SlotLength), SlotLength)
+		}
+		return due
 	}
 	paced := !q.Counted
 	if due := b.window.opens(now, size, b.sendRate, &b.prober.RTT); paced && due.After(now) {

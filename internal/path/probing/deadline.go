@@ -21,6 +21,15 @@ func Latest(a, b time.Time) time.Time {
 // Due reports whether a deadline is set and has come.
 func Due(deadline, now time.Time) bool { return !deadline.IsZero() && !now.Before(deadline) }
 
+// SlotLength is the time between the instants at which idle paths wake, with the default keepalive interval.
+const SlotLength = 125 * time.Millisecond
+
+// SlotStart rounds a deadline down to a multiple of length on the clock, so that many paths wake together.
+// A path that wakes alone costs several times as much. Unlike Time.Truncate, it keeps the monotonic reading.
+func SlotStart(t time.Time, length time.Duration) time.Time {
+	return t.Add(-(time.Duration(t.UnixNano())%length + length) % length)
+}
+
 // Backoff is a wait that doubles each time that it starts. The zero value has never started.
 type Backoff struct {
 	// Wait is the length of the latest wait, which is over at Ends.
