@@ -56,7 +56,7 @@ func main() {
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
 	flag.IntVar(&o.rounds, "rounds", 5, "how often each speed is measured")
 	flag.IntVar(&o.seconds, "seconds", 1, "length of each TCP run")
-	flag.DurationVar(&o.window, "window", time.Minute, "how long the control-* and link-* rows are measured")
+	flag.DurationVar(&o.window, "window", time.Minute, "how long idle CPU and the control-* and link-* rows are measured")
 	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)
 	flag.Usage = func() {
 		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -heal, -failover, -busy and -restart, all of them are measured. A name in a list may have a *.")

@@ -62,7 +62,7 @@ func (o options) measureScales() error {
 		binary, title := o.program(s.baseline, s.title)
 		progress("%s", title)
 		f := figures{}
-		if err := lab.Run(os.Stderr, func(t lab.T) { s.measure(t, binary, f) }); err != nil {
+		if err := lab.Run(os.Stderr, func(t lab.T) { s.measure(t, binary, o.window, f) }); err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", title, err))
 		}
 		line := []string{title}
@@ -77,9 +77,9 @@ func (o options) measureScales() error {
 func idlePeersCost() cost {
 	return cost{
 		name: "idle-peers", title: "1,000 idle peers, % of a core", stage: peersStage,
-		measure: func(t lab.T, binary string, _ subject, _ time.Duration) outcome {
+		measure: func(t lab.T, binary string, _ subject, window time.Duration) outcome {
 			f := figures{}
-			thousandPeers.measure(t, binary, f)
+			thousandPeers.measure(t, binary, window, f)
 			return outcome{cpu: f[idleCPU]}
 		},
 		limit:    func(outcome) string { return "≤ 10" },
@@ -133,8 +133,8 @@ func (s scale) stop(t lab.T, d *lab.Daemon) {
 	}
 }
 
-func (s scale) measure(t lab.T, binary string, into figures) {
-	const settling, idling = 10 * time.Second, 5 * time.Second
+func (s scale) measure(t lab.T, binary string, idling time.Duration, into figures) {
+	const settling = 10 * time.Second
 	n, a, _ := s.start(t, binary)
 	for round := range s.starts {
 		up, fast := s.launch(t, a)
