@@ -61,7 +61,8 @@ type Set struct {
 	// reported is the Traffic of the last Report, and byKernel that of the last Count.
 	reported Traffic
 	byKernel uint64
-	inKernel bool
+	// lastByKernel is as in stepdown.Input.
+	lastByKernel uint64
 	// premises are those under which Data has gathered its evidence.
 	premises premises
 }
@@ -131,8 +132,8 @@ func (s *Set) Report(now time.Time, t Traffic) {
 
 // Count brings the count of data packets up to date between reports.
 func (s *Set) Count(packets, byKernel uint64) {
-	if packets != s.Counts.Sent {
-		s.inKernel = byKernel != s.byKernel
+	if byKernel != s.byKernel {
+		s.lastByKernel = packets
 	}
 	s.Counts.Sent, s.byKernel = packets, byKernel
 }
@@ -166,7 +167,7 @@ func (s *Set) MayDropDSCP(now time.Time) bool {
 func (s *Set) stepdownInput(now time.Time) stepdown.Input {
 	v, before := s.Keepalive.Verdict(), s.premises
 	s.premises = premises{v.Reason, s.MTU, s.Steering.Entropies}
-	in := stepdown.Input{InKernel: s.inKernel, Zero: v.SendZero, Changing: s.premises != before || !v.Up || s.Legs.Rerouting(now)}
+	in := stepdown.Input{LastByKernel: s.lastByKernel, Zero: v.SendZero, Changing: s.premises != before || !v.Up || s.Legs.Rerouting(now)}
 	switch {
 	case s.cfg.Legs.ReportOnly && s.Legs.Legs().Failure != reroute.None:
 		in.Legs = stepdown.Legs

@@ -44,6 +44,26 @@ func TestTheStepThatCuresIsKept(t *testing.T) {
 	}
 }
 
+// On a TAP, frames that are not IP always go by socket.
+func TestFramesBySocketDoNotHideAFaultOfTheKernelPath(t *testing.T) {
+	for _, pattern := range patterns {
+		t.Run(pattern.name, func(t *testing.T) {
+			simpath.Each(t, 20, simpath.Calm, func(w *simpath.World) time.Duration {
+				p := newPath(w, setup{idle: true})
+				p.start(pattern)
+				p.Drift(pattern.gap)
+				p.Every(2*pattern.gap, func() { p.sent.Packets, p.counts.Arrived = p.sent.Packets+1, p.counts.Arrived+1 })
+				p.out = unless(socket, 1)
+				took := p.awaitStep(socket)
+				if took > pattern.cure {
+					p.Fatalf("cured after %v", took)
+				}
+				return took
+			})
+		})
+	}
+}
+
 func TestPartialFaultIsCured(t *testing.T) {
 	for _, share := range []float64{0.25, 0.5} {
 		simpath.Each(t, 30, simpath.Calm, func(w *simpath.World) time.Duration {

@@ -28,7 +28,9 @@ const (
 
 // examination compares lost data with probes that are like it.
 type examination struct {
+	// data was sent after the first from packets.
 	data tally
+	from uint64
 	// clean counts the intervals since the last lossy one, which was at lastLoss.
 	clean    int
 	lastLoss time.Time
@@ -49,6 +51,9 @@ func (m *Monitor) endExamination() {
 
 func (m *Monitor) examineInterval(now time.Time, i loss.Interval) {
 	e := &m.examination
+	if e.data.lossy == 0 {
+		e.from = i.From
+	}
 	switch i.Lost -= i.Noise; {
 	case isLossy(i):
 		e.clean, e.lastLoss = 0, now
@@ -95,7 +100,7 @@ func (m *Monitor) examine(now time.Time) time.Time {
 	m.prober.Decided("compared lost data with probes like it", "cause", cause.String(), "data_sent", e.data.sent, "data_lost", e.data.lost,
 		"probes_sent", known.probes, "probes_lost", known.lostProbes, "queued", known.queued, "peer_drops", known.peerDrops)
 	if cause == DataOnly {
-		m.startTrial(now, newHypotheses(share, known.lostProbes/known.probes), e.data)
+		m.startTrial(now, newHypotheses(share, known.lostProbes/known.probes))
 	} else {
 		m.conclude(now, cause, share)
 	}

@@ -27,8 +27,8 @@ import (
 
 // Input is the state of the path, as the Monitor's caller knows it.
 type Input struct {
-	// InKernel says that the latest data took the kernel path.
-	InKernel bool
+	// LastByKernel is how many packets had been sent when the kernel path last sent any.
+	LastByKernel uint64
 	// Zero says that probes have proven zero checksums.
 	Zero bool
 	// Changing says that the path is down, or that another remedy is at work or has only just been applied.

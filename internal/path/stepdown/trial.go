@@ -63,9 +63,11 @@ func (t *trial) due(now time.Time) time.Time {
 	return now.Add(loss.CloseGap)
 }
 
-func (m *Monitor) startTrial(now time.Time, h hypotheses, before tally) {
+func (m *Monitor) startTrial(now time.Time, h hypotheses) {
+	// Some packets always go by socket, so the kernel path is a suspect if it sent any of the examined data.
+	inKernel := m.in.LastByKernel > m.examination.from
+	m.trial = &trial{hypotheses: h, before: m.examination.data, next: candidates(m.kept, inKernel, m.in.Zero)}
 	m.endExamination()
-	m.trial = &trial{hypotheses: h, before: before, next: candidates(m.kept, m.in.InKernel, m.in.Zero)}
 	m.tryNextSteps(now)
 }
 
