@@ -28,8 +28,8 @@ const (
 
 // examination compares lost data with probes that are like it.
 type examination struct {
-	// data was sent after the first from packets.
 	data tally
+	// from is how many packets had been sent before the first one of data.
 	from uint64
 	// clean counts the intervals since the last lossy one, which was at lastLoss.
 	clean    int
