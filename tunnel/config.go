@@ -133,8 +133,8 @@ func (s *Spec) secrets() (secrets [][]byte) {
 	return secrets
 }
 
-func (s *Spec) marks() packet.Marks {
-	return packet.Marks{FixedDSCP: s.FixedDSCP, DSCP: s.DSCP, NoECN: s.DisableECN}
+func (s *Spec) qos() packet.QoS {
+	return packet.QoS{FixedDSCP: s.FixedDSCP, DSCP: s.DSCP, NoECN: s.DisableECN}
 }
 
 // Key is a shared secret. It prints and marshals as a placeholder.

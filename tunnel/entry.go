@@ -34,7 +34,7 @@ func (e *Endpoint) newBinding(m member, cfg *path.Config, at socket.Attachment, 
 			Local: p.Local.Addr(), Remote: p.Remote.Addr(), Scope: p.Scope, VRF: p.key.VRF, Port: p.Local.Port(), RemotePort: p.Remote.Port(),
 		},
 		Link: link, Looping: m.pair.placement.Looping, SendZero: cfg.SendZero, ReceiveZero: cfg.ReceiveZero,
-		Kernel: e.kernelServes(t.spec.Port), Mark: cfg.Mark, Label: cfg.Label, Marks: t.spec.marks(),
+		Kernel: e.kernelServes(t.spec.Port), Mark: cfg.Mark, Label: cfg.Label, QoS: t.spec.qos(),
 		Standard: t.spec.Peer == PeerStandard, CRCAll: t.spec.CRCAll, Keyed: cfg.Keys != nil, EchoID: echo.Identifier,
 	}
 	if entry.Keyed {

@@ -101,8 +101,8 @@ func (e *Endpoint) pathConfig(key reconcile.PathKey, members []member) (*path.Co
 	spec, first, port := members[0].spec, members[0].pair, e.ports[key.PortKey]
 	cfg := &path.Config{
 		SourcePorts: e.sourcePorts(key.PortKey, spec), DisableReroute: spec.DisableReroute, Label: e.labelPolicy(port, spec), Mark: spec.Fwmark,
-		Marks: spec.marks(),
-		Keys:  first.origin(key).Keys(spec.secrets()), Roams: spec.Roaming,
+		QoS:  spec.qos(),
+		Keys: first.origin(key).Keys(spec.secrets()), Roams: spec.Roaming,
 		Interval: spec.KeepaliveInterval, LinkMTU: first.linkMTU(), ForceZero: spec.ForceZero,
 		SendZero: listed(e.cfg.SendZeroPorts, spec.Port), ReceiveZero: listed(e.cfg.ReceiveZeroPorts, spec.Port),
 	}

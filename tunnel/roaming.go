@@ -104,7 +104,7 @@ func (e *Endpoint) admitRoaming(t *tunnel, tables map[*port]*socket.PeerTable) {
 
 // screen returns the socket.Roaming.Screen of a tunnel on a port.
 func (e *Endpoint) screen(t *tunnel, p *port) func(time.Time, *udpport.Datagram, bool) bool {
-	mark, class := t.spec.Fwmark, t.spec.marks().Class(0)
+	mark, class := t.spec.Fwmark, t.spec.qos().Class(0)
 	return func(now time.Time, d *udpport.Datagram, hasPath bool) bool {
 		outcome, counts := t.gate.Receive(now, p.key.Local, d.Source, d.Payload, hasPath), t.forwarding.socket
 		switch {

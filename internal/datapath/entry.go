@@ -48,7 +48,7 @@ type Entry struct {
 	// PathMTU is the longest outer packet to send whole.
 	PathMTU int
 	Mark    uint32
-	Marks   packet.Marks
+	QoS     packet.QoS
 
 	Label flowlabel.Policy
 	// SourcePorts has 1 to 64 ports, and may repeat one.

@@ -37,7 +37,7 @@ type Config struct {
 	Format   encap.Format
 	Label    flowlabel.Policy
 	Mark     uint32
-	Marks    packet.Marks
+	QoS      packet.QoS
 	Keys     *message.Keys
 	Interval time.Duration
 	LinkMTU  int

@@ -59,7 +59,7 @@ func (s *setup) detectConfig() detect.Config {
 	return detect.Config{
 		Keepalive: keepalive.Config{Interval: s.Interval, SendZero: s.SendZero},
 		Legs:      reroute.Config{ReportOnly: s.DisableReroute, Label: s.Label, Ports: s.SourcePorts},
-		LinkMTU:   s.LinkMTU, FixedDSCP: s.Marks.FixedDSCP,
+		LinkMTU:   s.LinkMTU, FixedDSCP: s.QoS.FixedDSCP,
 	}
 }
 

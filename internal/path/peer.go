@@ -64,7 +64,7 @@ func (s *setup) envelope(entropy uint32) envelope {
 	remote, ports := s.path.Remote, s.SourcePorts.Numbers
 	return envelope{ports[flowlabel.PortIndex(entropy, len(ports))], udpport.Destination{
 		Addr: remote.Addr(), Scope: uint32(s.path.Scope), Port: remote.Port(), Label: entropy & packet.LabelMask, Mark: s.Mark,
-		TrafficClass: s.Marks.Class(0),
+		TrafficClass: s.QoS.Class(0),
 	}}
 }
 

@@ -31,7 +31,7 @@ func (g generator) bytes(n int) []byte {
 
 func (g generator) settings(t datapath.Identity) datapath.Entry {
 	s := datapath.Entry{
-		Identity: t, Up: !g.oneIn(50), Kernel: !g.oneIn(50), SendZero: !g.oneIn(3), Marks: packet.Marks{NoECN: g.oneIn(4), FixedDSCP: g.oneIn(4), DSCP: 46}, ReceiveZero: !g.oneIn(20),
+		Identity: t, Up: !g.oneIn(50), Kernel: !g.oneIn(50), SendZero: !g.oneIn(3), QoS: packet.QoS{NoECN: g.oneIn(4), FixedDSCP: g.oneIn(4), DSCP: 46}, ReceiveZero: !g.oneIn(20),
 		SendBySocket: g.oneIn(50), Looping: g.oneIn(50), CRCAll: g.oneIn(50), PathMTU: pick(g, 1280, 1500),
 		Label: flowlabel.Policy{
 			Mode:  pick(g, flowlabel.Flow, flowlabel.Addresses, flowlabel.Inherit, flowlabel.Fixed),

@@ -79,7 +79,7 @@ func (w *worker) encapsulate(b *binding, p *device.Packet, queued *batch) (cause
 	from := b.sources[flowlabel.PortIndex(entropy, len(b.sources))]
 	to := udpport.Destination{
 		Addr: b.Remote, Scope: uint32(b.Scope), Port: b.RemotePort, Label: entropy & packet.LabelMask, Mark: b.Mark,
-		TrafficClass: b.Marks.Class(layout.TrafficClass(p.Data)), Zero: b.SendZero && (!notIP || h.HasCRC),
+		TrafficClass: b.QoS.Class(layout.TrafficClass(p.Data)), Zero: b.SendZero && (!notIP || h.HasCRC),
 		Unsegmented: b.Unsegmented || b.peer.gso.suspended.Load(),
 	}
 

@@ -55,7 +55,7 @@ func TestPortThatForbidsZeroSendsChecksums(t *testing.T) {
 
 func TestOuterHeaderCopiesDSCPAndECN(t *testing.T) {
 	for _, noECN := range []bool{false, true} {
-		e := newEnd(t, func(e *datapath.Entry) { e.Marks.NoECN = noECN })
+		e := newEnd(t, func(e *datapath.Entry) { e.QoS.NoECN = noECN })
 		for _, ipv4 := range []bool{false, true} {
 			for _, ecn := range []uint8{notECT, ect0, ect1, ce} {
 				p, want := inner{ipv4: ipv4, class: expedited | ecn}, outer{class: expedited | ecn}

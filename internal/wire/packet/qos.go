@@ -9,8 +9,8 @@ import (
 // CodePoints is the number of DSCP values (RFC 2474 §3).
 const CodePoints = 64
 
-// Marks says how an outer traffic class follows from the inner one. The zero value copies all of it.
-type Marks struct {
+// QoS says how an outer traffic class follows from the inner one. The zero value copies all of it.
+type QoS struct {
 	// FixedDSCP sends DSCP in place of the inner code point.
 	FixedDSCP bool
 	DSCP      uint8
@@ -19,22 +19,22 @@ type Marks struct {
 }
 
 // Copied returns the bits that come from the inner traffic class.
-func (m Marks) Copied() (bits uint8) {
-	if !m.FixedDSCP {
+func (q QoS) Copied() (bits uint8) {
+	if !q.FixedDSCP {
 		bits |= ^uint8(ECNMask)
 	}
-	if !m.NoECN {
+	if !q.NoECN {
 		bits |= ECNMask
 	}
 	return bits
 }
 
 // Class returns the outer traffic class for an inner one.
-func (m Marks) Class(inner uint8) uint8 {
-	if m.FixedDSCP {
-		return inner&m.Copied() | m.DSCP<<2
+func (q QoS) Class(inner uint8) uint8 {
+	if q.FixedDSCP {
+		return inner&q.Copied() | q.DSCP<<2
 	}
-	return inner & m.Copied()
+	return inner & q.Copied()
 }
 
 // DSCPSet is a set of code points, with a bit for each.
