@@ -38,23 +38,30 @@ func (p *programs) claim(it store.Item, fd int) {
 
 // adoptMaps claims the inherited maps, if those that the links depend on fit the programs.
 func (p *programs) adoptMaps(spec *ebpf.CollectionSpec) {
-	maps, items := map[string]*ebpf.Map{}, map[string]store.Item{}
+	maps := map[string]*ebpf.Map{}
+	items := map[string]store.Item{}
 	for _, it := range p.store.Inherited(store.Map) {
 		if it.Detail() < 0 || it.Detail() >= len(lastingMaps) {
 			continue
 		}
 		name := lastingMaps[it.Detail()]
-		if m, err := ebpf.NewMapFromFD(duplicate(it)); err == nil && maps[name] == nil && spec.Maps[name].Compatible(m) == nil {
-			maps[name], items[name] = m, it
-		} else if err == nil {
-			_ = m.Close()
+		m, err := ebpf.NewMapFromFD(duplicate(it))
+		if err != nil {
+			continue
 		}
+		if maps[name] != nil || spec.Maps[name].Compatible(m) != nil {
+			_ = m.Close()
+			continue
+		}
+		maps[name] = m
+		items[name] = it
 	}
 	whole := maps["entry_points"] != nil && maps["devices"] != nil
 	for name, m := range maps {
 		if whole {
 			p.claim(items[name], m.FD())
-			p.adopted, p.kept = maps, append(p.kept, items[name].Name)
+			p.adopted = maps
+			p.kept = append(p.kept, items[name].Name)
 		} else {
 			_ = m.Close()
 		}
@@ -66,15 +73,18 @@ func (d *Datapath) adoptLinks() {
 	d.vacant = map[int]vacancy{}
 	for slot := uint32(engineSlot + 1); slot < slots; slot++ {
 		if device := d.objects.deviceAt(slot); device != 0 {
-			d.vacant[device], d.traffic.taken[slot], d.traffic.last = vacancy{slot: slot}, true, slot
+			d.vacant[device] = vacancy{slot: slot}
+			d.traffic.taken[slot] = true
+			d.traffic.last = slot
 		}
 	}
 	d.objects.claimLinks(store.Egress, ebpf.AttachTCXEgress, func(a *attachment, device, slot int) bool {
 		v, known := d.vacant[device]
-		if known = known && int(v.slot) == slot && v.link == nil; known {
-			d.vacant[device] = vacancy{v.slot, a}
+		if !known || int(v.slot) != slot || v.link != nil {
+			return false
 		}
-		return known
+		d.vacant[device] = vacancy{slot: v.slot, link: a}
+		return true
 	})
 	d.objects.claimLinks(store.Ingress, ebpf.AttachTCXIngress, func(a *attachment, index, vrf int) bool {
 		at := ingress{index, vrf}
@@ -101,14 +111,31 @@ func (p *programs) claimLinks(kind store.Kind, hook ebpf.AttachType, wanted func
 		if err != nil {
 			continue
 		}
-		info, err := l.Info()
-		if err == nil && info.TCX() != nil && ebpf.AttachType(info.TCX().AttachType) == hook && info.TCX().Ifindex != 0 &&
-			wanted(&attachment{l, p.store, it.Name}, int(info.TCX().Ifindex), it.Detail()) {
+		index := attachedDevice(l, hook)
+		if index == 0 {
+			_ = l.Close()
+			continue
+		}
+		taken := wanted(&attachment{link: l, store: p.store, name: it.Name}, index, it.Detail())
+		if taken {
 			p.claim(it, l.(interface{ FD() int }).FD())
 		} else {
 			_ = l.Close()
 		}
 	}
+}
+
+// attachedDevice returns the index of the device that a TCX link is on, or 0 if it is not attached at hook.
+func attachedDevice(l link.Link, hook ebpf.AttachType) int {
+	info, err := l.Info()
+	if err != nil {
+		return 0
+	}
+	tcx := info.TCX()
+	if tcx == nil || ebpf.AttachType(tcx.AttachType) != hook {
+		return 0
+	}
+	return int(tcx.Ifindex)
 }
 
 // adopt keeps an inherited engine if it is whole. Otherwise repair builds a new one.
@@ -146,7 +173,8 @@ func (d *Datapath) TakeOver() error {
 // freeVacancies leaves the links to the background, since each takes a grace period to close.
 func (d *Datapath) freeVacancies() {
 	for _, v := range d.vacant {
-		if d.freeSlot(v.slot); v.link != nil {
+		d.freeSlot(v.slot)
+		if v.link != nil {
 			go v.link.close()
 		}
 	}

@@ -124,7 +124,8 @@ func (h *Handle) attach() {
 		return
 	}
 	var err error
-	if e.link, err = h.d.objects.attachStub(h.device, ebpf.AttachTCXEgress, encapsulateKey, h.slot, store.Egress.With(int(h.slot))); err != nil {
+	e.link, err = h.d.objects.attachStub(h.device, ebpf.AttachTCXEgress, encapsulateKey, h.slot, store.Egress.With(int(h.slot)))
+	if err != nil {
 		err = fmt.Errorf("attaching the kernel path to the device: %w", err)
 	}
 	e.outcome.Store(&err)

@@ -2,7 +2,10 @@ package kernel
 
 // The engine is given up after lossyAudits in which it lost a lossyShare'th of its packets, with no
 // clean one between. A host that is short of CPU drops less there, and would drop more without it.
-const lossyAudits, lossyShare = 3, 20
+const (
+	lossyAudits = 3
+	lossyShare  = 20
+)
 
 // passage counts the received packets of one tunnel that have entered the engine, and left it.
 type passage struct{ entered, left uint64 }
@@ -20,7 +23,10 @@ type ledger struct {
 // A packet is lost once it has been missing from two audits.
 func (l *ledger) audit(now passage) (entered, lost uint64) {
 	before := *l
-	*l = ledger{last: now, entered: l.last.entered, lost: max(l.lost, min(l.last.missing(), now.missing()))}
+	missingTwice := min(before.last.missing(), now.missing())
+	l.last = now
+	l.entered = before.last.entered
+	l.lost = max(before.lost, missingTwice)
 	return l.entered - before.entered, l.lost - before.lost
 }
 
@@ -43,11 +49,13 @@ func (d *Datapath) auditEngine() {
 	for _, h := range d.handles {
 		h.mu.Lock()
 		_, now := d.traffic.read(h.slot)
-		more, gone := h.ledger.audit(now)
+		newlyEntered, newlyLost := h.ledger.audit(now)
 		h.mu.Unlock()
-		entered, lost = entered+more, lost+gone
+		entered += newlyEntered
+		lost += newlyLost
 	}
-	if d.engine.judge(entered, lost) {
+	tooLossy := d.engine.judge(entered, lost)
+	if tooLossy {
 		d.engine.giveUp(errEngineLoses)
 		d.reviewDue.raise()
 	}

@@ -16,7 +16,8 @@ import (
 
 const (
 	// These are SLOTS and ENGINE_SLOT in bpf/state.h.
-	slots, engineSlot = 16384, 0
+	slots      = 16384
+	engineSlot = 0
 	// maxRows bounds the counters' memory on a host with many CPUs.
 	maxRows = 16
 )
@@ -28,7 +29,8 @@ func sizeTraffic(spec *ebpf.CollectionSpec) error {
 		return err
 	}
 	rows := min(uint32(1)<<bits.Len(uint(cpus-1)), maxRows)
-	spec.Maps["traffic"].MaxEntries, spec.Maps["path_traffic"].MaxEntries = rows*slots, rows*slots
+	spec.Maps["traffic"].MaxEntries = rows * slots
+	spec.Maps["path_traffic"].MaxEntries = rows * slots
 	return errors.Join(spec.Variables["row_mask"].Set(rows-1), spec.Variables["rows_shared"].Set(cpus > maxRows))
 }
 
@@ -51,7 +53,8 @@ func (t *table[T]) open(m *ebpf.Map) (err error) {
 
 func (t *table[T]) close() {
 	_ = unix.Munmap(t.memory)
-	t.memory, t.rows = nil, nil
+	t.memory = nil
+	t.rows = nil
 }
 
 // take returns a free slot, zeroed.

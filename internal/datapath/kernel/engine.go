@@ -20,17 +20,24 @@ import (
 
 // These are also in bpf/handover.h.
 const (
-	farIndex, gpeIndex, vxlanIndex = 100, 101, 102
-	gpePort, vxlanPort             = 4790, 4789
-	farAddress, nearAddress        = "fd00::1", "fd00::2"
-	trainLimit                     = 65536 - 14 - 68
+	farIndex    = 100
+	gpeIndex    = 101
+	vxlanIndex  = 102
+	gpePort     = 4790
+	vxlanPort   = 4789
+	farAddress  = "fd00::1"
+	nearAddress = "fd00::2"
+	trainLimit  = 65536 - 14 - 68
 )
 
 const (
-	nearPrefix, farName = "udptund-gro", "far"
+	nearPrefix = "udptund-gro"
+	farName    = "far"
+
 	// The pause before another attempt to build an engine doubles between these. An attempt may
 	// have Linux look for a module, or cost packets before it proves lossy.
-	firstRetry, lastRetry = 30 * time.Second, time.Hour
+	firstRetry = 30 * time.Second
+	lastRetry  = time.Hour
 )
 
 var errEngineLoses = errors.New("its engine lost packets, and is out of use for now; look for a tc program or filter that is put on links named " + nearPrefix + "*")
@@ -64,7 +71,8 @@ func (e *engine) repair(view *underlay.View) {
 		return
 	}
 	// The pair merges TCP even without these.
-	if e.err = e.namespace.do(e.buildVXLAN); errors.Is(e.err, unix.EOPNOTSUPP) {
+	e.err = e.namespace.do(e.buildVXLAN)
+	if errors.Is(e.err, unix.EOPNOTSUPP) {
 		e.err = errors.New("it needs the vxlan kernel module when the daemon starts")
 	} else if e.err != nil {
 		e.err = fmt.Errorf("making a private VXLAN device: %w", e.err)
@@ -75,11 +83,13 @@ func (e *engine) repair(view *underlay.View) {
 func (e *engine) giveUp(cause error) {
 	e.dismantle()
 	e.pause = min(max(2*e.pause, firstRetry), lastRetry)
-	e.err, e.retryAt = cause, time.Now().Add(e.pause)
+	e.err = cause
+	e.retryAt = time.Now().Add(e.pause)
 }
 
 func (e *engine) buildPair() error {
-	name, queues := fmt.Sprintf("%s%04x", nearPrefix, rand.N(1<<16)), runtime.NumCPU()
+	name := fmt.Sprintf("%s%04x", nearPrefix, rand.N(1<<16))
+	queues := runtime.NumCPU()
 	far := &netlink.Veth{
 		LinkAttrs: netlink.LinkAttrs{Name: farName, Index: farIndex, MTU: math.MaxUint16, NumTxQueues: queues, NumRxQueues: queues, TxQLen: -1},
 		PeerName:  name, PeerNamespace: netlink.NsFd(e.namespace.home), PeerTxQLen: -1,
@@ -108,7 +118,8 @@ func (e *engine) buildPair() error {
 	if err := errors.Join(waitUntilUp(near.Attrs().Index), e.namespace.do(func() error { return waitUntilUp(farIndex) })); err != nil {
 		return err
 	}
-	e.near, e.lossy = near.Attrs().Index, 0
+	e.near = near.Attrs().Index
+	e.lossy = 0
 	return e.objects.Devices.Put(uint32(engineSlot), uint32(e.near))
 }
 
@@ -146,7 +157,8 @@ func addVXLAN(index int) error {
 	header.Index = int32(index)
 	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
 	info.AddRtAttr(unix.IFLA_INFO_KIND, nl.NonZeroTerminated("vxlan"))
-	data, port := info.AddRtAttr(unix.IFLA_INFO_DATA, nil), uint16(vxlanPort)
+	data := info.AddRtAttr(unix.IFLA_INFO_DATA, nil)
+	port := uint16(vxlanPort)
 	if index == gpeIndex {
 		data.AddRtAttr(unix.IFLA_VXLAN_GPE, nil)
 		port = gpePort
@@ -192,7 +204,8 @@ func (e *engine) detach() {
 	for _, attached := range e.attached {
 		attached.close()
 	}
-	e.near, e.attached = 0, nil
+	e.near = 0
+	e.attached = nil
 }
 
 func (e *engine) close() {

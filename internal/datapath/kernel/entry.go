@@ -48,7 +48,8 @@ func newSender(e *datapath.Entry, slot uint32, r *route) bpfSender {
 		s.PathMtu = min(s.PathMtu, maxChecksummedMTU)
 	}
 	if !r.perPacket {
-		s.Underlay, s.NextHop = uint32(r.links[0].Index), addressWords(r.nextHop)
+		s.Underlay = uint32(r.links[0].Index)
+		s.NextHop = addressWords(r.nextHop)
 	}
 	return s
 }

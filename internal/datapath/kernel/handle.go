@@ -67,14 +67,17 @@ func (d *Datapath) Add(entries ...*datapath.Entry) (*Handle, error) {
 		return nil, errors.New("the device is on the kernel path already")
 	}
 	place, inherited := d.vacant[id.Device]
-	if delete(d.vacant, id.Device); !inherited {
+	delete(d.vacant, id.Device)
+	if !inherited {
 		var err error
-		if place.slot, err = d.takeSlot(id.Device); err != nil {
+		place.slot, err = d.takeSlot(id.Device)
+		if err != nil {
 			return nil, err
 		}
 	}
 	h := &Handle{d: d, device: id.Device, slot: place.slot, entries: entries, inherited: inherited}
-	if h.egress.link = place.link; place.link != nil {
+	h.egress.link = place.link
+	if place.link != nil {
 		h.egress.outcome.Store(new(error))
 	}
 	h.standing.Store(&standing{send: errNotChosen})
@@ -133,7 +136,8 @@ func (h *Handle) Counters() datapath.Counters {
 
 func (h *Handle) readCounters() datapath.Counters {
 	c, _ := h.d.traffic.read(h.slot)
-	c.RxDropped, c.RxLostInEngine = c.RxDropped+h.ledger.lost, h.ledger.lost
+	c.RxDropped += h.ledger.lost
+	c.RxLostInEngine = h.ledger.lost
 	return c
 }
 

@@ -57,7 +57,8 @@ func (h *Handle) place() {
 	placements := make(map[underlay.Flow]*placement, len(entries))
 	for _, e := range entries {
 		p := &placement{flow: flowOf(e), noEngine: h.d.engine.err}
-		p.unusable, placements[p.flow] = h.examine(p), p
+		p.unusable = h.examine(p)
+		placements[p.flow] = p
 	}
 	h.update(func() { h.placements = placements })
 }
@@ -78,7 +79,8 @@ func (h *Handle) examine(p *placement) error {
 	}
 
 	var err error
-	if p.route, err = d.host.route(p.flow); err != nil {
+	p.route, err = d.host.route(p.flow)
+	if err != nil {
 		return err
 	}
 	for _, l := range p.route.links {
@@ -105,7 +107,11 @@ func (h *Handle) holdsDevice(device underlay.Link) bool {
 	if h.d.objects.Devices.Lookup(h.slot, &index) == nil {
 		return true
 	}
-	return device.Kind == "tun" && h.egress.isOn(device.Index) && h.d.objects.Devices.Put(h.slot, uint32(device.Index)) == nil
+	if device.Kind != "tun" || !h.egress.isOn(device.Index) {
+		return false
+	}
+	err := h.d.objects.Devices.Put(h.slot, uint32(device.Index))
+	return err == nil
 }
 
 func (h *host) checkQdisc(device int) error {

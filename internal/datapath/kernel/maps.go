@@ -29,7 +29,8 @@ func (h *Handle) update(change func()) {
 		h.clear() // a stale entry could go on sending zero checksums
 		now = &standing{send: fmt.Errorf("updating the kernel path: %w", err)}
 	}
-	if !h.standing.Swap(now).equals(now) {
+	before := h.standing.Swap(now)
+	if !before.equals(now) {
 		h.d.changes.raise()
 	}
 	if errors.Is(now.send, errAttaching) {
@@ -46,14 +47,16 @@ func (h *Handle) placementOf(e *datapath.Entry) *placement {
 
 // planSender decides what the maps should hold for sending, and says in now why that is nothing, if so.
 func (h *Handle) planSender(now *standing) (sender bpfSender, entropies []uint32) {
-	if now.send = errDown; len(h.entries) > 0 {
+	now.send = errDown
+	if len(h.entries) > 0 {
 		e := h.entries[0]
 		p := h.placementOf(e)
 		now.send = cmp.Or(checkEntry(e), p.unusable, p.unsendable)
 		if now.send == nil && !e.SendZero && p.noEngine != nil {
 			now.send = fmt.Errorf("the kernel path cannot calculate checksums: %w", p.noEngine)
 		}
-		if now.send = cmp.Or(now.send, h.egress.obstacle()); now.send == nil {
+		now.send = cmp.Or(now.send, h.egress.obstacle())
+		if now.send == nil {
 			return newSender(e, h.slot, p.route), e.Entropies
 		}
 	}
@@ -78,7 +81,7 @@ func (h *Handle) planReceiver(e *datapath.Entry, now *standing) (receiver bpfRec
 	receiver = newReceiver(e, h.slot, p)
 	now.receivesChecksummed = receiver.TakesChecksummed && !e.CRCAll
 	switch {
-	case now.receive != nil:
+	case now.receive != nil: // An earlier path's reason is kept.
 	case !receiver.TakesChecksummed:
 		now.receive = errLimited
 	case p.noEngine != nil && (p.route.gro || p.forwards):
@@ -125,11 +128,12 @@ func (h *Handle) store(sender bpfSender, entropies []uint32, receivers []bpfRece
 }
 
 func (h *Handle) storeSender(sender bpfSender) (err error) {
-	switch sender {
-	case h.sender:
-	case bpfSender{}:
+	if sender == h.sender {
+		return nil
+	}
+	if sender == (bpfSender{}) {
 		err = h.d.objects.Senders.Delete(h.slot)
-	default:
+	} else {
 		err = h.d.objects.Senders.Put(h.slot, sender)
 	}
 	if err == nil {

@@ -35,7 +35,8 @@ type Namespace struct {
 func NewNamespace(s *store.Store) *Namespace {
 	n := &Namespace{work: make(chan func()), store: s}
 	var err error
-	if n.home, err = netns.Get(); err == nil {
+	n.home, err = netns.Get()
+	if err == nil {
 		entered := make(chan error)
 		onSpareThread(func() {
 			entered <- n.enter()
@@ -55,9 +56,16 @@ func NewNamespace(s *store.Store) *Namespace {
 
 func (n *Namespace) enter() error {
 	for _, it := range n.store.Inherited(store.Namespace) {
-		if !n.home.Equal(netns.NsHandle(it.FDs[0])) && unix.Setns(it.FDs[0], unix.CLONE_NEWNET) == nil && holdsAnEngine() {
+		if n.home.Equal(netns.NsHandle(it.FDs[0])) {
+			continue
+		}
+		if err := unix.Setns(it.FDs[0], unix.CLONE_NEWNET); err != nil {
+			continue
+		}
+		if holdsAnEngine() {
 			n.store.Claim(it)
-			n.item, n.inherited = it, true
+			n.item = it
+			n.inherited = true
 			return nil
 		}
 	}

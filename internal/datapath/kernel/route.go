@@ -48,14 +48,16 @@ func (h *host) route(flow underlay.Flow) (*route, error) {
 		return nil, errors.New("the route to the peer hides its next hops; set net.ipv4.nexthop_compat_mode=1")
 	}
 
+	pinnedToLink := flow.Scope != 0 || flow.Link != 0
 	r := &route{
 		nextHop:   cmp.Or(hop.Gateway, flow.Remote),
-		perPacket: flow.Scope == 0 && flow.Link == 0 && (len(hop.Links) > 1 || rules.PerFlow),
+		perPacket: !pinnedToLink && (len(hop.Links) > 1 || rules.PerFlow),
 		linkMTU:   math.MaxUint32,
 	}
 	indexes := []int{hop.Link}
 	if r.perPacket {
-		indexes, r.unsendable = hop.Links, h.checkPerPacket(flow, rules)
+		indexes = hop.Links
+		r.unsendable = h.checkPerPacket(flow, rules)
 	}
 	if rules.Unknown != "" {
 		r.unsendable = fmt.Errorf("a routing rule selects by %s, which the kernel path does not know", rules.Unknown)
@@ -65,7 +67,11 @@ func (h *host) route(flow underlay.Flow) (*route, error) {
 		if !found {
 			return nil, errors.New("the link to the peer has gone")
 		}
-		r.links, r.linkMTU, r.gro = append(r.links, l), min(r.linkMTU, uint32(l.MTU)), r.gro || h.hasGRO(l)
+		r.links = append(r.links, l)
+		r.linkMTU = min(r.linkMTU, uint32(l.MTU))
+		if !r.gro {
+			r.gro = h.hasGRO(l)
+		}
 	}
 	r.hopLimit = cmp.Or(hop.HopLimit, r.links[0].HopLimit)
 	return r, nil

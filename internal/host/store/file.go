@@ -20,7 +20,8 @@ const (
 	headerLen  = 16
 	maxContent = 64 << 20
 	// The gap between the places takes no memory.
-	firstPlace, placeLen = 8, headerLen + maxContent
+	firstPlace = 8
+	placeLen   = headerLen + maxContent
 )
 
 // File is a file in memory whose content is replaced whole or not at all. It is for one goroutine at a time.
@@ -56,7 +57,8 @@ func (s *Store) InheritedFile(kind Kind) (newest *File) {
 		if _, err := unix.FcntlInt(uintptr(f.fd), unix.F_GET_SEALS, 0); err != nil {
 			f.fd = -1 // It is not in memory, so must be neither read nor written.
 		}
-		if _, _ = f.Read(); newest == nil || f.serial > newest.serial {
+		_, _ = f.Read() // sets f.serial
+		if newest == nil || f.serial > newest.serial {
 			newest = f
 		}
 	}
@@ -69,9 +71,11 @@ func (f *File) Write(content []byte) error {
 		return unix.EFBIG
 	}
 	b := binary.BigEndian.AppendUint64(make([]byte, 4, headerLen+len(content)), f.serial+1)
-	b = append(binary.BigEndian.AppendUint32(b, uint32(len(content))), content...)
+	b = binary.BigEndian.AppendUint32(b, uint32(len(content)))
+	b = append(b, content...)
 	binary.BigEndian.PutUint32(b, crc32.ChecksumIEEE(b[4:]))
-	if n, err := unix.Pwrite(f.fd, b, firstPlace+int64((f.serial+1)%2)*placeLen); n != len(b) {
+	offset := firstPlace + int64((f.serial+1)%2)*placeLen
+	if n, err := unix.Pwrite(f.fd, b, offset); n != len(b) {
 		return fmt.Errorf("write a file in memory: %w", cmp.Or[error](err, unix.ENOSPC))
 	}
 	f.serial++
@@ -80,7 +84,8 @@ func (f *File) Write(content []byte) error {
 
 // Read returns the newest content that is whole.
 func (f *File) Read() (content []byte, err error) {
-	f.serial, err = 0, errors.New("it is damaged: no copy of it is whole")
+	f.serial = 0
+	err = errors.New("it is damaged: no copy of it is whole")
 	for _, at := range []int64{firstPlace, firstPlace + placeLen} {
 		b := make([]byte, headerLen)
 		if n, _ := unix.Pread(f.fd, b, at); n != headerLen || binary.BigEndian.Uint32(b[12:]) > maxContent {
@@ -88,8 +93,12 @@ func (f *File) Read() (content []byte, err error) {
 		}
 		b = make([]byte, headerLen+binary.BigEndian.Uint32(b[12:]))
 		n, _ := unix.Pread(f.fd, b, at)
-		if serial := binary.BigEndian.Uint64(b[4:]); n == len(b) && crc32.ChecksumIEEE(b[4:]) == binary.BigEndian.Uint32(b) && serial > f.serial {
-			content, f.serial, err = b[headerLen:], serial, nil
+		serial := binary.BigEndian.Uint64(b[4:])
+		whole := n == len(b) && crc32.ChecksumIEEE(b[4:]) == binary.BigEndian.Uint32(b)
+		if whole && serial > f.serial {
+			content = b[headerLen:]
+			f.serial = serial
+			err = nil
 		}
 	}
 	return content, err

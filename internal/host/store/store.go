@@ -89,7 +89,8 @@ type Store struct {
 func (s *Store) Inherit(items []Item) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.unclaimed, s.inherited = map[string][]int{}, len(items) > 0
+	s.unclaimed = map[string][]int{}
+	s.inherited = len(items) > 0
 	for _, it := range items {
 		s.unclaimed[it.Name] = append(s.unclaimed[it.Name], it.FDs...)
 	}
@@ -131,7 +132,9 @@ func (s *Store) Keep(kind Kind, fds ...int) string {
 	defer s.mu.Unlock()
 	for {
 		s.count++
-		if name := string(kind) + "." + strconv.FormatInt(int64(s.count), 36); s.held[name] == nil && s.unclaimed[name] == nil && !s.manager.has(name) {
+		name := string(kind) + "." + strconv.FormatInt(int64(s.count), 36)
+		inUse := s.held[name] != nil || s.unclaimed[name] != nil || s.manager.has(name)
+		if !inUse {
 			s.hold(name, fds)
 			return name
 		}
@@ -153,7 +156,8 @@ func (s *Store) Drop(name string) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if delete(s.held, name); !s.leaving {
+	delete(s.held, name)
+	if !s.leaving {
 		s.manager.changed(name)
 	}
 }

@@ -150,7 +150,8 @@ func (m *manager) send(message string, fds []int) error {
 		sendErr = unix.Sendmsg(int(fd), []byte(message), rights, nil, unix.MSG_NOSIGNAL)
 		return !errors.Is(sendErr, unix.EAGAIN)
 	})
-	if err = errors.Join(err, sendErr); err != nil {
+	err = errors.Join(err, sendErr)
+	if err != nil {
 		return fmt.Errorf("pass descriptors to systemd: %w", err)
 	}
 	return nil

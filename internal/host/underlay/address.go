@@ -21,13 +21,15 @@ func (a assigned) has(flags uint8) bool { return a.flags&flags != 0 }
 
 // parseAssigned reads the body of a message about an address.
 func parseAssigned(b []byte) assigned {
-	bits, details := int(b[1]), b[unix.SizeofIfAddrmsg:]
+	bits := int(b[1])
+	details := b[unix.SizeofIfAddrmsg:]
 	addr, _ := netip.AddrFromSlice(attribute(details, unix.IFA_ADDRESS))
 	// On a point-to-point link, IFA_ADDRESS and the prefix length are the other end's.
 	if local, ok := netip.AddrFromSlice(attribute(details, unix.IFA_LOCAL)); ok && local != addr {
-		addr, bits = local, local.BitLen()
+		addr = local
+		bits = local.BitLen()
 	}
-	return assigned{netip.PrefixFrom(addr, bits), int(word(b, 1)), b[2]}
+	return assigned{Prefix: netip.PrefixFrom(addr, bits), link: int(word(b, 1)), flags: b[2]}
 }
 
 func addressHeader(family byte, link int) []byte {

@@ -10,9 +10,12 @@ import (
 
 // From linux/packet_diag.h.
 const (
-	sizeofPacketDiagReq, sizeofPacketDiagMsg = 20, 16
-	packetShowInfo, packetShowRing           = 1, 4
-	packetDiagInfo, packetDiagRxRing         = 0, 2
+	sizeofPacketDiagReq = 20
+	sizeofPacketDiagMsg = 16
+	packetShowInfo      = 1
+	packetShowRing      = 4
+	packetDiagInfo      = 0
+	packetDiagRxRing    = 2
 )
 
 // moduleRetry is long because each question that finds no af_packet_diag module has Linux run modprobe.

@@ -37,7 +37,8 @@ func openFeed(protocol int, groups uint32) (*feed, error) {
 	}
 	f := &feed{fd: fd, news: os.NewFile(uintptr(fd), "netlink")}
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, newsBuffer) // An overflow costs only a review.
-	if err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err == nil {
+	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
+	if err == nil {
 		f.conn, err = netlink.Dial(protocol, nil)
 	}
 	if err != nil {
@@ -50,10 +51,10 @@ func openFeed(protocol int, groups uint32) (*feed, error) {
 // version returns a number that differs after each announced change. The kernel queues the
 // announcement before the call that made the change returns, so an unread one counts too.
 func (f *feed) version() uint64 {
-	switch {
-	case f == nil:
+	if f == nil {
 		return 0
-	case f.pending():
+	}
+	if f.pending() {
 		return f.changes.Add(1)
 	}
 	return f.changes.Load()
@@ -87,7 +88,9 @@ func (f *feed) follow(heard func(announcement) bool) {
 				if !found {
 					break
 				}
-				interesting = heard(a) || interesting
+				if heard(a) {
+					interesting = true
+				}
 			}
 			drained = count < maxBatch
 			return count > 0
@@ -112,6 +115,7 @@ func (f *feed) read(buffer []byte) (a announcement, found bool) {
 
 func (f *feed) close() {
 	if f != nil {
-		_, _ = f.news.Close(), f.conn.Close()
+		_ = f.news.Close()
+		_ = f.conn.Close()
 	}
 }

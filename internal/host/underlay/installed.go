@@ -23,7 +23,9 @@ type LinkRoute struct {
 
 // parseRoute reads the body of a message about a route.
 func parseRoute(b []byte) LinkRoute {
-	destination, table, link := netip.IPv6Unspecified(), 0, 0
+	destination := netip.IPv6Unspecified()
+	table := 0
+	link := 0
 	if b[0] == unix.AF_INET {
 		destination = netip.IPv4Unspecified()
 	}
@@ -65,17 +67,21 @@ func (w *Watcher) InstalledRoutes() (map[LinkRoute]bool, error) {
 		return in.routes, nil
 	}
 	routes := map[LinkRoute]bool{}
-	in.prefixes, in.links = map[netip.Prefix]bool{}, map[int]bool{}
+	in.prefixes = map[netip.Prefix]bool{}
+	in.links = map[int]bool{}
 	for _, family := range []byte{unix.AF_INET, unix.AF_INET6} {
 		header := make([]byte, unix.SizeofRtMsg)
-		header[0], header[5] = family, RouteProtocol
+		header[0] = family
+		header[5] = RouteProtocol
 		replies, err := ask(w.route.conn, unix.RTM_GETROUTE, netlink.Dump, header, unix.SizeofRtMsg)
 		if err != nil && !errors.Is(err, unix.ENOENT) { // no table yet
 			return nil, fmt.Errorf("listing routes: %w", err)
 		}
 		for _, reply := range replies {
 			if r := parseRoute(reply); routeProtocol(reply) == RouteProtocol {
-				routes[r], in.prefixes[r.Prefix], in.links[r.Link] = true, true, true
+				routes[r] = true
+				in.prefixes[r.Prefix] = true
+				in.links[r.Link] = true
 			}
 		}
 	}

@@ -12,15 +12,18 @@ import (
 )
 
 const (
-	xfrmGroups      = 1<<(nl.XFRMNLGRP_POLICY-1) | 1<<(nl.XFRMNLGRP_EXPIRE-1)
-	xfrmIn, xfrmOut = 0, 1
-	xfrmAllow       = 0
+	xfrmGroups = 1<<(nl.XFRMNLGRP_POLICY-1) | 1<<(nl.XFRMNLGRP_EXPIRE-1)
+	xfrmIn     = 0
+	xfrmOut    = 1
+	xfrmAllow  = 0
 
 	// XFRM_MSG_GETDEFAULT asks what happens to packets that match no policy, and also announces a change of that.
 	xfrmGetDefault = 0x28
 	// Its message has a byte for each of in, forward and out.
-	xfrmDefaultLen, xfrmDefaultIn, xfrmDefaultOut = 3, 0, 2
-	xfrmDefaultBlock                              = 1
+	xfrmDefaultLen   = 3
+	xfrmDefaultIn    = 0
+	xfrmDefaultOut   = 2
+	xfrmDefaultBlock = 1
 )
 
 // ipsecTable is the host's IPv6 IPsec policies at one version of their feed. It is read on first use.
@@ -53,16 +56,20 @@ func (w *Watcher) IPsecInUse() bool {
 func (v *View) IPsecCovers(f Flow) (bool, error) {
 	policies, err := v.ipsec.read()
 	return slices.ContainsFunc(policies, func(p policy) bool {
-		from, to := f.Local, f.Remote
+		from := f.Local
+		to := f.Remote
 		if p.inbound {
 			from, to = to, from
 		}
-		return p.catchesUDP && p.source.Contains(from) && p.destination.Contains(to) && (p.port^f.Port)&p.portMask == 0
+		addressesMatch := p.source.Contains(from) && p.destination.Contains(to)
+		portMatches := (p.port^f.Port)&p.portMask == 0
+		return p.catchesUDP && addressesMatch && portMatches
 	}), err
 }
 
 func (w *Watcher) currentIPsec() *ipsecTable {
-	version, table := w.xfrm.version(), w.ipsec.Load()
+	version := w.xfrm.version()
+	table := w.ipsec.Load()
 	if table == nil || table.version != version {
 		table = &ipsecTable{version, sync.OnceValues(w.readPolicies)}
 		w.ipsec.Store(table)
@@ -80,7 +87,8 @@ func (w *Watcher) readPolicies() ([]policy, error) {
 	replies, err := ask(w.xfrm.conn, nl.XFRM_MSG_GETPOLICY, netlink.Dump, nil, nl.SizeofXfrmUserpolicyInfo)
 	var policies []policy
 	for _, reply := range replies {
-		info, extras := nl.DeserializeXfrmUserpolicyInfo(reply), reply[nl.SizeofXfrmUserpolicyInfo:]
+		info := nl.DeserializeXfrmUserpolicyInfo(reply)
+		extras := reply[nl.SizeofXfrmUserpolicyInfo:]
 		selector := &info.Sel
 		if selector.Family != unix.AF_INET6 {
 			continue
@@ -89,11 +97,12 @@ func (w *Watcher) readPolicies() ([]policy, error) {
 			inbound:     info.Dir == xfrmIn,
 			source:      netip.PrefixFrom(netip.AddrFrom16(selector.Saddr), int(selector.PrefixlenS)),
 			destination: netip.PrefixFrom(netip.AddrFrom16(selector.Daddr), int(selector.PrefixlenD)),
-			port:        nl.Swap16(selector.Dport), portMask: nl.Swap16(selector.DportMask),
+			port:        nl.Swap16(selector.Dport),
+			portMask:    nl.Swap16(selector.DportMask),
 		}
 		switch {
 		case info.Dir != xfrmIn && info.Dir != xfrmOut: // for forwarding, or for one socket
-		case selector.Proto != 0 && selector.Proto != unix.IPPROTO_UDP:
+		case selector.Proto != 0 && selector.Proto != unix.IPPROTO_UDP: // for another protocol
 		case info.Action == xfrmAllow && attribute(extras, nl.XFRMA_TMPL) == nil: // a bypass
 		case word(attribute(extras, nl.XFRMA_IF_ID), 0) != 0: // only for routes through an XFRM link
 		default:

@@ -10,7 +10,11 @@ import (
 )
 
 // Indexes into a link's IPv6 settings. Forwarding has the same one among its IPv4 settings.
-const devconfForwarding, devconfHopLimit, devconfForceForwarding = 0, 1, 59
+const (
+	devconfForwarding      = 0
+	devconfHopLimit        = 1
+	devconfForceForwarding = 59
+)
 
 // Link is a network interface.
 type Link struct {
@@ -72,7 +76,12 @@ func (v *View) Forwards(l Link) bool { return l.Master != 0 || l.routesOn || v.i
 
 // readForwarding reads net.ipv6.conf.all.forwarding, and errs towards yes.
 func (v *View) readForwarding() bool {
-	const headerLen, netconfIndex, netconfForwarding, all = 4, 1, 2, -1
+	const (
+		headerLen         = 4  // struct netconfmsg, padded
+		netconfIndex      = 1  // NETCONFA_IFINDEX
+		netconfForwarding = 2  // NETCONFA_FORWARDING
+		all               = -1 // NETCONFA_IFINDEX_ALL
+	)
 	encoder := netlink.NewAttributeEncoder()
 	encoder.Int32(netconfIndex, all)
 	selector, _ := encoder.Encode() // A number always encodes.
@@ -125,7 +134,8 @@ func (v *View) readLink(index int, name string) (Link, error) {
 			}
 		case unix.IFLA_AF_SPEC:
 			settings := attribute(attribute(value, unix.AF_INET6), unix.IFLA_INET6_CONF)
-			link.Forwarding, link.HopLimit = word(settings, devconfForwarding) != 0, uint8(word(settings, devconfHopLimit))
+			link.Forwarding = word(settings, devconfForwarding) != 0
+			link.HopLimit = uint8(word(settings, devconfHopLimit))
 			link.routesOn = word(settings, devconfForceForwarding) != 0 ||
 				word(attribute(attribute(value, unix.AF_INET), unix.IFLA_INET_CONF), devconfForwarding) != 0
 		}

@@ -42,7 +42,8 @@ func NewName(host string, changed func()) *Name {
 func (n *Name) Assume(now time.Time, addr netip.Addr) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.addr, n.since = addr, now
+	n.addr = addr
+	n.since = now
 }
 
 // Addr returns the address in use, which outlasts a failed lookup. The error is a sentence for status.
@@ -68,7 +69,8 @@ func (n *Name) Refresh(ctx context.Context, now time.Time, works bool) {
 	n.busy = true
 	go func() {
 		found, err := lookUp(ctx, n.host)
-		if n.record(time.Now(), found, err) {
+		changed := n.record(time.Now(), found, err)
+		if changed {
 			n.changed()
 		}
 	}()
@@ -80,11 +82,13 @@ func lookUp(ctx context.Context, host string) ([]netip.Addr, error) {
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
 	found, err := net.DefaultResolver.LookupNetIP(ctx, "ip6", host)
-	if dns := (*net.DNSError)(nil); errors.As(err, &dns) {
+	if dns, ok := errors.AsType[*net.DNSError](err); ok {
 		return nil, fmt.Errorf("%s does not resolve: %s", host, dns.Err)
 	}
 	found = slices.DeleteFunc(found, func(a netip.Addr) bool {
-		return !a.Is6() || a.Is4In6() || !a.IsGlobalUnicast() && a.Zone() == ""
+		isIPv6 := a.Is6() && !a.Is4In6()
+		reachable := a.IsGlobalUnicast() || a.Zone() != ""
+		return !isIPv6 || !reachable
 	})
 	if len(found) == 0 {
 		return nil, fmt.Errorf("%s does not resolve to a usable IPv6 address", host)
@@ -96,7 +100,8 @@ func lookUp(ctx context.Context, host string) ([]netip.Addr, error) {
 func (n *Name) record(now time.Time, found []netip.Addr, err error) (changed bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.busy, n.next = false, now.Add(retryEvery)
+	n.busy = false
+	n.next = now.Add(retryEvery)
 	if err != nil {
 		changed = err.Error() != n.err.Error()
 		n.err = err
@@ -108,6 +113,7 @@ func (n *Name) record(now time.Time, found []netip.Addr, err error) (changed boo
 	}
 	next := found[(at+1)%len(found)]
 	changed = next != n.addr
-	n.addr, n.since = next, now
+	n.addr = next
+	n.since = now
 	return changed
 }

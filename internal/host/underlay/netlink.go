@@ -47,8 +47,12 @@ func ask(conn *netlink.Conn, kind netlink.HeaderType, flags netlink.HeaderFlags,
 func attributes(b []byte) iter.Seq2[uint16, []byte] {
 	return func(yield func(uint16, []byte) bool) {
 		for len(b) >= unix.SizeofNlAttr {
-			length, kind := int(native.Uint16(b)), native.Uint16(b[2:])&^(netlink.Nested|netlink.NetByteOrder)
-			if length < unix.SizeofNlAttr || length > len(b) || !yield(kind, b[unix.SizeofNlAttr:length]) {
+			length := int(native.Uint16(b))
+			kind := native.Uint16(b[2:]) &^ (netlink.Nested | netlink.NetByteOrder)
+			if length < unix.SizeofNlAttr || length > len(b) {
+				return
+			}
+			if !yield(kind, b[unix.SizeofNlAttr:length]) {
 				return
 			}
 			b = b[min((length+3)&^3, len(b)):]

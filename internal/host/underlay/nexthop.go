@@ -46,7 +46,10 @@ func (v *View) NextHop(f Flow) (NextHop, error) {
 			return NextHop{}, err
 		}
 		matched, err := v.readRoute(f, unix.RTM_F_FIB_MATCH)
-		taken.Links, taken.Encapsulates = matched.Links, taken.Encapsulates || matched.Encapsulates
+		taken.Links = matched.Links
+		if matched.Encapsulates {
+			taken.Encapsulates = true
+		}
 		return taken, err
 	})
 }

@@ -61,7 +61,8 @@ func (v *View) resolve(q Query) (Route, error) {
 	}
 	if !r.Local.IsValid() {
 		var err error
-		if r.Local, err = v.chooseLocal(q, r); err != nil {
+		r.Local, err = v.chooseLocal(q, r)
+		if err != nil {
 			return Route{}, err
 		}
 		a, err := v.find(r.Local, cmp.Or(r.Scope, r.Bound))
@@ -77,7 +78,9 @@ func (v *View) resolve(q Query) (Route, error) {
 	if !found {
 		return r, fmt.Errorf("there is no route from %s to %s", r.Local, q.Remote)
 	}
-	r.Link, r.LinkMTU, r.NoCarrier = link.Index, link.MTU, !link.Carrier
+	r.Link = link.Index
+	r.LinkMTU = link.MTU
+	r.NoCarrier = !link.Carrier
 	return r, nil
 }
 

@@ -13,8 +13,12 @@ import (
 const (
 	sizeofFibRuleHdr = 12
 
-	fraDSCP, fraFlowLabel, fraFlowLabelMask = 25, 26, 27
-	fraSportMask, fraDportMask, fraDSCPMask = 28, 29, 30
+	fraDSCP          = 25
+	fraFlowLabel     = 26
+	fraFlowLabelMask = 27
+	fraSportMask     = 28
+	fraDportMask     = 29
+	fraDSCPMask      = 30
 )
 
 // Rules is what the host's IPv6 routing rules select by.

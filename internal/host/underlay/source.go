@@ -18,7 +18,11 @@ func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
 	if keep && !q.Failing {
 		return q.Current, nil
 	}
-	if r.Local, keep = q.Current, keep && v.usable(q.Current, r.Scope) == nil; keep {
+	r.Local = q.Current
+	if keep {
+		keep = v.usable(q.Current, r.Scope) == nil
+	}
+	if keep {
 		link, routed := v.outgoing(q, r)
 		if a, err := v.find(q.Current, link.Index); routed && err == nil && !a.has(unix.IFA_F_DEPRECATED) {
 			return q.Current, nil
@@ -32,7 +36,8 @@ func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
 		return netip.Addr{}, fmt.Errorf("the interface %s has no address that is ready", q.Link)
 	}
 	local, err := kernelsChoice(q, r)
-	if r.Local = local; err == nil && v.belongsToOtherTunnel(q, r) {
+	r.Local = local
+	if err == nil && v.belongsToOtherTunnel(q, r) {
 		local = v.bestAddress(q, r)
 	}
 	if local.IsValid() && sameScope(local, r.Remote) {
@@ -41,13 +46,19 @@ func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
 		}
 		return local, nil
 	}
-	switch v.interests.addLink(AnyLink); {
-	case keep:
+	v.interests.addLink(AnyLink)
+	if keep {
 		return q.Current, nil
-	case err == unix.ENETUNREACH || err == unix.EHOSTUNREACH || err == unix.EINVAL || err == unix.EACCES: //nolint:errorlint // a bare errno
+	}
+	if meansNoRoute(err) {
 		return netip.Addr{}, fmt.Errorf("there is no route to %s", q.Remote)
 	}
 	return netip.Addr{}, fmt.Errorf("no local address that can reach %s is ready", q.Remote)
+}
+
+// meansNoRoute reports whether connect failed for want of a route, or on an unreachable, blackhole or prohibit route.
+func meansNoRoute(err error) bool {
+	return slices.Contains([]error{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EINVAL, unix.EACCES}, err)
 }
 
 func sameScope(a, b netip.Addr) bool {
@@ -69,8 +80,13 @@ func (v *View) belongsToOtherTunnel(q Query, r Route) bool {
 // candidates lists the addresses that are ready, on the Route's bound link or else on any but our own devices.
 func (v *View) candidates(q Query, r Route) []assigned {
 	return slices.DeleteFunc(slices.Clone(v.addressesOf(r.Bound)), func(a assigned) bool {
-		return !a.Addr().Is6() || !sameScope(a.Addr(), r.Remote) || r.Bound == 0 && q.isTunnel(a.link) ||
-			a.has(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) || v.vrfOf(a.link) != r.VRF
+		rightScope := a.Addr().Is6() && sameScope(a.Addr(), r.Remote)
+		onOwnDevice := r.Bound == 0 && q.isTunnel(a.link)
+		ready := !a.has(unix.IFA_F_TENTATIVE | unix.IFA_F_DADFAILED)
+		if !rightScope || onOwnDevice || !ready {
+			return true
+		}
+		return v.vrfOf(a.link) != r.VRF
 	})
 }
 
@@ -87,7 +103,8 @@ func (v *View) Reachable(q Query) (routes []Route, err error) {
 		return []Route{r}, nil
 	}
 	for _, a := range v.candidates(q, r) {
-		if r.Local = a.Addr(); !a.has(unix.IFA_F_TEMPORARY) {
+		r.Local = a.Addr()
+		if !a.has(unix.IFA_F_TEMPORARY) {
 			routes = append(routes, r)
 		}
 	}
@@ -132,7 +149,10 @@ func commonBits(a, b netip.Addr) int {
 // kernelsChoice runs RFC 6724's source selection, preferring stable addresses to temporary
 // ones (RFC 5014). Connecting a UDP socket sends nothing.
 func kernelsChoice(q Query, r Route) (netip.Addr, error) {
-	const preferPublic, discardPort = 0x0002, 9
+	const (
+		preferPublic = 0x0002 // IPV6_PREFER_SRC_PUBLIC
+		discardPort  = 9
+	)
 	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return netip.Addr{}, err

@@ -23,9 +23,12 @@ func (v *View) readQdiscs() (map[int]string, error) {
 	replies, err := ask(v.conn, unix.RTM_GETQDISC, netlink.Dump, make([]byte, sizeofTcMsg), sizeofTcMsg)
 	qdiscs := map[int]string{}
 	for _, reply := range replies {
-		// The kernel's default qdiscs have no handle.
-		link, handle := int(word(reply, 1)), word(reply, 2)
-		if kind := tcKind(reply); handle != 0 && qdiscs[link] == "" && kind != "noqueue" && kind != "ingress" {
+		link := int(word(reply, 1))
+		handle := word(reply, 2)
+		kind := tcKind(reply)
+		isDefault := handle == 0 // The kernel's default qdiscs have no handle.
+		queuesOutput := kind != "noqueue" && kind != "ingress"
+		if !isDefault && queuesOutput && qdiscs[link] == "" {
 			qdiscs[link] = kind
 		}
 	}

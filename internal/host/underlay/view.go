@@ -34,7 +34,9 @@ type View struct {
 
 func (w *Watcher) newView(version uint64, ipsec *ipsecTable) *View {
 	v := &View{conn: w.route.conn, version: version, taken: time.Now(), interests: w.interests, ipsec: ipsec}
-	v.qdiscs, v.rules, v.isRouter = sync.OnceValues(v.readQdiscs), sync.OnceValues(v.readRules), sync.OnceValue(v.readForwarding)
+	v.qdiscs = sync.OnceValues(v.readQdiscs)
+	v.rules = sync.OnceValues(v.readRules)
+	v.isRouter = sync.OnceValue(v.readForwarding)
 	return v
 }
 

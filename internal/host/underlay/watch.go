@@ -57,15 +57,25 @@ func Watch() (*Watcher, error) {
 	}
 	w := &Watcher{route: route, interests: newInterests(), subscribers: map[*func(Change)]bool{}}
 	w.following.Go(func() { route.follow(w.hearRoute) })
-	if w.xfrm, w.xfrmErr = openFeed(unix.NETLINK_XFRM, xfrmGroups); w.xfrmErr == nil {
-		w.following.Go(func() { w.xfrm.follow(func(a announcement) bool { w.notify(xfrmChange(a.kind)); return true }) })
+	w.xfrm, w.xfrmErr = openFeed(unix.NETLINK_XFRM, xfrmGroups)
+	if w.xfrmErr == nil {
+		w.following.Go(func() { w.xfrm.follow(w.hearXFRM) })
 	}
 	w.sockets, w.socketsErr = netlink.Dial(unix.NETLINK_SOCK_DIAG, nil)
 	return w, nil
 }
 
+func (w *Watcher) hearXFRM(a announcement) (concerned bool) {
+	w.notify(xfrmChange(a.kind))
+	return true
+}
+
 func (w *Watcher) hearRoute(a announcement) (concerned bool) {
-	if concerned = w.installed.forgetFor(a) || w.interests.concern(a); concerned {
+	concerned = w.installed.forgetFor(a)
+	if !concerned {
+		concerned = w.interests.concern(a)
+	}
+	if concerned {
 		w.interests.reset()
 		w.route.changes.Add(1) // A View that remembers its answers would not note the interest again.
 		w.notify(Other)
@@ -75,9 +85,11 @@ func (w *Watcher) hearRoute(a announcement) (concerned bool) {
 
 // View returns a view that has every change announced so far. Callers share it until the next.
 func (w *Watcher) View() *View {
-	version, ipsec := w.route.version(), w.currentIPsec()
+	version := w.route.version()
+	ipsec := w.currentIPsec()
 	v := w.view.Load()
-	if v == nil || v.version != version || v.ipsec != ipsec || time.Since(v.taken) >= maxViewAge {
+	unchanged := v != nil && v.version == version && v.ipsec == ipsec
+	if !unchanged || time.Since(v.taken) >= maxViewAge {
 		v = w.newView(version, ipsec)
 		w.view.Store(v)
 	}
