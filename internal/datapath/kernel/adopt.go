@@ -15,16 +15,17 @@ import (
 // So a new daemon touches no link. It loads its programs around those two maps, gives each tunnel the slot
 // that it had, fills its other maps, and puts its programs in entry_points. No packet finds a gap.
 
-// lastingMaps are those that outlive a daemon, by their number in the store. It can do without the last.
-var lastingMaps = []string{"entry_points", "devices", "traffic"}
+// persistentMaps are the maps that outlive a daemon, by their number in the store.
+// A successor needs the first two. Without the last, its counters start at zero.
+var persistentMaps = []string{"entry_points", "devices", "traffic"}
 
-// vacancy is a tunnel's slot, and the link on its device if it has one.
-type vacancy struct {
+// deviceSlot is a tunnel's slot, and the link on its device if it has one.
+type deviceSlot struct {
 	slot uint32
 	link *attachment
 }
 
-// duplicate is for the library, which closes a descriptor that it finds fault with.
+// duplicate copies an item's descriptor for the eBPF library, which closes a descriptor that it finds fault with.
 func duplicate(it store.Item) int {
 	fd, _ := unix.FcntlInt(uintptr(it.FDs[0]), unix.F_DUPFD_CLOEXEC, 0)
 	return fd // If that failed, so does the library.
@@ -41,10 +42,10 @@ func (p *programs) adoptMaps(spec *ebpf.CollectionSpec) {
 	maps := map[string]*ebpf.Map{}
 	items := map[string]store.Item{}
 	for _, it := range p.store.Inherited(store.Map) {
-		if it.Detail() < 0 || it.Detail() >= len(lastingMaps) {
+		if it.Detail() < 0 || it.Detail() >= len(persistentMaps) {
 			continue
 		}
-		name := lastingMaps[it.Detail()]
+		name := persistentMaps[it.Detail()]
 		m, err := ebpf.NewMapFromFD(duplicate(it))
 		if err != nil {
 			continue
@@ -70,20 +71,20 @@ func (p *programs) adoptMaps(spec *ebpf.CollectionSpec) {
 
 // adoptLinks claims the inherited links that fit the adopted maps.
 func (d *Datapath) adoptLinks() {
-	d.vacant = map[int]vacancy{}
+	d.unclaimed = map[int]deviceSlot{}
 	for slot := uint32(engineSlot + 1); slot < slots; slot++ {
 		if device := d.objects.deviceAt(slot); device != 0 {
-			d.vacant[device] = vacancy{slot: slot}
+			d.unclaimed[device] = deviceSlot{slot: slot}
 			d.traffic.taken[slot] = true
 			d.traffic.last = slot
 		}
 	}
 	d.objects.claimLinks(store.Egress, ebpf.AttachTCXEgress, func(a *attachment, device, slot int) bool {
-		v, known := d.vacant[device]
+		v, known := d.unclaimed[device]
 		if !known || int(v.slot) != slot || v.link != nil {
 			return false
 		}
-		d.vacant[device] = vacancy{slot: v.slot, link: a}
+		d.unclaimed[device] = deviceSlot{slot: v.slot, link: a}
 		return true
 	})
 	d.objects.claimLinks(store.Ingress, ebpf.AttachTCXIngress, func(a *attachment, index, vrf int) bool {
@@ -91,7 +92,7 @@ func (d *Datapath) adoptLinks() {
 		if d.underlays[at] != nil {
 			return false
 		}
-		d.underlays[at] = &listener{a, time.Now()}
+		d.underlays[at] = &ingressProgram{a, time.Now()}
 		return true
 	})
 	d.engine.adopt()
@@ -165,20 +166,21 @@ func (d *Datapath) TakeOver() error {
 		return fmt.Errorf("starting the eBPF programs: %w", err)
 	}
 	d.running = true
-	d.freeVacancies()
+	d.freeUnclaimedSlots()
 	d.reviewDue.raise()
 	return nil
 }
 
-// freeVacancies leaves the links to the background, since each takes a grace period to close.
-func (d *Datapath) freeVacancies() {
-	for _, v := range d.vacant {
+// freeUnclaimedSlots frees the slots of a predecessor's tunnels that were not added again.
+// It closes their links in the background, since each takes an RCU grace period.
+func (d *Datapath) freeUnclaimedSlots() {
+	for _, v := range d.unclaimed {
 		d.freeSlot(v.slot)
 		if v.link != nil {
 			go v.link.close()
 		}
 	}
-	d.vacant = nil
+	d.unclaimed = nil
 }
 
 // KeptCounters reports whether the Handle's counters go on from those of a predecessor's.

@@ -180,29 +180,29 @@ func ingressOf(l underlay.Link) ingress {
 	return ingress{index: l.Index}
 }
 
-// listener is the decapsulating program on an underlay link.
-type listener struct {
+// ingressProgram is the decapsulating program on an underlay link.
+type ingressProgram struct {
 	*attachment
 	// wanted is when a tunnel's route last led over the link.
 	wanted time.Time
 }
 
-// listenOn attaches the decapsulating program to an underlay link, unless it is there.
-func (d *Datapath) listenOn(l underlay.Link) error {
+// attachIngress attaches the decapsulating program to an underlay link, unless it is there.
+func (d *Datapath) attachIngress(l underlay.Link) error {
 	at := ingressOf(l)
 	if d.underlays[at] == nil {
 		attached, err := d.objects.attachStub(at.index, ebpf.AttachTCXIngress, decapsulateKey, uint32(at.vrf), store.Ingress.With(at.vrf))
 		if err != nil {
 			return fmt.Errorf("attaching the kernel path to %s: %w", l.Name, err)
 		}
-		d.underlays[at] = &listener{attachment: attached}
+		d.underlays[at] = &ingressProgram{attachment: attached}
 	}
 	d.underlays[at].wanted = time.Now()
 	return nil
 }
 
 // detachUnless detaches from every underlay link but those to keep.
-func (d *Datapath) detachUnless(keep func(ingress, *listener) bool) {
+func (d *Datapath) detachUnless(keep func(ingress, *ingressProgram) bool) {
 	for at, attached := range d.underlays {
 		if !keep(at, attached) {
 			attached.close()

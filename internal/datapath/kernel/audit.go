@@ -7,21 +7,21 @@ const (
 	lossyShare  = 20
 )
 
-// passage counts the received packets of one tunnel that have entered the engine, and left it.
-type passage struct{ entered, left uint64 }
+// engineCounts counts the received packets of one tunnel that have entered the engine, and left it.
+type engineCounts struct{ entered, left uint64 }
 
-func (p passage) missing() uint64 { return max(p.entered, p.left) - p.left }
+func (p engineCounts) missing() uint64 { return max(p.entered, p.left) - p.left }
 
-// ledger tells a tunnel's packets that the engine has lost from those that are still inside.
-type ledger struct {
-	last passage
-	// entered counts the packets that lost is about.
+// lossTracker tells a tunnel's packets that the engine has lost from those that are still inside.
+type lossTracker struct {
+	last engineCounts
+	// entered counts the packets that had entered by the audit before last, and lost those of them that never left.
 	entered, lost uint64
 }
 
 // audit takes the latest counts, and returns the rise in its own since the last call.
 // A packet is lost once it has been missing from two audits.
-func (l *ledger) audit(now passage) (entered, lost uint64) {
+func (l *lossTracker) audit(now engineCounts) (entered, lost uint64) {
 	before := *l
 	missingTwice := min(before.last.missing(), now.missing())
 	l.last = now
@@ -30,8 +30,8 @@ func (l *ledger) audit(now passage) (entered, lost uint64) {
 	return l.entered - before.entered, l.lost - before.lost
 }
 
-// judge takes the sums of an audit over all tunnels, and reports whether the engine should be given up.
-func (e *engine) judge(entered, lost uint64) bool {
+// recordAudit takes the sums of an audit over all tunnels, and reports whether the engine should be given up.
+func (e *engine) recordAudit(entered, lost uint64) bool {
 	if lost > 0 && lost*lossyShare >= entered {
 		e.lossy++
 	} else if entered > 0 {
@@ -40,7 +40,8 @@ func (e *engine) judge(entered, lost uint64) bool {
 	return e.near != 0 && e.lossy >= lossyAudits
 }
 
-// auditEngine does without an engine that loses packets. The caller holds d.mu.
+// auditEngine counts the packets lost in the engine, and gives it up if they are too many.
+// The caller holds d.mu.
 func (d *Datapath) auditEngine() {
 	if !d.running {
 		return
@@ -49,12 +50,12 @@ func (d *Datapath) auditEngine() {
 	for _, h := range d.handles {
 		h.mu.Lock()
 		_, now := d.traffic.read(h.slot)
-		newlyEntered, newlyLost := h.ledger.audit(now)
+		newlyEntered, newlyLost := h.lossTracker.audit(now)
 		h.mu.Unlock()
 		entered += newlyEntered
 		lost += newlyLost
 	}
-	tooLossy := d.engine.judge(entered, lost)
+	tooLossy := d.engine.recordAudit(entered, lost)
 	if tooLossy {
 		d.engine.giveUp(errEngineLoses)
 		d.reviewDue.raise()

@@ -17,11 +17,11 @@ func TestOnlyLastingLossGivesTheEngineUp(t *testing.T) {
 		"a tenth":            {1000, []uint64{100, 200, 300, 400}, 300, true},
 		"TCP that backs off": {1, []uint64{1, 2, 3, 4}, 3, true},
 	} {
-		e, l, now, givenUp := &engine{near: 1}, ledger{}, passage{}, false
+		e, l, now, givenUp := &engine{near: 1}, lossTracker{}, engineCounts{}, false
 		for _, missing := range c.missing {
 			now.entered += c.entered
 			now.left = now.entered - missing
-			givenUp = e.judge(l.audit(now)) || givenUp
+			givenUp = e.recordAudit(l.audit(now)) || givenUp
 		}
 		if l.lost != c.lost || givenUp != c.givenUp {
 			t.Errorf("%s: %d lost, given up %v", name, l.lost, givenUp)

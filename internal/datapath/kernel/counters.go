@@ -79,7 +79,7 @@ func (t *table[T]) release(slot uint32) { t.taken[slot] = false }
 type traffic struct{ table[bpfCounters] }
 
 // read returns a slot's counters, apart from what the engine has lost.
-func (t *traffic) read(slot uint32) (sum datapath.Counters, engine passage) {
+func (t *traffic) read(slot uint32) (sum datapath.Counters, engine engineCounts) {
 	for i := range t.rows {
 		c := &t.rows[i][slot]
 		sum.Add(datapath.Counters{

@@ -3,7 +3,7 @@
 // One program encapsulates at each tunnel device's egress, and one decapsulates at the
 // underlay's ingress. What eBPF cannot do, they leave to the engine (see bpf/engine.h).
 // They skip the host's IP output and input, so the package follows the routes, qdiscs and
-// IPsec policies that a socket would meet, and steps aside where it cannot do the same.
+// IPsec policies that a socket would meet, and falls back to the socket where it cannot do the same.
 // Whatever the programs leave reaches the device's queue or the UDP socket untouched.
 package kernel
 
@@ -32,7 +32,7 @@ type Datapath struct {
 	unsubscribe func()
 
 	changes, reviewDue, attachDue signal
-	// announced counts the news of IPsec policies.
+	// announced counts the kernel's announcements of new IPsec policies.
 	announced atomic.Uint32
 	yield     atomic.Bool
 	done      chan struct{}
@@ -46,10 +46,10 @@ type Datapath struct {
 	mu        sync.Mutex
 	handles   map[int]*Handle // by device; nil once closed
 	host      *host
-	underlays map[ingress]*listener
+	underlays map[ingress]*ingressProgram
 	engine    *engine
-	// vacant has the slots of a predecessor's tunnels, by device, until they are claimed or TakeOver frees them.
-	vacant map[int]vacancy
+	// unclaimed has the slots of a predecessor's tunnels, by device, until they are claimed or TakeOver frees them.
+	unclaimed map[int]deviceSlot
 	// running says that the stubs jump to our programs.
 	running bool
 	// captures has the links on which packets are being captured.
@@ -67,10 +67,10 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *
 		done:      make(chan struct{}),
 		attachNow: rate.NewLimiter(rate.Every(time.Second), 8),
 		handles:   map[int]*Handle{},
-		underlays: map[ingress]*listener{},
+		underlays: map[ingress]*ingressProgram{},
 	}
 	if err := d.objects.load(hashKey); err != nil {
-		return nil, explainRefusal(err)
+		return nil, explainLoadError(err)
 	}
 	if err := errors.Join(d.traffic.open(d.objects.Traffic), d.pathTraffic.open(d.objects.PathTraffic)); err != nil {
 		d.unload()
@@ -106,8 +106,8 @@ func (d *Datapath) Close() {
 			h.stop()
 		}
 		d.handles = nil
-		d.freeVacancies()
-		d.detachUnless(func(ingress, *listener) bool { return false })
+		d.freeUnclaimedSlots()
+		d.detachUnless(func(ingress, *ingressProgram) bool { return false })
 		d.engine.close()
 		d.unload()
 	})

@@ -180,7 +180,8 @@ func linkAt(index int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 }
 
-// start brings up a link, silent, with one of the entry points at its ingress.
+// start brings up a link with no link-local address, so that it sends nothing of its own,
+// and with one of the entry points at its ingress.
 func (e *engine) start(l netlink.Link, key uint32) error {
 	attached, err := e.objects.attachStub(l.Attrs().Index, ebpf.AttachTCXIngress, key, 0, store.EngineLink)
 	if err != nil {

@@ -28,7 +28,7 @@ type Handle struct {
 	// inherited says that the slot was a predecessor's.
 	inherited bool
 	egress    egress
-	standing  atomic.Pointer[standing]
+	status    atomic.Pointer[status]
 
 	// mu is held across writes to the maps, and nothing slower.
 	mu sync.Mutex
@@ -37,21 +37,22 @@ type Handle struct {
 	// placements has those that have been found for the entries.
 	placements map[underlay.Flow]*placement
 	// sender, entropies and receivers are what the maps hold; zero where they hold nothing.
-	sender    bpfSender
-	entropies []uint32
-	receivers []bpfReceiver
-	ledger    ledger
+	sender      bpfSender
+	entropies   []uint32
+	receivers   []bpfReceiver
+	lossTracker lossTracker
 	// final holds the counts of a closed Handle.
 	final *datapath.Counters
 }
 
-// standing is what the kernel path does for a tunnel, and why it does no more.
-type standing struct {
+// status is what the kernel path does for a tunnel, and why it does no more.
+type status struct {
+	// send says why the kernel path does not send, and receive why receiving is slower than it could be.
 	send, receive       error
 	receivesChecksummed bool
 }
 
-func (s *standing) equals(other *standing) bool {
+func (s *status) equals(other *status) bool {
 	return fmt.Sprint(s.send, s.receive, s.receivesChecksummed) == fmt.Sprint(other.send, other.receive, other.receivesChecksummed)
 }
 
@@ -66,27 +67,27 @@ func (d *Datapath) Add(entries ...*datapath.Entry) (*Handle, error) {
 	if d.handles[id.Device] != nil {
 		return nil, errors.New("the device is on the kernel path already")
 	}
-	place, inherited := d.vacant[id.Device]
-	delete(d.vacant, id.Device)
+	owned, inherited := d.unclaimed[id.Device]
+	delete(d.unclaimed, id.Device)
 	if !inherited {
 		var err error
-		place.slot, err = d.takeSlot(id.Device)
+		owned.slot, err = d.takeSlot(id.Device)
 		if err != nil {
 			return nil, err
 		}
 	}
-	h := &Handle{d: d, device: id.Device, slot: place.slot, entries: entries, inherited: inherited}
-	h.egress.link = place.link
-	if place.link != nil {
+	h := &Handle{d: d, device: id.Device, slot: owned.slot, entries: entries, inherited: inherited}
+	h.egress.link = owned.link
+	if owned.link != nil {
 		h.egress.outcome.Store(new(error))
 	}
-	h.standing.Store(&standing{send: errNotChosen})
+	h.status.Store(&status{send: errNotChosen})
 	d.handles[id.Device] = h
 	if h.egress.pending() && d.attachNow.Allow() {
 		h.attach()
 	}
 	if d.host.view == nil {
-		d.look()
+		d.refreshHost()
 		d.engine.repair(d.host.view)
 	}
 	h.place()
@@ -115,14 +116,14 @@ func (h *Handle) Set(entries ...*datapath.Entry) { h.update(func() { h.entries =
 func (h *Handle) Sending() bool { return h.Obstacle() == nil }
 
 // Obstacle says why the kernel path does not send the tunnel's data, or is nil if it does.
-func (h *Handle) Obstacle() error { return h.standing.Load().send }
+func (h *Handle) Obstacle() error { return h.status.Load().send }
 
 // Receiving reports whether the kernel path takes the tunnel's checksummed data. The port's sockets should
 // then have UDP GRO off: it joins datagrams before the programs see them, and those must go by socket.
-func (h *Handle) Receiving() bool { return h.standing.Load().receivesChecksummed }
+func (h *Handle) Receiving() bool { return h.status.Load().receivesChecksummed }
 
 // ReceiveObstacle says why received data is slower than it could be, where Obstacle does not.
-func (h *Handle) ReceiveObstacle() error { return h.standing.Load().receive }
+func (h *Handle) ReceiveObstacle() error { return h.status.Load().receive }
 
 // Counters returns the totals since Add, also after Close. It makes no system call.
 func (h *Handle) Counters() datapath.Counters {
@@ -136,8 +137,8 @@ func (h *Handle) Counters() datapath.Counters {
 
 func (h *Handle) readCounters() datapath.Counters {
 	c, _ := h.d.traffic.read(h.slot)
-	c.RxDropped += h.ledger.lost
-	c.RxLostInEngine = h.ledger.lost
+	c.RxDropped += h.lossTracker.lost
+	c.RxLostInEngine = h.lossTracker.lost
 	return c
 }
 
@@ -166,7 +167,7 @@ func (h *Handle) stop() {
 		if !h.d.objects.store.Leaving() {
 			h.clear()
 		}
-		h.standing.Store(&standing{send: errClosed})
+		h.status.Store(&status{send: errClosed})
 		h.final = new(h.readCounters())
 	}
 	h.mu.Unlock()

@@ -11,16 +11,16 @@ import (
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
-// host is one review's look at the host.
+// host caches what one review has learnt of the host's links, routes and policies.
 type host struct {
 	// view is nil if there was no tunnel to look for.
 	view *underlay.View
 
-	// gro is filled as tunnels ask.
+	// gro says whether a link has GRO on, by index. It is filled as tunnels ask.
 	gro map[int]bool
 }
 
-func (d *Datapath) look() {
+func (d *Datapath) refreshHost() {
 	d.host = &host{view: d.watcher.View(), gro: map[int]bool{}}
 }
 
@@ -63,7 +63,7 @@ func (h *Handle) place() {
 	h.update(func() { h.placements = placements })
 }
 
-// examine fills in p, and listens on the route's links, unless it returns why the kernel path can do nothing.
+// examine fills in p, and attaches to the route's links, unless it returns why the kernel path can do nothing.
 func (h *Handle) examine(p *placement) error {
 	d := h.d
 	device, found := d.host.view.LinkAt(h.device)
@@ -94,7 +94,7 @@ func (h *Handle) examine(p *placement) error {
 			p.unreceivable = d.host.checkFilters(l)
 		}
 		if p.unreceivable == nil {
-			p.unreceivable = d.listenOn(l)
+			p.unreceivable = d.attachIngress(l)
 		}
 	}
 	p.unsendable = cmp.Or(p.route.unsendable, d.host.checkQdisc(h.device), d.checkCaptures(h.device))

@@ -17,7 +17,7 @@ func (h *Handle) update(change func()) {
 		return
 	}
 	change()
-	now := &standing{}
+	now := &status{}
 	sender, entropies := h.planSender(now)
 	var receivers []bpfReceiver
 	for _, e := range h.entries {
@@ -27,9 +27,9 @@ func (h *Handle) update(change func()) {
 	}
 	if err := h.store(sender, entropies, receivers); err != nil {
 		h.clear() // a stale entry could go on sending zero checksums
-		now = &standing{send: fmt.Errorf("updating the kernel path: %w", err)}
+		now = &status{send: fmt.Errorf("updating the kernel path: %w", err)}
 	}
-	before := h.standing.Swap(now)
+	before := h.status.Swap(now)
 	if !before.equals(now) {
 		h.d.changes.raise()
 	}
@@ -46,7 +46,7 @@ func (h *Handle) placementOf(e *datapath.Entry) *placement {
 }
 
 // planSender decides what the maps should hold for sending, and says in now why that is nothing, if so.
-func (h *Handle) planSender(now *standing) (sender bpfSender, entropies []uint32) {
+func (h *Handle) planSender(now *status) (sender bpfSender, entropies []uint32) {
 	now.send = errDown
 	if len(h.entries) > 0 {
 		e := h.entries[0]
@@ -68,7 +68,7 @@ func (h *Handle) planSender(now *standing) (sender bpfSender, entropies []uint32
 }
 
 // planReceiver decides whether the programs take a path's packets, and adds to now what keeps them from full speed.
-func (h *Handle) planReceiver(e *datapath.Entry, now *standing) (receiver bpfReceiver, takes bool) {
+func (h *Handle) planReceiver(e *datapath.Entry, now *status) (receiver bpfReceiver, takes bool) {
 	p := h.placementOf(e)
 	// The programs run before the host's firewall. Keepalives do not, so Up shuts out a blocked peer here too.
 	if !e.Kernel || !e.Up || p.unusable != nil {

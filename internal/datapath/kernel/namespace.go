@@ -62,7 +62,7 @@ func (n *Namespace) enter() error {
 		if err := unix.Setns(it.FDs[0], unix.CLONE_NEWNET); err != nil {
 			continue
 		}
-		if holdsAnEngine() {
+		if hasEngine() {
 			n.store.Claim(it)
 			n.item = it
 			n.inherited = true
@@ -79,8 +79,8 @@ func (n *Namespace) enter() error {
 	return err
 }
 
-// holdsAnEngine reports whether the calling thread's namespace is safe to build in, and to delete links from.
-func holdsAnEngine() bool {
+// hasEngine reports whether the calling thread's namespace is safe to build in, and to delete links from.
+func hasEngine() bool {
 	far, err := netlink.LinkByIndex(farIndex)
 	return err == nil && far.Attrs().Name == farName
 }

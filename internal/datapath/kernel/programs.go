@@ -40,7 +40,7 @@ func (p *programs) load(hashKey [16]byte) error {
 		return err
 	}
 	for i, m := range []*ebpf.Map{p.EntryPoints, p.Devices, p.Traffic} {
-		if p.adopted[lastingMaps[i]] == nil {
+		if p.adopted[persistentMaps[i]] == nil {
 			p.kept = append(p.kept, p.store.Keep(store.Map.With(i), m.FD()))
 		}
 	}
@@ -83,7 +83,8 @@ func probeTCX() error {
 	return nil
 }
 
-func explainRefusal(err error) error {
+// explainLoadError turns a failure to load the programs into what the host lacks, where that is known.
+func explainLoadError(err error) error {
 	_, rejected := errors.AsType[*ebpf.VerifierError](err)
 	switch {
 	case errors.Is(err, ebpf.ErrNotSupported), errors.Is(err, unix.ENOSYS):

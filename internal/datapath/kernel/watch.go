@@ -59,9 +59,9 @@ func (d *Datapath) review() time.Duration {
 	defer d.mu.Unlock()
 	d.host = &host{}
 	if len(d.handles) > 0 {
-		d.look()
+		d.refreshHost()
 		// Another link may have taken the index of one that has gone, and a link may have changed its VRF.
-		d.detachUnless(func(at ingress, l *listener) bool {
+		d.detachUnless(func(at ingress, l *ingressProgram) bool {
 			now, _ := d.host.view.LinkAt(at.index)
 			return l.index() == at.index && ingressOf(now) == at
 		})
@@ -72,7 +72,7 @@ func (d *Datapath) review() time.Duration {
 	}
 	_ = d.objects.PoliciesReviewed.Set(announced)
 	if d.running { // Until then, the adopted links serve the predecessor's programs.
-		d.detachUnless(func(_ ingress, l *listener) bool { return len(d.handles) > 0 && start.Sub(l.wanted) < linger })
+		d.detachUnless(func(_ ingress, l *ingressProgram) bool { return len(d.handles) > 0 && start.Sub(l.wanted) < linger })
 	}
 	return time.Since(start)
 }

@@ -149,7 +149,7 @@ func (s *Store) hold(name string, fds []int) {
 	s.manager.changed(name)
 }
 
-// Drop must come before an owner closes its descriptors. s may be nil.
+// Drop forgets the descriptors of a name. Their owner must call it before closing them. s may be nil.
 func (s *Store) Drop(name string) {
 	if s == nil {
 		return
@@ -174,7 +174,8 @@ func (s *Store) Discard(items ...Item) {
 	}
 }
 
-// Discarded reports whether anything was. Its other holders may take a moment to let go of a name or a port.
+// Discarded reports whether any inherited item was discarded.
+// Its other holders may take a moment to let go of a name or a port.
 func (s *Store) Discarded() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -16,8 +16,8 @@ import (
 const (
 	// firstPassed is the first descriptor that systemd passes, as sd_listen_fds(3) says.
 	firstPassed = 3
-	// sendPatience bounds the wait for a manager that has stopped reading.
-	sendPatience = 5 * time.Second
+	// sendTimeout bounds the wait for a manager that has stopped reading.
+	sendTimeout = 5 * time.Second
 )
 
 // manager is systemd's descriptor store. Its fields are guarded by Store.mu.
@@ -144,7 +144,7 @@ func (m *manager) send(message string, fds []int) error {
 	if err != nil {
 		return err
 	}
-	_ = m.conn.SetWriteDeadline(time.Now().Add(sendPatience))
+	_ = m.conn.SetWriteDeadline(time.Now().Add(sendTimeout))
 	var sendErr error
 	err = socket.Write(func(fd uintptr) bool {
 		sendErr = unix.Sendmsg(int(fd), []byte(message), rights, nil, unix.MSG_NOSIGNAL)

@@ -14,20 +14,20 @@ import (
 const lostMessage = 0
 
 const (
-	// After news of no interest, more is left to gather, so that a stream of it causes few wake-ups.
-	gathering = 25 * time.Millisecond
+	// batchDelay is the pause after announcements of no interest, so that a stream of them causes few wake-ups.
+	batchDelay = 25 * time.Millisecond
 	// maxBatch announcements are read at a time, so that an endless stream does not hold up Close.
 	maxBatch = 256
-	// newsBuffer holds the announcements of thousands of routes.
-	newsBuffer = 4 << 20
+	// receiveBuffer holds the announcements of thousands of routes.
+	receiveBuffer = 4 << 20
 )
 
 // feed is one netlink protocol: a connection for questions, and a socket for announcements.
 type feed struct {
-	conn    *netlink.Conn
-	news    *os.File
-	fd      int
-	changes atomic.Uint64
+	conn          *netlink.Conn
+	announcements *os.File
+	fd            int
+	changes       atomic.Uint64
 }
 
 func openFeed(protocol int, groups uint32) (*feed, error) {
@@ -35,14 +35,14 @@ func openFeed(protocol int, groups uint32) (*feed, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &feed{fd: fd, news: os.NewFile(uintptr(fd), "netlink")}
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, newsBuffer) // An overflow costs only a review.
+	f := &feed{fd: fd, announcements: os.NewFile(uintptr(fd), "netlink")}
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) // An overflow costs only a review.
 	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
 	if err == nil {
 		f.conn, err = netlink.Dial(protocol, nil)
 	}
 	if err != nil {
-		return nil, errors.Join(err, f.news.Close())
+		return nil, errors.Join(err, f.announcements.Close())
 	}
 	_ = f.conn.SetOption(netlink.GetStrictCheck, true) // has Linux, from 4.20, filter a dump
 	return f, nil
@@ -77,7 +77,7 @@ type announcement struct {
 
 // follow calls heard with each announcement, until the feed is closed. heard reports whether it was of interest.
 func (f *feed) follow(heard func(announcement) bool) {
-	socket, err := f.news.SyscallConn()
+	socket, err := f.announcements.SyscallConn()
 	buffer := make([]byte, 4096)
 	for err == nil {
 		var interesting, drained bool
@@ -96,7 +96,7 @@ func (f *feed) follow(heard func(announcement) bool) {
 			return count > 0
 		})
 		if !interesting && drained {
-			time.Sleep(gathering)
+			time.Sleep(batchDelay)
 		}
 	}
 }
@@ -115,7 +115,7 @@ func (f *feed) read(buffer []byte) (a announcement, found bool) {
 
 func (f *feed) close() {
 	if f != nil {
-		_ = f.news.Close()
+		_ = f.announcements.Close()
 		_ = f.conn.Close()
 	}
 }

@@ -33,8 +33,8 @@ type Link struct {
 	// Forwarding and HopLimit are the link's IPv6 settings.
 	Forwarding bool
 	HopLimit   uint8
-	// routesOn says that a setting of the link's own lets what it receives be routed on.
-	routesOn bool
+	// linkForwarding says that a setting of the link's own lets what it receives be routed on.
+	linkForwarding bool
 	// XDP says that a program is attached, in any mode.
 	XDP bool
 }
@@ -72,7 +72,7 @@ func (l Link) InBridge() bool { return l.Master != 0 && l.MasterKind != "vrf" }
 
 // Forwards reports whether the host may pass what a link receives on to another.
 // For IPv6 the link's own forwarding setting does not decide that.
-func (v *View) Forwards(l Link) bool { return l.Master != 0 || l.routesOn || v.isRouter() }
+func (v *View) Forwards(l Link) bool { return l.Master != 0 || l.linkForwarding || v.isRouter() }
 
 // readForwarding reads net.ipv6.conf.all.forwarding, and errs towards yes.
 func (v *View) readForwarding() bool {
@@ -136,7 +136,7 @@ func (v *View) readLink(index int, name string) (Link, error) {
 			settings := attribute(attribute(value, unix.AF_INET6), unix.IFLA_INET6_CONF)
 			link.Forwarding = word(settings, devconfForwarding) != 0
 			link.HopLimit = uint8(word(settings, devconfHopLimit))
-			link.routesOn = word(settings, devconfForceForwarding) != 0 ||
+			link.linkForwarding = word(settings, devconfForceForwarding) != 0 ||
 				word(attribute(attribute(value, unix.AF_INET), unix.IFLA_INET_CONF), devconfForwarding) != 0
 		}
 	}

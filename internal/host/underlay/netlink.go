@@ -14,7 +14,7 @@ const dumpTries = 3
 
 var native = binary.NativeEndian
 
-// ask returns the replies to a request, each at least headerLen long. A refusal is a bare errno.
+// ask returns the replies to a request, each at least headerLen long. An error from the kernel is a bare errno.
 //
 // A dump that a change interrupts may lack entries that exist, and on a busy host
 // every dump may be interrupted. So the result is then all that several tries have found, with repeats.
@@ -23,7 +23,7 @@ func ask(conn *netlink.Conn, kind netlink.HeaderType, flags netlink.HeaderFlags,
 	for try := 0; interrupted && err == nil && try < dumpTries; try++ {
 		var messages []netlink.Message
 		messages, err = conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: body})
-		if errno, refused := errors.AsType[unix.Errno](err); refused {
+		if errno, ok := errors.AsType[unix.Errno](err); ok {
 			return nil, errno
 		}
 		interrupted = slices.ContainsFunc(messages, func(m netlink.Message) bool { return m.Header.Flags&netlink.DumpInterrupted != 0 })

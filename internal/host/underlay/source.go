@@ -90,7 +90,8 @@ func (v *View) candidates(q Query, r Route) []assigned {
 	})
 }
 
-// Reachable returns a Route, with no way to anywhere, for each address at which a peer could reach us. q has no Remote.
+// Reachable returns a Route for each local address at which a peer could reach us.
+// q has no Remote, so the Routes have no remote address or outgoing link.
 func (v *View) Reachable(q Query) (routes []Route, err error) {
 	r := Route{Local: q.Local}
 	if err := v.findLinks(q, &r); err != nil {
