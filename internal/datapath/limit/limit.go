@@ -20,7 +20,8 @@ var epoch = time.Now().Add(-time.Hour)
 
 // Allow takes a token if there is one.
 func (b *Bucket) Allow(now time.Time, r Rate) bool {
-	at, cost := int64(now.Sub(epoch)), max(int64(time.Second)/int64(r.PerSecond), 1)
+	at := int64(now.Sub(epoch))
+	cost := max(int64(time.Second)/int64(r.PerSecond), 1)
 	for {
 		full := b.full.Load()
 		next := at + cost

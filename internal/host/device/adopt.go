@@ -39,8 +39,12 @@ func Inspect(it store.Item) (*Inherited, error) {
 		if in.Name != "" && in.Name != request.Name() || flags&unix.IFF_VNET_HDR == 0 {
 			return nil, errors.New("it is not a device of ours")
 		}
-		in.Name, in.TAP, in.persistent = request.Name(), flags&unix.IFF_TAP != 0, flags&unix.IFF_PERSIST != 0
-		if flags&unix.IFF_DETACH_QUEUE != 0 || flags&unix.IFF_MULTI_QUEUE == 0 && in.keeper < 0 {
+		in.Name = request.Name()
+		in.TAP = flags&unix.IFF_TAP != 0
+		in.persistent = flags&unix.IFF_PERSIST != 0
+		detached := flags&unix.IFF_DETACH_QUEUE != 0
+		singleQueue := flags&unix.IFF_MULTI_QUEUE == 0
+		if detached || singleQueue && in.keeper < 0 {
 			in.keeper = fd
 		} else {
 			in.queues = append(in.queues, fd)
@@ -73,8 +77,12 @@ func (in *Inherited) Adopt(o Options, link underlay.Link, past Past) *Device {
 		d.link.Attrs().HardwareAddr = link.MAC[:]
 	}
 	d.mtu.Store(int32(link.MTU))
-	d.descriptor, d.queues, d.persistent = in.item.Name, in.queues, in.persistent
-	d.addresses, d.bridged, d.routes = slices.Clone(past.Addresses), past.Bridged, map[underlay.LinkRoute]bool{}
+	d.descriptor = in.item.Name
+	d.queues = in.queues
+	d.persistent = in.persistent
+	d.addresses = slices.Clone(past.Addresses)
+	d.bridged = past.Bridged
+	d.routes = map[underlay.LinkRoute]bool{}
 	for _, r := range past.Routes {
 		d.routes[r] = true
 	}

@@ -28,8 +28,12 @@ type write struct {
 }
 
 func (w *write) start(d *Device, b []byte, h headers) {
-	w.device, w.first, w.headers = d, b, h
-	w.segments, w.size, w.virtio = 1, len(b), virtio{}
+	w.device = d
+	w.first = b
+	w.headers = h
+	w.segments = 1
+	w.size = len(b)
+	w.virtio = virtio{}
 	w.parts = w.storage[:0]
 	w.append(unsafe.Slice((*byte)(unsafe.Pointer(&w.virtio)), virtioLen))
 	w.append(b)
@@ -82,7 +86,8 @@ func (w *write) sameFlow(b []byte, h *headers) bool {
 // join appends b's payload if b is the next segment. b has w's flow and layout.
 func (w *write) join(b []byte) bool {
 	payload := b[w.payload:]
-	if !w.open || len(b) > len(w.first) || w.size+len(payload) > maxIPLen || !w.continuedBy(b) {
+	fits := len(b) <= len(w.first) && w.size+len(payload) <= maxIPLen
+	if !w.open || !fits || !w.continuedBy(b) {
 		return false
 	}
 	if w.segments == 1 && !w.intact(w.first) || !w.intact(b) {
@@ -100,7 +105,9 @@ func (w *write) join(b []byte) bool {
 
 // continuedBy reports whether splitting the train would give back b's headers.
 func (w *write) continuedBy(b []byte) bool {
-	a, ip, transport := w.first, w.Network, w.Transport
+	a := w.first
+	ip := w.Network
+	transport := w.Transport
 	same := func(from, to int) bool { return bytes.Equal(a[from:to], b[from:to]) }
 	if w.Version == 4 {
 		if !same(0, ip+ipv4Length) || !same(ip+ipv4ID+2, ip+ipv4Checksum) ||
@@ -113,21 +120,30 @@ func (w *write) continuedBy(b []byte) bool {
 	if w.Protocol == packet.UDP {
 		return true
 	}
+	nextSequence := get32(a, transport+tcpSequence) + uint32(w.size-w.payload)
+	if get32(b, transport+tcpSequence) != nextSequence {
+		return false
+	}
 	// PSH may appear on b, and then ends the train.
-	return get32(b, transport+tcpSequence) == get32(a, transport+tcpSequence)+uint32(w.size-w.payload) &&
-		b[transport+tcpFlags]&^flagPSH == a[transport+tcpFlags] &&
-		same(transport+tcpSequence+4, transport+tcpFlags) &&
+	if b[transport+tcpFlags]&^flagPSH != a[transport+tcpFlags] {
+		return false
+	}
+	// The rest of the TCP header must match, apart from the checksum.
+	return same(transport+tcpSequence+4, transport+tcpFlags) &&
 		same(transport+tcpFlags+1, transport+tcpChecksum) &&
 		same(transport+tcpChecksum+2, w.payload)
 }
 
 func (w *write) leaveChecksum() {
 	w.virtio.flags = needsChecksum
-	w.virtio.checksumStart, w.virtio.checksumOffset = uint16(w.Transport), uint16(w.checksumOffset())
+	w.virtio.checksumStart = uint16(w.Transport)
+	w.virtio.checksumOffset = uint16(w.checksumOffset())
 }
 
 func (w *write) leaveSegmentation(size int) {
-	w.virtio.kind, w.virtio.headerLen, w.virtio.segmentSize = w.gsoKind(), uint16(w.payload), uint16(size)
+	w.virtio.kind = w.gsoKind()
+	w.virtio.headerLen = uint16(w.payload)
+	w.virtio.segmentSize = uint16(size)
 }
 
 // seal makes the first packet's headers describe the whole, and returns what to write.

@@ -122,7 +122,8 @@ func (d *Device) open(o Options) error {
 	if err != nil {
 		return err
 	}
-	if d.link, err = netlink.LinkByName(o.Name); err != nil {
+	d.link, err = netlink.LinkByName(o.Name)
+	if err != nil {
 		return err
 	}
 	d.mtu.Store(int32(d.link.Attrs().MTU))
@@ -145,9 +146,13 @@ func (d *Device) open(o Options) error {
 
 // claim binds the keeper to a new device, or else to an idle persistent one.
 func (d *Device) claim(name string) (multiQueue bool, err error) {
-	flags, mode, kind := uint16(unix.IFF_TUN), netlink.TUNTAP_MODE_TUN, "TUN"
+	flags := uint16(unix.IFF_TUN)
+	mode := netlink.TUNTAP_MODE_TUN
+	kind := "TUN"
 	if d.tap {
-		flags, mode, kind = unix.IFF_TAP, netlink.TUNTAP_MODE_TAP, "TAP"
+		flags = unix.IFF_TAP
+		mode = netlink.TUNTAP_MODE_TAP
+		kind = "TAP"
 	}
 	// water cannot ask for the offload header, but its queues inherit it.
 	flags |= unix.IFF_NO_PI | unix.IFF_VNET_HDR
@@ -169,10 +174,12 @@ func (d *Device) claim(name string) (multiQueue bool, err error) {
 		return false, errInUse
 	}
 	d.persistent = true
-	if multiQueue = existing.Flags&netlink.TUNTAP_MULTI_QUEUE != 0; multiQueue {
+	multiQueue = existing.Flags&netlink.TUNTAP_MULTI_QUEUE != 0
+	if multiQueue {
 		flags |= unix.IFF_MULTI_QUEUE
 	}
-	if err = d.request(unix.TUNSETIFF, name, flags); errors.Is(err, unix.EBUSY) {
+	err = d.request(unix.TUNSETIFF, name, flags)
+	if errors.Is(err, unix.EBUSY) {
 		err = errInUse
 	}
 	return multiQueue, err
@@ -192,7 +199,9 @@ func (d *Device) openQueues(name string, count int) error {
 	if d.tap {
 		config.DeviceType = water.TAP
 	}
-	config.Name, config.MultiQueue, config.Persist = name, true, d.persistent
+	config.Name = name
+	config.MultiQueue = true
+	config.Persist = d.persistent
 	if err := d.request(unix.TUNSETQUEUE, "", unix.IFF_DETACH_QUEUE); err != nil {
 		return fmt.Errorf("detach the first queue: %w", err)
 	}
@@ -272,14 +281,14 @@ func (d *Device) Close() {
 	}
 	d.store.Drop(d.descriptor)
 	switch {
-	case d.link == nil || d.store.Leaving():
-	case !d.persistent && d.store.Shared() && d.exists() && !d.Moved():
-		_ = netlink.LinkDel(d.link) // The other holders of its descriptors would keep it, and its name, for a moment.
+	case d.link == nil || d.store.Leaving(): // There is nothing to undo.
 	case d.persistent:
 		// These fail only if the device is gone already.
 		_, _ = d.SetRoutes(nil, 0, nil)
 		_ = d.SetAddresses(nil)
 		_ = d.SetOffloads(false)
+	case d.store.Shared() && d.exists() && !d.Moved():
+		_ = netlink.LinkDel(d.link) // The other holders of its descriptors would keep it, and its name, for a moment.
 	}
 	d.offloads.mu.Lock()
 	d.offloads.released = true

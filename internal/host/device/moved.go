@@ -19,5 +19,11 @@ func moved(device int) bool {
 	}
 	defer unix.Close(fd)
 	var its, ours unix.Stat_t
-	return unix.Fstat(fd, &its) == nil && unix.Stat("/proc/thread-self/ns/net", &ours) == nil && its.Ino != ours.Ino
+	if err := unix.Fstat(fd, &its); err != nil {
+		return false
+	}
+	if err := unix.Stat("/proc/thread-self/ns/net", &ours); err != nil {
+		return false
+	}
+	return its.Ino != ours.Ino
 }

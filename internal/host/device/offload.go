@@ -109,10 +109,15 @@ var errUnusableHeader = errors.New("the kernel left work on a packet that its of
 // shares, so it is kept off the worker.
 func (d *Device) suspend(kind offload, cause error) {
 	o := &d.offloads
-	if kind == 0 || offload(o.failed.Or(uint32(kind)))&kind == kind {
+	if kind == 0 {
 		return
 	}
-	first := offload(o.reported.Or(uint32(kind)))&kind != kind
+	failedBefore := offload(o.failed.Or(uint32(kind)))
+	if failedBefore&kind == kind {
+		return
+	}
+	reportedBefore := offload(o.reported.Or(uint32(kind)))
+	first := reportedBefore&kind != kind
 	go func() {
 		_ = d.applyOffloads() // it fails only if the device is gone
 		if first && o.onFailure != nil {

@@ -69,7 +69,9 @@ func (r *Reader) Read(d *Device, queue int) (*Packet, error) {
 	case errno != 0 || n <= virtioLen:
 		return nil, ErrMalformed
 	}
-	if v := *(*virtio)(unsafe.Pointer(&buffer[0])); n >= len(buffer) || !r.packet.load(v, buffer[virtioLen:n:n], d.tap) {
+	v := *(*virtio)(unsafe.Pointer(&buffer[0]))
+	truncated := n >= len(buffer)
+	if truncated || !r.packet.load(v, buffer[virtioLen:n:n], d.tap) {
 		d.suspend(v.readOffload(), errUnusableHeader)
 		return nil, ErrMalformed
 	}
@@ -89,13 +91,17 @@ func (d *Device) read(queue int, b []byte) (int, unix.Errno) {
 
 // load checks v against b, and finishes the checksum of a single packet.
 func (p *Packet) load(v virtio, b []byte, ethernet bool) bool {
-	p.Data, p.Layout = b, packet.Parse(b, ethernet)
-	p.Segments, p.Largest, p.segmentSize = 1, len(b), 0
+	p.Data = b
+	p.Layout = packet.Parse(b, ethernet)
+	p.Segments = 1
+	p.Largest = len(b)
+	p.segmentSize = 0
 	if v.kind != kindPlain {
 		return p.loadTrain(v)
 	}
 	if v.flags&needsChecksum != 0 {
-		start, offset := int(v.checksumStart), int(v.checksumOffset)
+		start := int(v.checksumStart)
+		offset := int(v.checksumOffset)
 		if start+offset+2 > len(b) {
 			return false
 		}
@@ -107,7 +113,10 @@ func (p *Packet) load(v virtio, b []byte, ethernet bool) bool {
 func (p *Packet) loadTrain(v virtio) bool {
 	b := p.Data
 	var h headers
-	if !h.locate(b, &p.Layout) || v.kind != h.gsoKind() || v.segmentSize == 0 || len(b)-h.Transport > maxIPLen {
+	if !h.locate(b, &p.Layout) {
+		return false
+	}
+	if v.kind != h.gsoKind() || v.segmentSize == 0 || len(b)-h.Transport > maxIPLen {
 		return false
 	}
 	var pseudoSum uint64 // without the length
@@ -120,7 +129,8 @@ func (p *Packet) loadTrain(v virtio) bool {
 		// The kernel's sum is right even behind a routing header. Take its length out.
 		pseudoSum = uint64(get16(b, h.Transport+h.checksumOffset())) + uint64(^uint16(len(b)-h.Transport))
 	}
-	p.headers, p.segmentSize = h, int(v.segmentSize)
+	p.headers = h
+	p.segmentSize = int(v.segmentSize)
 	p.Segments = max(1, (len(b)-h.payload+p.segmentSize-1)/p.segmentSize)
 	p.Largest = min(len(b), h.payload+p.segmentSize)
 	p.makeTemplate(pseudoSum)
@@ -131,7 +141,8 @@ func (p *Packet) loadTrain(v virtio) bool {
 func (p *Packet) makeTemplate(pseudoSum uint64) {
 	h := &p.headers
 	p.template = append(p.template[:0], p.Data[:h.payload]...)
-	ip, transport := p.template[h.Network:h.Transport], p.template[h.Transport:]
+	ip := p.template[h.Network:h.Transport]
+	transport := p.template[h.Transport:]
 	if h.Version == 4 {
 		put16(ip, ipv4Length, 0)
 		put16(ip, ipv4ID, 0)
@@ -160,7 +171,8 @@ func (p *Packet) Segment(i int) (headers, payload []byte) {
 	h := &p.headers
 	payload = p.Data[h.payload+i*p.segmentSize:]
 	payload = payload[:min(len(payload), p.segmentSize)]
-	ip, transport := p.template[h.Network:], p.template[h.Transport:]
+	ip := p.template[h.Network:]
+	transport := p.template[h.Transport:]
 
 	if length := uint16(len(ip) + len(payload)); h.Version == 4 {
 		id := get16(p.Data, h.Network+ipv4ID) + uint16(i)
@@ -174,7 +186,8 @@ func (p *Packet) Segment(i int) (headers, payload []byte) {
 	length := uint64(len(transport) + len(payload))
 	sum := p.transportSum + length
 	if h.Protocol == packet.TCP {
-		sequence, flags := get32(p.Data, h.Transport+tcpSequence)+uint32(i*p.segmentSize), p.Data[h.Transport+tcpFlags]
+		sequence := get32(p.Data, h.Transport+tcpSequence) + uint32(i*p.segmentSize)
+		flags := p.Data[h.Transport+tcpFlags]
 		if i > 0 {
 			flags &^= flagCWR
 		}

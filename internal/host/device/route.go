@@ -25,7 +25,8 @@ func (d *Device) SetRoutes(want []netip.Prefix, table int, installed map[underla
 	d.routes = make(map[underlay.LinkRoute]bool, len(want))
 	for _, prefix := range splitDefaults(want) {
 		r := underlay.LinkRoute{Prefix: prefix, Table: table, Link: d.Index()}
-		if d.routes[r] = true; !installed[r] {
+		d.routes[r] = true
+		if !installed[r] {
 			missing = append(missing, r)
 		}
 	}
@@ -35,7 +36,8 @@ func (d *Device) SetRoutes(want []netip.Prefix, table int, installed map[underla
 			continue
 		}
 		if err := netlink.RouteDel(describe(r)); err != nil && !errors.Is(err, unix.ESRCH) {
-			errs, d.routes[r] = append(errs, fmt.Errorf("remove the route to %s: %w", r.Prefix, err)), true
+			errs = append(errs, fmt.Errorf("remove the route to %s: %w", r.Prefix, err))
+			d.routes[r] = true
 		}
 	}
 	for _, r := range missing {
@@ -66,8 +68,10 @@ func splitDefaults(prefixes []netip.Prefix) (split []netip.Prefix) {
 func addRoute(r underlay.LinkRoute) error {
 	err := netlink.RouteAdd(describe(r))
 	// A list made while the tables changed may have missed one of ours.
-	if errors.Is(err, unix.EEXIST) && netlink.RouteDel(describe(r)) == nil {
-		err = netlink.RouteAdd(describe(r))
+	if errors.Is(err, unix.EEXIST) {
+		if deleteErr := netlink.RouteDel(describe(r)); deleteErr == nil {
+			err = netlink.RouteAdd(describe(r))
+		}
 	}
 	if errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("the host already has a route to %s; delete it, or give it a higher metric", r.Prefix)

@@ -60,7 +60,10 @@ func (w *write) trustUnfinished(from Origin) bool {
 		from.Unchecked.noteUnfinished(time.Now())
 		return true
 	}
-	return !w.intact(b) && from.Unchecked.noteUnfinished(time.Now())
+	if w.intact(b) {
+		return false
+	}
+	return from.Unchecked.noteUnfinished(time.Now())
 }
 
 // handOver passes on the work that the sender left undone. A UDP train cannot

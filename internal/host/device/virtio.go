@@ -68,7 +68,10 @@ type headers struct {
 // locate fails unless b is unfragmented TCP or UDP, with a whole transport header.
 func (h *headers) locate(b []byte, l *packet.Layout) bool {
 	// Field by field: a wide copy of narrow fields that were just stored stalls the CPU.
-	h.Version, h.Protocol, h.Network, h.Transport = l.Version, l.Protocol, l.Network, l.Transport
+	h.Version = l.Version
+	h.Protocol = l.Protocol
+	h.Network = l.Network
+	h.Transport = l.Transport
 	switch transport := b[l.Transport:]; {
 	case l.Version == 0 || l.Fragment:
 		return false

@@ -53,7 +53,8 @@ func (w *Writer) Add(d *Device, b []byte, l packet.Layout, from Origin) (segment
 	next := &w.writes[w.count]
 	w.count++
 	next.start(d, b, h)
-	next.located, next.open = located, joinable
+	next.located = located
+	next.open = joinable
 	if sound && next.trustUnfinished(from) {
 		next.handOver(from.Segment)
 		next.open = false
@@ -92,7 +93,8 @@ func (w *Writer) Flush() {
 
 // flush returns how many segments the kernel did not take.
 func (w *Writer) flush(next *write) (lost int) {
-	d, parts := next.device, next.seal()
+	d := next.device
+	parts := next.seal()
 	kind := next.virtio.writeOffload()
 	if d.offloads.hasFailed(kind) {
 		return w.writePlain(next)
@@ -105,7 +107,8 @@ func (w *Writer) flush(next *write) (lost int) {
 		return next.segments
 	}
 	// The offload is at fault if the same packets pass without it. A peer's overlong train proves nothing.
-	if lost = w.writePlain(next); lost == 0 && next.segments <= maxSegments {
+	lost = w.writePlain(next)
+	if lost == 0 && next.segments <= maxSegments {
 		d.suspend(kind, errno)
 	}
 	return lost

@@ -95,7 +95,8 @@ func (l *Pool) Pick(fd int) (uint32, error) {
 
 func (l *Pool) addExact(label uint32) {
 	l.exact.add(label)
-	if l.count++; l.count >= exactLeases {
+	l.count++
+	if l.count >= exactLeases {
 		l.full.Store(true)
 	}
 }

@@ -133,7 +133,12 @@ func (l *Loop) run() {
 func (l *Loop) dispatch(event unix.EpollEvent) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if handler := l.handlers[event.Fd]; handler != nil && !handler(event.Events&unix.EPOLLERR != 0) {
+	handler := l.handlers[event.Fd]
+	if handler == nil {
+		return
+	}
+	keep := handler(event.Events&unix.EPOLLERR != 0)
+	if !keep {
 		l.forget(event.Fd)
 	}
 }

@@ -44,7 +44,8 @@ func newWaiter() (*waiter, error) {
 	w := new(waiter)
 	w.toggle = w.toggleGate
 	var err error
-	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+	w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
 		return nil, fmt.Errorf("create epoll: %w", err)
 	}
 	if err := w.openGate(); err != nil {
@@ -55,15 +56,18 @@ func newWaiter() (*waiter, error) {
 }
 
 func (w *waiter) openGate() (err error) {
-	if w.gateFD, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+	w.gateFD, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
 		return err
 	}
 	// The runtime polls only descriptors that do not block.
 	err = unix.SetNonblock(w.gateFD, true)
-	if w.gate = os.NewFile(uintptr(w.gateFD), "epoll"); err != nil {
+	w.gate = os.NewFile(uintptr(w.gateFD), "epoll")
+	if err != nil {
 		return err
 	}
-	if w.conn, err = w.gate.SyscallConn(); err != nil {
+	w.conn, err = w.gate.SyscallConn()
+	if err != nil {
 		return err
 	}
 	return unix.EpollCtl(w.gateFD, unix.EPOLL_CTL_ADD, w.epoll, &unix.EpollEvent{Events: unix.EPOLLONESHOT})
@@ -114,7 +118,8 @@ func (w *waiter) waitQuietly() []unix.EpollEvent {
 
 // toggleGate is called once before the goroutine parks, and once when it wakes.
 func (w *waiter) toggleGate(uintptr) (done bool) {
-	if w.armed = !w.armed; w.armed {
+	w.armed = !w.armed
+	if w.armed {
 		event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
 		_ = unix.EpollCtl(w.gateFD, unix.EPOLL_CTL_MOD, w.epoll, &event) // both are ours, and open
 		// If the gate was still armed, the runtime may have taken, and forgotten, the only edge.

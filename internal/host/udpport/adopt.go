@@ -46,7 +46,9 @@ func Inspect(items []store.Item, unusable func(store.Item, error)) (ports []*Inh
 		const smallest = 5 // with one queue
 		whole := len(group) >= smallest && len(group)%2 == 1
 		for i, it := range group {
-			whole = whole && len(it.FDs) == 1 && it.Detail() == i*groupLimit+len(group)
+			if len(it.FDs) != 1 || it.Detail() != i*groupLimit+len(group) {
+				whole = false
+			}
 		}
 		switch {
 		case !whole:
@@ -82,7 +84,8 @@ func (in *Inherited) Adopt(o Options, kernelLabel uint32) *Port {
 		o.Store.Claim(it)
 		s := &Socket{FD: it.FDs[0], Queue: ControlQueue, port: p, name: it.Name}
 		if i > 0 {
-			s.Queue, s.zero = (i-1)%(p.queues+1)+ControlQueue, i > p.queues+1
+			s.Queue = (i-1)%(p.queues+1) + ControlQueue
+			s.zero = i > p.queues+1
 		}
 		p.sockets = append(p.sockets, s)
 	}

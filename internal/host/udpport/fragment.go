@@ -62,14 +62,18 @@ func (s *Sender) fragment(p *Port, to Destination, header, inner, payload []byte
 	// The buffer holds the fragment header, and then the datagram.
 	whole := s.buffer[:fragmentHeaderSize+udpHeaderSize]
 	clear(whole)
-	whole = append(append(append(whole, header...), inner...), payload...)
-	own, datagram := whole[:fragmentHeaderSize], whole[fragmentHeaderSize:]
+	whole = append(whole, header...)
+	whole = append(whole, inner...)
+	whole = append(whole, payload...)
+	own := whole[:fragmentHeaderSize]
+	datagram := whole[fragmentHeaderSize:]
 	if len(datagram) > maxUDPSize {
 		return false
 	}
 	p.fillUDPHeader(datagram, &to)
 
-	h, parts := &s.messages[0], s.iovecs[:2]
+	h := &s.messages[0]
+	parts := s.iovecs[:2]
 	h.Iov = &parts[0]
 	h.SetIovlen(len(parts))
 	to.Port = 0 // a raw socket has none
@@ -81,7 +85,8 @@ func (s *Sender) fragment(p *Port, to Destination, header, inner, payload []byte
 		for offset := 0; offset < len(datagram); offset += fragmentPayload {
 			end := min(offset+fragmentPayload, len(datagram))
 			binary.BigEndian.PutUint16(own[2:], uint16(offset|flag(end < len(datagram))))
-			parts[0], parts[1] = iovec(own), iovec(datagram[offset:end])
+			parts[0] = iovec(own)
+			parts[1] = iovec(datagram[offset:end])
 			if _, errno := p.fragmenter.socket.send(s.messages[:1], true); errno != 0 {
 				return errno
 			}
@@ -94,7 +99,8 @@ func (p *Port) fillUDPHeader(datagram []byte, to *Destination) {
 	binary.BigEndian.PutUint16(datagram[0:], p.local.Port())
 	binary.BigEndian.PutUint16(datagram[2:], to.Port)
 	binary.BigEndian.PutUint16(datagram[4:], uint16(len(datagram)))
-	source, destination := p.local.Addr().As16(), to.Addr.As16()
+	source := p.local.Addr().As16()
+	destination := to.Addr.As16()
 	sum := packet.Sum(source[:], packet.Sum(destination[:], uint64(packet.UDP+len(datagram))))
 	checksum := ^packet.Fold(packet.Sum(datagram, sum))
 	if checksum == 0 {

@@ -39,7 +39,8 @@ func (r *Receiver) ICMPErrors(s *Socket) []ICMPError {
 	}
 	r.icmpErrors = r.icmpErrors[:0]
 	for i := range n {
-		h, e := &r.messages[i], &r.envelopes[i]
+		h := &r.messages[i]
+		e := &r.envelopes[i]
 		value := e.find(h, unix.IPPROTO_IPV6, unix.IPV6_RECVERR, int(unsafe.Sizeof(extendedError{})))
 		if value == nil {
 			continue

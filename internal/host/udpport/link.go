@@ -30,7 +30,8 @@ func (p *Port) SetLink(index int) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for i, s := range p.sockets {
-		if s.closeTwin(); index != 0 {
+		s.closeTwin()
+		if index != 0 {
 			s.twin = twins[i]
 		}
 	}
@@ -45,7 +46,8 @@ func (p *Port) SetLink(index int) error {
 // group last, where nothing is steered. It is connected to a port that sends nothing before it leaves the group.
 func (p *Port) openTwin(s *Socket, link int) (fd int, err error) {
 	const discardPort = 9
-	if fd, err = newSocket(); err != nil {
+	fd, err = newSocket()
+	if err != nil {
 		return 0, err
 	}
 	setBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer)

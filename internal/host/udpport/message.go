@@ -54,7 +54,8 @@ type envelope struct {
 
 // attachTo points h at the envelope, with size bytes of control messages.
 func (e *envelope) attachTo(h *mmsghdr, size int) {
-	h.Name, h.Namelen = (*byte)(unsafe.Pointer(&e.name)), unix.SizeofSockaddrInet6
+	h.Name = (*byte)(unsafe.Pointer(&e.name))
+	h.Namelen = unix.SizeofSockaddrInet6
 	h.Control = &e.control[0]
 	h.SetControllen(size)
 }
@@ -80,7 +81,8 @@ func (e *envelope) address(h *mmsghdr, to *Destination, label uint32) {
 func (e *envelope) extend(h *mmsghdr, level, kind int32, size int) []byte {
 	at := int(h.Controllen)
 	header := (*unix.Cmsghdr)(unsafe.Pointer(&e.control[at]))
-	header.Level, header.Type = level, kind
+	header.Level = level
+	header.Type = kind
 	header.SetLen(unix.CmsgLen(size))
 	h.SetControllen(at + unix.CmsgSpace(size))
 	return e.control[at+unix.CmsgLen(0):][:size]

@@ -26,9 +26,11 @@ func (p *Port) Overflows() uint64 {
 	if drops := p.memoryInfo(unix.SK_MEMINFO_DROPS); drops > o.drops {
 		rise := drops - o.drops
 		if full, ok := udpCounter("Udp6RcvbufErrors"); ok {
-			rise, o.full = min(rise, full-o.full), full
+			rise = min(rise, full-o.full)
+			o.full = full
 		}
-		o.drops, o.total = drops, o.total+rise
+		o.drops = drops
+		o.total += rise
 	}
 	return o.total
 }

@@ -153,7 +153,8 @@ func letKernelFragment(fd int) error {
 
 // newSocket returns a socket that sends the flow labels that it is given.
 func newSocket() (fd int, err error) {
-	if fd, err = unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
+	fd, err = unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
 		return 0, err
 	}
 	err = setOptions(fd,
@@ -297,7 +298,8 @@ func (p *Port) SetOffloads(on bool) {
 
 // SuspendGRO keeps UDP GRO off, whatever SetOffloads says.
 func (p *Port) SuspendGRO(suspend bool) {
-	if p.groSuspended.Swap(suspend) != suspend {
+	wasSuspended := p.groSuspended.Swap(suspend)
+	if wasSuspended != suspend {
 		_ = p.use(func() error {
 			p.applyGRO()
 			return nil
@@ -314,7 +316,8 @@ func (p *Port) applyGRO() {
 
 // KernelLabel returns the one flow label that the kernel picked for this port. It is for one goroutine at a time.
 func (p *Port) KernelLabel() (label uint32, err error) {
-	if label = p.PickedLabel(); label == 0 {
+	label = p.PickedLabel()
+	if label == 0 {
 		err = p.use(func() error {
 			label, err = p.leases.Pick(p.sockets[0].FD)
 			return err

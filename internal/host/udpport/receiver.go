@@ -106,11 +106,13 @@ func (r *Receiver) Receive(s *Socket) []Datagram {
 }
 
 func (r *Receiver) unpack(i int, zero bool) {
-	h, e := &r.messages[i], &r.envelopes[i]
+	h := &r.messages[i]
+	e := &r.envelopes[i]
 	d := Datagram{Source: e.name.addrPort(), Scope: e.name.scope, Zero: zero}
 	if value := e.find(h, unix.IPPROTO_IPV6, ipv6FlowInfo, 4); value != nil {
 		info := binary.BigEndian.Uint32(value)
-		d.Label, d.TrafficClass = info&packet.LabelMask, uint8(info>>20)
+		d.Label = info & packet.LabelMask
+		d.TrafficClass = uint8(info >> 20)
 	}
 	rest := r.slot(i)[:h.length]
 	size := len(rest)
@@ -124,7 +126,8 @@ func (r *Receiver) unpack(i int, zero bool) {
 	}
 	for {
 		size = min(size, len(rest))
-		d.Payload, rest = rest[:size:size], rest[size:]
+		d.Payload = rest[:size:size]
+		rest = rest[size:]
 		r.datagrams = append(r.datagrams, d)
 		if len(rest) == 0 {
 			return

@@ -43,11 +43,13 @@ func (r *Refusals) Poll(ports []uint16) (rise uint64, seen []Sighting) {
 		if r.counted {
 			rise = count - r.count
 		}
-		r.count, r.counted = count, true
+		r.count = count
+		r.counted = true
 	}
 	switch {
 	case r.listening > 0:
-		if seen = r.collect(); len(seen) > 0 || r.listening == 1 {
+		seen = r.collect()
+		if len(seen) > 0 || r.listening == 1 {
 			r.Close()
 			r.resting = restPolls
 		} else {
@@ -76,10 +78,12 @@ const udpHeaderSize = 8
 
 func (r *Refusals) listen(ports []uint16) {
 	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.IPPROTO_UDP)
-	if r.blind = err != nil; r.blind {
+	r.blind = err != nil
+	if r.blind {
 		return
 	}
-	r.fd, r.listening = fd, listenPolls
+	r.fd = fd
+	r.listening = listenPolls
 	// The program sees the UDP header at offset 0, and returns how much to keep.
 	program := []unix.SockFilter{
 		{Code: loadHalf, K: 6},
@@ -107,7 +111,8 @@ func (r *Refusals) collect() (seen []Sighting) {
 		e        envelope
 		messages [1]mmsghdr
 	)
-	data, h := iovec(header[:]), &messages[0]
+	data := iovec(header[:])
+	h := &messages[0]
 	h.Iov = &data
 	h.SetIovlen(1)
 	for range 16 * maxSightings {

@@ -74,9 +74,12 @@ func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
 		s.drain()
 		s.socket = socket
 	}
-	s.buffer = append(append(append(s.buffer, header...), inner...), payload...)
+	buffer := append(s.buffer, header...)
+	buffer = append(buffer, inner...)
+	s.buffer = append(buffer, payload...)
 
-	if n := len(s.runs); n > 0 && !to.Zero && !to.Fragment && !to.Unsegmented && p.segment.Load() {
+	allowsGSO := !to.Zero && !to.Fragment && !to.Unsegmented
+	if n := len(s.runs); n > 0 && allowsGSO && p.segment.Load() {
 		if r := &s.runs[n-1]; r.accepts(size) && r.to == *to {
 			r.count++
 			r.bytes += size
@@ -87,15 +90,22 @@ func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
 }
 
 func (r *run) accepts(size int) bool {
-	return 0 < size && size <= r.size && r.bytes == r.count*r.size &&
-		r.count < maxRunSegments && r.bytes+size <= maxRunBytes
+	if size <= 0 || size > r.size {
+		return false
+	}
+	if r.bytes != r.count*r.size { // A shorter datagram has ended the run.
+		return false
+	}
+	return r.count < maxRunSegments && r.bytes+size <= maxRunBytes
 }
 
 // Flush sends what is queued.
 func (s *Sender) Flush() Result {
 	s.drain()
 	result := s.result
-	s.result, s.waited, s.socket = Result{}, false, nil
+	s.result = Result{}
+	s.waited = false
+	s.socket = nil
 	return result
 }
 
@@ -108,7 +118,8 @@ func (s *Sender) drain() {
 			s.fail(r.count, err)
 		}
 	}
-	s.runs, s.buffer = s.runs[:0], s.buffer[:0]
+	s.runs = s.runs[:0]
+	s.buffer = s.buffer[:0]
 }
 
 func (s *Sender) sendRuns() error {
@@ -128,7 +139,8 @@ func (s *Sender) sendRuns() error {
 
 // prepare makes message i carry r.
 func (s *Sender) prepare(i int, r *run) {
-	h, e := &s.messages[i], &s.envelopes[i]
+	h := &s.messages[i]
+	e := &s.envelopes[i]
 	s.iovecs[i] = iovec(s.buffer[r.start:][:r.bytes])
 	h.Iov = &s.iovecs[i]
 	h.SetIovlen(1)
@@ -153,7 +165,8 @@ func (s *Sender) send(messages []mmsghdr) (int, unix.Errno) {
 // each datagram gets a try of its own.
 func (s *Sender) salvage(i int, cause unix.Errno) {
 	r := &s.runs[i]
-	if r.count == 1 || cause != unix.EIO && cause != unix.EINVAL && cause != unix.EMSGSIZE {
+	mayBeGSO := cause == unix.EIO || cause == unix.EINVAL || cause == unix.EMSGSIZE
+	if r.count == 1 || !mayBeGSO {
 		s.fail(r.count, cause)
 		return
 	}
