@@ -28,12 +28,18 @@ func appendGeneve(b []byte, h Header) []byte {
 	if h.Control {
 		flags |= flagControl
 	}
-	b = be.AppendUint32(be.AppendUint16(append(b, optionsLen/4, flags), h.Protocol), h.VNI<<8)
+	b = append(b, optionsLen/4, flags)
+	b = be.AppendUint16(b, h.Protocol)
+	b = be.AppendUint32(b, h.VNI<<8)
 	if h.HasTag {
-		b = be.AppendUint64(append(be.AppendUint16(b, optionClass), typeTag, TagLen/4-1), h.Tag)
+		b = be.AppendUint16(b, optionClass)
+		b = append(b, typeTag, TagLen/4-1)
+		b = be.AppendUint64(b, h.Tag)
 	}
 	if h.HasCRC {
-		b = be.AppendUint32(append(be.AppendUint16(b, optionClass), typeCRC, CRCLen/4-1), h.CRC)
+		b = be.AppendUint16(b, optionClass)
+		b = append(b, typeCRC, CRCLen/4-1)
+		b = be.AppendUint32(b, h.CRC)
 	}
 	return b
 }
@@ -67,12 +73,15 @@ func (h *Header) parseOptions(options []byte, criticalPromised bool) error {
 		if len(options) < length {
 			return ErrMalformed
 		}
-		ours, kind := be.Uint16(options) == optionClass, options[2]
+		ours := be.Uint16(options) == optionClass
+		kind := options[2]
 		switch {
 		case ours && kind == typeCRC && length == CRCLen:
-			h.HasCRC, h.CRC = true, be.Uint32(options[4:])
+			h.HasCRC = true
+			h.CRC = be.Uint32(options[4:])
 		case ours && kind == typeTag && length == TagLen:
-			h.HasTag, h.Tag = true, be.Uint64(options[4:])
+			h.HasTag = true
+			h.Tag = be.Uint64(options[4:])
 		case kind&typeCritical != 0:
 			return ErrUnknownOption
 		}
@@ -86,7 +95,10 @@ func (h *Header) parseOptions(options []byte, criticalPromised bool) error {
 }
 
 func looksLikeGeneve(b []byte) bool {
-	protocol := binary.BigEndian.Uint16(b[2:])
-	return b[0]>>6 == 0 &&
-		(protocol == ProtoIPv4 || protocol == ProtoIPv6 || protocol == ProtoEthernet || protocol == ProtoControl)
+	switch binary.BigEndian.Uint16(b[2:]) {
+	case ProtoIPv4, ProtoIPv6, ProtoEthernet, ProtoControl:
+		return b[0]>>6 == 0 // the version
+	default:
+		return false
+	}
 }

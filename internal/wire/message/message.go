@@ -109,11 +109,12 @@ const (
 	nonceAt  = encap.BaseLen + 8
 	fieldsAt = encap.BaseLen + 16
 
-	fieldHeaderLen    = 3
-	seenLen           = 20
-	authLen           = 8 + macLen
-	mtuLen, countsLen = 2, 56
-	addressesLen      = 32
+	fieldHeaderLen = 3
+	seenLen        = 20
+	authLen        = 8 + macLen
+	mtuLen         = 2
+	countsLen      = 56
+	addressesLen   = 32
 
 	// RequestLen is the least size of a request, Geneve header included, that leaves room for a plain Answer.
 	RequestLen = fieldsAt + fieldHeaderLen + seenLen + fieldHeaderLen + authLen
@@ -144,14 +145,19 @@ func (m *Message) Append(b []byte, size int, keys *Keys) []byte {
 	be := binary.BigEndian
 	start := len(b)
 	b = encap.Geneve.Append(b, encap.Header{VNI: m.VNI, Protocol: encap.ProtoControl, Control: true})
-	b = be.AppendUint16(append(b, version, byte(m.Kind)), uint16(m.Flags))
-	b = be.AppendUint64(be.AppendUint32(b, 0), m.Nonce)
+	b = append(b, version, byte(m.Kind))
+	b = be.AppendUint16(b, uint16(m.Flags))
+	b = be.AppendUint32(b, 0) // the CRC, which is filled in last
+	b = be.AppendUint64(b, m.Nonce)
 	if m.Kind == Answer {
-		b = be.AppendUint32(appendFieldHeader(b, fieldSeen, seenLen), uint32(m.Seen.TrafficClass)<<20|m.Seen.Label)
-		b = be.AppendUint64(be.AppendUint64(b, m.Seen.Damaged), m.Seen.Intact)
+		b = appendFieldHeader(b, fieldSeen, seenLen)
+		b = be.AppendUint32(b, uint32(m.Seen.TrafficClass)<<20|m.Seen.Label)
+		b = be.AppendUint64(b, m.Seen.Damaged)
+		b = be.AppendUint64(b, m.Seen.Intact)
 	}
 	if m.PathMTU != 0 {
-		b = be.AppendUint16(appendFieldHeader(b, fieldMTU, mtuLen), m.PathMTU)
+		b = appendFieldHeader(b, fieldMTU, mtuLen)
+		b = be.AppendUint16(b, m.PathMTU)
 	}
 	if m.Counts.Epoch != 0 {
 		b = appendFieldHeader(b, fieldCounts, countsLen)
@@ -160,17 +166,22 @@ func (m *Message) Append(b []byte, size int, keys *Keys) []byte {
 		}
 	}
 	if m.Addresses.From.IsValid() {
-		from, to := m.Addresses.From.As16(), m.Addresses.To.As16()
-		b = append(append(appendFieldHeader(b, fieldAddresses, addressesLen), from[:]...), to[:]...)
+		from := m.Addresses.From.As16()
+		to := m.Addresses.To.As16()
+		b = appendFieldHeader(b, fieldAddresses, addressesLen)
+		b = append(b, from[:]...)
+		b = append(b, to[:]...)
 	}
 	if len(m.Body) > 0 {
-		b = append(appendFieldHeader(b, fieldBody, len(m.Body)), m.Body...)
+		b = appendFieldHeader(b, fieldBody, len(m.Body))
+		b = append(b, m.Body...)
 	}
 	if keys == nil {
 		b = appendPadding(b, start+size-len(b), m.Nonce)
 	} else {
 		b = appendPadding(b, start+size-len(b)-fieldHeaderLen-authLen, m.Nonce)
-		b = be.AppendUint64(appendFieldHeader(b, fieldAuth, authLen), m.Sequence)
+		b = appendFieldHeader(b, fieldAuth, authLen)
+		b = be.AppendUint64(b, m.Sequence)
 		b = keys.appendMAC(b, b[start:])
 	}
 	be.PutUint32(b[start+crcAt:], checksum(b[start:]))
@@ -226,10 +237,17 @@ func Parse(datagram []byte, keys *Keys) (Message, error) {
 		return Message{}, ErrCRC
 	}
 	m, signed, err := Peek(datagram)
-	if err == nil && (signed != (keys != nil) || signed && !keys.verify(datagram)) {
+	if err != nil {
+		return m, err
+	}
+	hasKeys := keys != nil
+	if signed != hasKeys {
 		return Message{}, ErrAuth
 	}
-	return m, err
+	if signed && !keys.verify(datagram) {
+		return Message{}, ErrAuth
+	}
+	return m, nil
 }
 
 // Peek reads a message without checking its CRC or its signature, to learn which keys to Parse it with.
@@ -247,7 +265,8 @@ func Peek(datagram []byte) (m Message, signed bool, err error) {
 		Flags: Flags(be.Uint16(datagram[encap.BaseLen+2:])),
 		Nonce: be.Uint64(datagram[nonceAt:]),
 	}
-	if signed, err = m.parseFields(datagram[fieldsAt:]); err != nil {
+	signed, err = m.parseFields(datagram[fieldsAt:])
+	if err != nil {
 		return Message{}, false, err
 	}
 	return m, signed, nil
@@ -263,12 +282,18 @@ func (m *Message) parseFields(fields []byte) (signed bool, err error) {
 		if len(fields) < fieldHeaderLen || len(fields) < fieldHeaderLen+int(be.Uint16(fields[1:])) {
 			return false, ErrMalformed
 		}
-		field, value := fields[0], fields[fieldHeaderLen:][:be.Uint16(fields[1:])]
+		field := fields[0]
+		value := fields[fieldHeaderLen:][:be.Uint16(fields[1:])]
 		fields = fields[fieldHeaderLen+len(value):]
 		switch {
 		case field == fieldSeen && len(value) >= seenLen:
 			word := be.Uint32(value)
-			m.Seen = Seen{word & packet.LabelMask, uint8(word >> 20), be.Uint64(value[4:]), be.Uint64(value[12:])}
+			m.Seen = Seen{
+				Label:        word & packet.LabelMask,
+				TrafficClass: uint8(word >> 20),
+				Damaged:      be.Uint64(value[4:]),
+				Intact:       be.Uint64(value[12:]),
+			}
 		case field == fieldMTU && len(value) >= mtuLen:
 			m.PathMTU = be.Uint16(value)
 		case field == fieldCounts && len(value) >= countsLen && be.Uint64(value) != 0:
@@ -280,7 +305,8 @@ func (m *Message) parseFields(fields []byte) (signed bool, err error) {
 		case field == fieldBody:
 			m.Body = value
 		case field == fieldAuth && len(value) == authLen && len(fields) == 0:
-			m.Sequence, signed = be.Uint64(value), true
+			m.Sequence = be.Uint64(value)
+			signed = true
 		}
 	}
 	return signed, nil

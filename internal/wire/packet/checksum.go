@@ -31,7 +31,8 @@ func Sum(b []byte, initial uint64) uint64 {
 	}
 	var tail uint64
 	if len(b) >= 4 {
-		tail, b = uint64(le.Uint32(b)), b[4:]
+		tail = uint64(le.Uint32(b))
+		b = b[4:]
 	}
 	for i, value := range b {
 		tail += uint64(value) << (8 * i & 31)

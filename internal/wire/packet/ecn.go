@@ -28,7 +28,8 @@ func (l Layout) TrafficClass(b []byte) uint8 {
 // MergeECN applies the outer traffic class's ECN field to b (RFC 6040 §4.2).
 // It returns false if b must be dropped, because it cannot carry a congestion mark.
 func (l Layout) MergeECN(b []byte, outerClass uint8) bool {
-	outer, inner := outerClass&ECNMask, l.TrafficClass(b)&ECNMask
+	outer := outerClass & ECNMask
+	inner := l.TrafficClass(b) & ECNMask
 	switch {
 	case inner == notECT:
 		return outer != ce
@@ -47,5 +48,7 @@ func (l Layout) setECN(ip []byte, ecn uint8) {
 	be := binary.BigEndian
 	before := be.Uint16(ip)
 	ip[1] = ip[1]&^ECNMask | ecn
-	be.PutUint16(ip[10:], ^Fold(uint64(^be.Uint16(ip[10:]))+uint64(^before)+uint64(be.Uint16(ip))))
+	after := be.Uint16(ip)
+	checksum := be.Uint16(ip[10:])
+	be.PutUint16(ip[10:], ^Fold(uint64(^checksum)+uint64(^before)+uint64(after)))
 }

@@ -31,13 +31,23 @@ func (l Layout) Flow(b []byte) Tuple {
 	if hasPorts(l.Protocol) && !l.Fragment && len(b) >= l.Transport+4 {
 		copy(t[32:36], b[l.Transport:])
 	}
-	t[36], t[37] = l.Protocol, l.Version
+	t[36] = l.Protocol
+	t[37] = l.Version
 	return t
 }
 
 func hasPorts(protocol uint8) bool {
-	const dccp, sctp, udpLite = 33, 132, 136
-	return protocol == TCP || protocol == UDP || protocol == dccp || protocol == sctp || protocol == udpLite
+	const (
+		dccp    = 33
+		sctp    = 132
+		udpLite = 136
+	)
+	switch protocol {
+	case TCP, UDP, dccp, sctp, udpLite:
+		return true
+	default:
+		return false
+	}
 }
 
 // KeepAddresses reduces t to the 2-tuple of RFC 6438 §3.
@@ -45,8 +55,13 @@ func (t *Tuple) KeepAddresses() { clear(t[32:37]) }
 
 // IsUDP reports whether t is IPv6 UDP from one address to another's port. A fragment has no port to compare.
 func (t *Tuple) IsUDP(from netip.Addr, to netip.AddrPort, fragment bool) bool {
-	return t[36] == UDP && t[37] == 6 && (fragment || binary.BigEndian.Uint16(t[34:]) == to.Port()) &&
-		[16]byte(t[16:32]) == to.Addr().As16() && [16]byte(t[:16]) == from.As16()
+	if t[36] != UDP || t[37] != 6 {
+		return false
+	}
+	if !fragment && binary.BigEndian.Uint16(t[34:]) != to.Port() {
+		return false
+	}
+	return [16]byte(t[16:32]) == to.Addr().As16() && [16]byte(t[:16]) == from.As16()
 }
 
 // LabelMask covers the 20 bits of a flow label.

@@ -88,31 +88,54 @@ func (l *Layout) parseIPv4(ip []byte) {
 		return
 	}
 	fragment := binary.BigEndian.Uint16(ip[6:])
-	l.Version, l.Protocol, l.Transport = 4, ip[9], l.Network+headerLen
-	l.Fragment, l.Later = fragment&0x3fff != 0, fragment&0x1fff != 0
+	l.Version = 4
+	l.Protocol = ip[9]
+	l.Transport = l.Network + headerLen
+	l.Fragment = fragment&0x3fff != 0
+	l.Later = fragment&0x1fff != 0
+}
+
+// IPv6 extension headers (RFC 8200 §4).
+const (
+	hopByHopHeader    = 0
+	routingHeader     = 43
+	fragmentHeader    = 44
+	destinationHeader = 60
+)
+
+func isExtension(next uint8) bool {
+	switch next {
+	case hopByHopHeader, routingHeader, fragmentHeader, destinationHeader:
+		return true
+	default:
+		return false
+	}
 }
 
 func (l *Layout) parseIPv6(ip []byte) {
-	const hopByHop, routing, fragment, destination = 0, 43, 44, 60
-	next, offset := ip[6], IPv6Len
+	next := ip[6]
+	offset := IPv6Len
 	// Only the first fragment shows what lies past the fragment header, so the walk ends there.
 	for range maxExtensions {
-		extension := next == hopByHop || next == routing || next == fragment || next == destination
-		if !extension || l.Fragment || len(ip) < offset+8 {
+		if !isExtension(next) || l.Fragment || len(ip) < offset+8 {
 			break
 		}
 		length := 8
-		if next == fragment {
-			l.Fragment, l.Later = true, binary.BigEndian.Uint16(ip[offset+2:])&0xfff8 != 0
+		if next == fragmentHeader {
+			l.Fragment = true
+			l.Later = binary.BigEndian.Uint16(ip[offset+2:])&0xfff8 != 0
 		} else {
 			length += int(ip[offset+1]) * 8
 		}
 		if len(ip) < offset+length {
 			break
 		}
-		next, offset = ip[offset], offset+length
+		next = ip[offset]
+		offset += length
 	}
-	l.Version, l.Protocol, l.Transport = 6, next, l.Network+offset
+	l.Version = 6
+	l.Protocol = next
+	l.Transport = l.Network + offset
 }
 
 // End returns the offset at which b's IP packet ends by its own length field, which may lie.

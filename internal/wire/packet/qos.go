@@ -63,7 +63,8 @@ func (s DSCPSet) String() string {
 	for s != 0 {
 		first := s.First()
 		last := first + (^(s >> first)).First() - 1
-		if s &^= 2<<last - 1; last == first {
+		s &^= 2<<last - 1
+		if last == first {
 			runs = append(runs, fmt.Sprint(first))
 		} else {
 			runs = append(runs, fmt.Sprintf("%d-%d", first, last))

@@ -5,7 +5,11 @@ import "golang.org/x/sys/cpu"
 // sumBulk adds up the front of a large slice in the CPU's byte order, and returns the rest.
 // The socket path reads every payload byte twice, once at each end, just for this.
 func sumBulk(b []byte) (sum uint64, rest []byte) {
-	const block, worthwhile, most = 64, 256, 1 << 16
+	const (
+		block      = 64
+		worthwhile = 256
+		most       = 1 << 16
+	)
 	if len(b) < worthwhile || !cpu.X86.HasAVX2 {
 		return 0, b
 	}

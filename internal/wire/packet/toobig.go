@@ -14,6 +14,18 @@ const (
 	errorHopLimit = 64
 )
 
+// The types of ICMP (RFC 792) and ICMPv6 (RFC 4443 §2.1, RFC 4861 §4.5) that decide whether a message may be answered with an error.
+const (
+	icmpUnreachable      = 3
+	icmpSourceQuench     = 4
+	icmpRedirect         = 5
+	icmpTimeExceeded     = 11
+	icmpParameterProblem = 12
+
+	icmpv6FirstInformational = 128
+	icmpv6Redirect           = 137
+)
+
 // MaxErrorLen bounds the output of AppendTooBig.
 const MaxErrorLen = EthernetLen + 4*maxTags + MinMTU
 
@@ -21,7 +33,13 @@ const MaxErrorLen = EthernetLen + 4*maxTags + MinMTU
 // with an ICMP error. Otherwise the tunnel must fragment (RFC 2473 §7), or the packet would vanish.
 func (l Layout) Refusable(b []byte, size int) bool {
 	const dontFragment = 0x40
-	return (l.Version == 6 && size > MinMTU || l.Version == 4 && b[l.Network+6]&dontFragment != 0) && l.answerable(b)
+	switch l.Version {
+	case 4:
+		return b[l.Network+6]&dontFragment != 0 && l.answerable(b)
+	case 6:
+		return size > MinMTU && l.answerable(b)
+	}
+	return false
 }
 
 // AppendTooBig appends to out the ICMP error that tells b's sender to keep to mtu, framed as b is.
@@ -51,7 +69,10 @@ func (l Layout) multicast(b []byte) bool {
 }
 
 func (l Layout) answerable(b []byte) bool {
-	if l.Version == 0 || l.Version == 4 && l.Later || l.multicast(b) || !unicast(l.address(b, 0)) {
+	if l.Version == 0 || l.Version == 4 && l.Later {
+		return false
+	}
+	if l.multicast(b) || !unicast(l.address(b, 0)) {
 		return false
 	}
 	if l.Later || len(b) <= l.Transport {
@@ -60,11 +81,20 @@ func (l Layout) answerable(b []byte) bool {
 	kind := b[l.Transport]
 	switch {
 	case l.Version == 4 && l.Protocol == ICMP:
-		return kind != 3 && kind != 4 && kind != 5 && kind != 11 && kind != 12
+		return !isICMPv4Error(kind)
 	case l.Version == 6 && l.Protocol == ICMPv6:
-		return kind >= 128 && kind != 137
+		return kind >= icmpv6FirstInformational && kind != icmpv6Redirect
 	}
 	return true
+}
+
+func isICMPv4Error(kind uint8) bool {
+	switch kind {
+	case icmpUnreachable, icmpSourceQuench, icmpRedirect, icmpTimeExceeded, icmpParameterProblem:
+		return true
+	default:
+		return false
+	}
 }
 
 // address returns the source (0) or the destination (1).

@@ -164,21 +164,49 @@ func Decode(b []byte) (Record, error) {
 	return r, nil
 }
 
+// The bounds of Findings.
+const (
+	minMTU     = 1280
+	maxMTU     = 65535
+	allSteps   = 7
+	maxPorts   = 64
+	maxTable   = 256
+	maxFailure = 3
+)
+
 // Check says what no daemon could have found, if anything.
 func (f *Findings) Check() error {
-	const minMTU, maxMTU, allSteps, maxPorts, maxTable, maxFailure = 1280, 65535, 7, 64, 256, 3
-	isShare := func(x float64) bool { return x >= 0 && x <= 1 }
-	switch l := f.Legs; {
-	case f.MTU < minMTU || f.MTU > maxMTU || f.PeerMTU < 0 || f.PeerMTU > maxMTU:
+	mtuFits := minMTU <= f.MTU && f.MTU <= maxMTU
+	peerMTUFits := 0 <= f.PeerMTU && f.PeerMTU <= maxMTU
+	portsFit := 0 < len(f.SourcePorts) && len(f.SourcePorts) <= maxPorts
+	// The first port is never unproven, and no bit lies beyond the last.
+	unprovenFits := f.Unproven&1 == 0 && f.Unproven>>len(f.SourcePorts) == 0
+	switch {
+	case !mtuFits || !peerMTUFits:
 		return errors.New("an MTU is out of range")
 	case f.Steps > allSteps || !isShare(f.Cured):
 		return errors.New("the steps are not known")
-	case len(f.SourcePorts) == 0 || len(f.SourcePorts) > maxPorts || f.Unproven&1 != 0 || f.Unproven>>len(f.SourcePorts) != 0:
+	case !portsFit || !unprovenFits:
 		return errors.New("the source ports do not fit")
-	case len(f.Table) > maxTable || len(f.Table) > 0 && l == nil:
+	case len(f.Table) > maxTable || len(f.Table) > 0 && f.Legs == nil:
 		return errors.New("the table of entropies does not fit")
-	case l != nil && (l.Failure < 1 || l.Failure > maxFailure || !isShare(l.Failing) || l.Size < 0 || l.Size > maxMTU || l.PerLoss <= 0 || l.PerPass >= 0):
+	case f.Legs != nil && !f.Legs.valid():
 		return errors.New("the fault of the legs is not known")
 	}
 	return nil
 }
+
+func (l *LegFault) valid() bool {
+	if l.Failure < 1 || l.Failure > maxFailure {
+		return false
+	}
+	if l.Size < 0 || l.Size > maxMTU {
+		return false
+	}
+	if l.PerLoss <= 0 || l.PerPass >= 0 {
+		return false
+	}
+	return isShare(l.Failing)
+}
+
+func isShare(x float64) bool { return x >= 0 && x <= 1 }
