@@ -57,9 +57,11 @@ func (c Config) Validate() error {
 	}
 	v.checkEndpoint()
 	for i, s := range slices.Backward(c.Tunnels) {
-		v.names[s.Name], v.ports[s.Port] = i, i
+		v.names[s.Name] = i
+		v.ports[s.Port] = i
 		for _, path := range specPathsOf(s) {
-			v.paths[path], v.vnis[specTunnel{path, s.VNI}] = i, i
+			v.paths[path] = i
+			v.vnis[specTunnel{path, s.VNI}] = i
 		}
 		v.onPort[specVNI{s.Port, s.VNI}] = i
 		if s.Roaming {
@@ -219,7 +221,11 @@ func (v *validator) checkKeys(keys []Key) {
 
 func (v *validator) checkSourcePorts(s Spec) {
 	r := s.SourcePorts
-	if r == (PortRange{}) || !v.checkPortRanges("source_ports", r) {
+	if r == (PortRange{}) {
+		return
+	}
+	valid := v.checkPortRanges("source_ports", r)
+	if !valid {
 		return
 	}
 	if s.FixedSourcePort {

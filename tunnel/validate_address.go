@@ -77,15 +77,18 @@ func remoteProblem(remote string) (netip.Addr, string) {
 }
 
 func (v *validator) checkOuterAddresses(s Spec) {
-	if s.Local.IsValid() && len(s.Locals) > 0 || s.Remote != "" && len(s.Remotes) > 0 {
+	localTwice := s.Local.IsValid() && len(s.Locals) > 0
+	remoteTwice := s.Remote != "" && len(s.Remotes) > 0
+	if localTwice || remoteTwice {
 		v.refuse("remote", "or local is given both as one value and as a list; keep one of the two")
 		return
 	}
 	remotesFit := v.checkList(s, "remote", s.remotes(), canonicalRemote, func(remote string) string {
-		if _, problem := remoteProblem(remote); remote != "" || !s.Roaming || len(s.Remotes) > 0 {
-			return problem
+		if remote == "" && s.Roaming && len(s.Remotes) == 0 {
+			return "" // A roaming peer needs no configured address.
 		}
-		return ""
+		_, problem := remoteProblem(remote)
+		return problem
 	})
 	if !s.Local.IsValid() && len(s.Locals) == 0 {
 		return
@@ -103,7 +106,8 @@ func (v *validator) checkOuterAddresses(s Spec) {
 
 // checkList reports whether the items of local or remote are fit for use.
 func (v *validator) checkList(s Spec, key string, items []string, canonical, problemOf func(string) string) bool {
-	before, seen := len(v.errs), map[string]bool{}
+	before := len(v.errs)
+	seen := map[string]bool{}
 	switch {
 	case len(items) > specMaxAddresses:
 		v.refuse(key, "has %d items; keep at most %d", len(items), specMaxAddresses)
@@ -190,7 +194,9 @@ func (v *validator) checkInnerAddresses(s Spec) {
 			v.refuse("addresses", "holds %v, the peer's outer address; give the tunnel addresses of its own", addr)
 		}
 		own[prefix.Addr()] = true
-		hasProbeFamily = hasProbeFamily || prefix.Addr().Is4() == s.ProbeAddress.Is4()
+		if prefix.Addr().Is4() == s.ProbeAddress.Is4() {
+			hasProbeFamily = true
+		}
 	}
 	switch probe := s.ProbeAddress; {
 	case !probe.IsValid() || s.Peer != PeerStandard:
@@ -204,9 +210,11 @@ func (v *validator) checkInnerAddresses(s Spec) {
 }
 
 func (v *validator) checkVRF(s Spec) {
+	if s.VRF == "" {
+		return
+	}
 	_, isTunnel := v.names[s.VRF]
 	switch problem := deviceNameProblem(s.VRF); {
-	case s.VRF == "":
 	case problem != "":
 		v.refuse("vrf", "%s", problem)
 	case isTunnel:

@@ -40,7 +40,7 @@ func specPathsOf(s Spec) (paths []specPath) {
 	for _, local := range s.locals() {
 		for _, remote := range s.remotes() {
 			if remote != "" && s.Port != 0 {
-				paths = append(paths, specPath{canonicalLocal(local), canonicalRemote(remote), s.VRF, s.Port})
+				paths = append(paths, specPath{local: canonicalLocal(local), remote: canonicalRemote(remote), vrf: s.VRF, port: s.Port})
 			}
 		}
 	}

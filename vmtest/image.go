@@ -32,10 +32,12 @@ type image struct {
 
 // buildImage fetches what the cache lacks, and builds the programs under test and an initramfs in dir.
 func buildImage(dir, version string, o options) (img image, err error) {
-	if img.root, err = fetch("root", "root"); err != nil {
+	img.root, err = fetch("root", "root")
+	if err != nil {
 		return img, err
 	}
-	if img.kernel, err = fetch("linux-"+version, "kernel", kernels[version]); err != nil {
+	img.kernel, err = fetch("linux-"+version, "kernel", kernels[version])
+	if err != nil {
 		return img, err
 	}
 	// The files that the guest lays over its root.

@@ -65,13 +65,15 @@ func run(versions []string, o options) error {
 	}
 	defer os.RemoveAll(dir)
 	if o.nfpm != "" {
-		if o.oldDeb, err = packageLatestRelease(dir, o.nfpm); err != nil {
+		o.oldDeb, err = packageLatestRelease(dir, o.nfpm)
+		if err != nil {
 			return err
 		}
 	}
 	images := make([]image, len(versions))
 	for i, version := range versions {
-		if images[i], err = buildImage(filepath.Join(dir, version), version, o); err != nil {
+		images[i], err = buildImage(filepath.Join(dir, version), version, o)
+		if err != nil {
 			return err
 		}
 	}
@@ -80,7 +82,8 @@ func run(versions []string, o options) error {
 
 // bootAll runs the guests side by side, since each keeps only one core busy. The first one's output is shown as it comes.
 func bootAll(versions []string, images []image, o options) error {
-	failures, later := make([]error, len(images)), make([]strings.Builder, len(images))
+	failures := make([]error, len(images))
+	later := make([]strings.Builder, len(images))
 	var guests sync.WaitGroup
 	for i, version := range versions {
 		var out io.Writer = &later[i]

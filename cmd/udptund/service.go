@@ -21,8 +21,10 @@ const serviceUser = "udptund"
 // It has nothing to say about a file elsewhere, to another user, or without the package.
 func checkAsService(path string) error {
 	path, err := filepath.Abs(path)
-	account, missing := user.Lookup(serviceUser)
-	if err != nil || missing != nil || os.Geteuid() != 0 || filepath.Dir(path) != filepath.Dir(config.DefaultPath) {
+	account, lookupErr := user.Lookup(serviceUser)
+	packageInstalled := lookupErr == nil
+	inServiceFolder := err == nil && filepath.Dir(path) == filepath.Dir(config.DefaultPath)
+	if !packageInstalled || !inServiceFolder || os.Geteuid() != 0 {
 		return nil
 	}
 	result := make(chan error)
@@ -49,7 +51,8 @@ func accessFilesAs(account *user.User) error {
 	}
 	groups := make([]int, len(names))
 	for i, name := range names {
-		if groups[i], err = strconv.Atoi(name); err != nil {
+		groups[i], err = strconv.Atoi(name)
+		if err != nil {
 			return err
 		}
 	}

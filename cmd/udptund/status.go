@@ -45,8 +45,10 @@ With a NAME, show that tunnel in full, with its recent changes and their causes.
 
 func showStatus(ctx context.Context, out io.Writer, client *control.Client, query control.Query, asJSON bool) error {
 	status, err := client.Status(ctx, query)
+	if err != nil {
+		return err
+	}
 	switch {
-	case err != nil:
 	case asJSON:
 		err = writeJSON(out, status, "  ")
 	case query.Name != "":

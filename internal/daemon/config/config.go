@@ -87,7 +87,8 @@ func parse(path string, data []byte) (File, error) {
 		e := readTunnel(t)
 		if e.keyFile != "" {
 			var err error
-			if e.Keys, err = ring.load(resolve(folder, e.keyFile)); err != nil {
+			e.Keys, err = ring.load(resolve(folder, e.keyFile))
+			if err != nil {
 				t.refuse("key_file", err.Error())
 			}
 		}
@@ -104,7 +105,9 @@ func parse(path string, data []byte) (File, error) {
 func readTunnel(t *table) entry {
 	e := entry{Spec: tunnel.NewSpec("", "")}
 	if encap, _ := text(t.settings["encap"].value); strings.EqualFold(encap, string(tunnel.EncapVXLAN)) {
-		e.Port, e.Mode, e.Peer = vxlanPort, tunnel.ModeTAP, tunnel.PeerStandard
+		e.Port = vxlanPort
+		e.Mode = tunnel.ModeTAP
+		e.Peer = tunnel.PeerStandard
 	}
 	readKeys(t, tunnelKeys, &e)
 	t.require("name", `name = "tun0"`)

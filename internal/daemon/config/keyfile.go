@@ -24,8 +24,11 @@ func (r keyring) load(path string) ([]tunnel.Key, error) {
 	}
 	var keys []tunnel.Key
 	for line := range strings.Lines(decodeText(data)) {
-		switch line = strings.TrimSpace(line); {
-		case line == "":
+		line = strings.TrimSpace(line)
+		if line == "" {
+			continue
+		}
+		switch {
 		case printable.String(line) != line:
 			return nil, errors.New("is not plain text; make a key with `head -c 32 /dev/urandom | base64`")
 		case strings.HasPrefix(line, "#"):

@@ -87,7 +87,8 @@ func readLocal(e *entry, value any) (err error) {
 	})
 	if len(e.Locals) == 1 {
 		if addr, err := netip.ParseAddr(e.Locals[0]); err == nil {
-			e.Local, e.Locals = addr, nil
+			e.Local = addr
+			e.Locals = nil
 		}
 	}
 	return err
@@ -127,22 +128,27 @@ func listenAddress(value any) (string, error) {
 	}
 	host, portText, _ := net.SplitHostPort(s)
 	port, portErr := strconv.ParseUint(portText, 10, 16)
+	validPort := portErr == nil && port != 0
+	validHost := true
 	if addr, err := netip.ParseAddr(host); err == nil {
 		host = addr.String()
-	} else if host = strings.ToLower(host); strings.Trim(host, "abcdefghijklmnopqrstuvwxyz0123456789.-_") != "" {
-		port = 0
+	} else {
+		host = strings.ToLower(host)
+		validHost = strings.Trim(host, "abcdefghijklmnopqrstuvwxyz0123456789.-_") == ""
 	}
-	if portErr != nil || port == 0 || printable.String(host) != host {
+	if !validPort || !validHost || printable.String(host) != host {
 		return "", errors.New(`is not an address and a port; write it like "[::1]:9681", or ":9681" for every address`)
 	}
 	return net.JoinHostPort(host, strconv.FormatUint(port, 10)), nil
 }
 
 func portRange(value any) (tunnel.PortRange, error) {
-	first, last := value, value
+	first := value
+	last := value
 	if s, ok := value.(string); ok {
 		if low, high, isRange := strings.Cut(s, "-"); isRange {
-			first, last = low, high
+			first = low
+			last = high
 		}
 	}
 	port := number[uint16](1, math.MaxUint16)
@@ -159,7 +165,8 @@ func readSourcePorts(e *entry, value any) (err error) {
 		e.FixedSourcePort = word == "fixed"
 		return nil
 	}
-	if e.SourcePorts, err = portRange(value); err != nil {
+	e.SourcePorts, err = portRange(value)
+	if err != nil {
 		return fmt.Errorf(`%w, or "auto" or "fixed"`, err)
 	}
 	return nil
@@ -183,7 +190,8 @@ func readDSCP(e *entry, value any) error {
 	if err != nil || n < 0 || n >= packet.CodePoints {
 		return errors.New(`is not a code point; use a number from 0 to 63, or "inherit"`)
 	}
-	e.FixedDSCP, e.DSCP = true, uint8(n)
+	e.FixedDSCP = true
+	e.DSCP = uint8(n)
 	return nil
 }
 

@@ -41,7 +41,8 @@ func (r *report) add(line int, t *table, message string) {
 
 func (r *report) stop(line int, message string) {
 	if !r.stopped {
-		r.stopped, r.last = true, fault{line: line, message: message}
+		r.stopped = true
+		r.last = fault{line: line, message: message}
 	}
 }
 
@@ -71,18 +72,23 @@ func nearest(word string, candidates []string) string {
 	if len(word) > maxKeyLength {
 		return ""
 	}
-	best, bestDistance := "", max(1, len(word)/3)+1
+	best := ""
+	bestDistance := max(1, len(word)/3) + 1
 	for _, c := range candidates {
 		if d := editDistance(word, c); d < bestDistance {
-			best, bestDistance = c, d
+			best = c
+			bestDistance = d
 		}
+	}
+	if best != "" || len(word) < 3 {
+		return best
 	}
 	for _, c := range candidates {
-		if best == "" && len(word) >= 3 && (strings.Contains(c, word) || strings.Contains(word, c)) {
-			best = c
+		if strings.Contains(c, word) || strings.Contains(word, c) {
+			return c
 		}
 	}
-	return best
+	return ""
 }
 
 // editDistance counts insertions, deletions, replacements and swaps of neighbours.
@@ -96,7 +102,7 @@ func editDistance(a, b string) int {
 				d[i][j] = i + j
 			case a[i-1] == b[j-1]:
 				d[i][j] = d[i-1][j-1]
-			case i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1]:
+			case endsSwapped(a[:i], b[:j]):
 				d[i][j] = 1 + min(d[i-2][j-2], d[i-1][j], d[i][j-1])
 			default:
 				d[i][j] = 1 + min(d[i-1][j-1], d[i-1][j], d[i][j-1])
@@ -104,4 +110,12 @@ func editDistance(a, b string) int {
 		}
 	}
 	return d[len(a)][len(b)]
+}
+
+// endsSwapped reports whether a ends in the last two bytes of b, in the other order.
+func endsSwapped(a, b string) bool {
+	if len(a) < 2 || len(b) < 2 {
+		return false
+	}
+	return a[len(a)-1] == b[len(b)-2] && a[len(a)-2] == b[len(b)-1]
 }

@@ -54,7 +54,9 @@ type scanner struct {
 func (sc *scanner) next() statement {
 	s := statement{line: sc.line}
 	sc.out = sc.out[:0]
-	depth, values, keyStart := 0, 0, 0
+	depth := 0
+	values := 0
+	keyStart := 0
 	for ended := false; !ended && sc.rest != "" && s.excess == ""; {
 		switch sc.rest[0] {
 		case '#':

@@ -50,7 +50,8 @@ type document struct {
 
 func readDocument(text string, faults *report) *document {
 	d := &document{faults: faults}
-	d.daemon, d.zeroChecksum = d.newTable(daemonSection, 0), d.newTable(zeroChecksumSection, 0)
+	d.daemon = d.newTable(daemonSection, 0)
+	d.zeroChecksum = d.newTable(zeroChecksumSection, 0)
 	var current *table // nil before the first header, and under a bad one
 	atTop := true
 	for s := range statements(text) {
@@ -60,7 +61,8 @@ func readDocument(text string, faults *report) *document {
 		}
 		switch values := d.parse(s, current); {
 		case s.isHeader():
-			current, atTop = d.enter(s, values), false
+			current = d.enter(s, values)
+			atTop = false
 		case atTop:
 			d.setTables(s.line, values)
 		case current != nil:
@@ -85,9 +87,11 @@ func (d *document) parse(s statement, current *table) map[string]any {
 	if err == nil {
 		return values
 	}
-	line, detail := s.line, err.Error()
+	line := s.line
+	detail := err.Error()
 	if syntax := (toml.ParseError{}); errors.As(err, &syntax) {
-		line, detail = s.line+max(syntax.Position.Line, 1)-1, syntax.Message
+		line = s.line + max(syntax.Position.Line, 1) - 1
+		detail = syntax.Message
 	}
 	if s.isHeader() {
 		d.faults.add(line, nil, "this is not a table header; write [daemon], [zero_checksum] or [[tunnel]] on a line of its own")
@@ -145,7 +149,8 @@ func (d *document) enter(s statement, header map[string]any) *table {
 }
 
 func (d *document) open(line int, name string) *table {
-	switch name = strings.ToLower(name); name {
+	name = strings.ToLower(name)
+	switch name {
 	case daemonSection.name:
 		return d.daemon
 	case zeroChecksumSection.name:
@@ -208,15 +213,17 @@ func (t *table) duplicateHint(key string) string {
 
 // unknownKey leaves the value out, which may be a secret.
 func unknownKey(key string, known []string) string {
-	candidates, headers := slices.Clone(known), map[string]string{}
+	candidates := slices.Clone(known)
+	headers := map[string]string{}
 	for _, s := range sections {
 		for _, k := range s.keys {
-			candidates, headers[k] = append(candidates, k), s.header
+			candidates = append(candidates, k)
+			headers[k] = s.header
 		}
 	}
 	unknown := "unknown key " + shorten(literal(key))
 	switch near := nearest(key, candidates); {
-	case near == "":
+	case near == "": // There is nothing to suggest.
 	case near == key:
 		return fmt.Sprintf("%s is in the wrong place; move it under %s", key, headers[key])
 	case slices.Contains(known, near):

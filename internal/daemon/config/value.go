@@ -52,7 +52,8 @@ func choice[T ~string](allowed ...T) func(any) (T, error) {
 	}
 	return func(value any) (T, error) {
 		word, _ := text(value)
-		if word = strings.ToLower(word); slices.Contains(words, word) {
+		word = strings.ToLower(word)
+		if slices.Contains(words, word) {
 			return T(word), nil
 		}
 		last := len(words) - 1
@@ -78,7 +79,8 @@ func integer(value any) (int64, error) {
 	digits, _ := text(value)
 	base := 10
 	if hex, ok := strings.CutPrefix(strings.ToLower(digits), "0x"); ok {
-		digits, base = hex, 16
+		digits = hex
+		base = 16
 	}
 	n, err := strconv.ParseInt(strings.ReplaceAll(digits, "_", ""), base, 64)
 	if err != nil && !errors.Is(err, strconv.ErrRange) {

@@ -106,9 +106,11 @@ func (s *Successor) Offer(items []store.Item) (release func(), err error) {
 }
 
 func (s *Successor) send(items []store.Item) error {
-	o, fds := offer{Namespace: namespaceInode()}, []int{}
+	o := offer{Namespace: namespaceInode()}
+	fds := []int{}
 	for _, it := range items {
-		o.Names, fds = append(o.Names, slices.Repeat([]string{it.Name}, len(it.FDs))...), append(fds, it.FDs...)
+		o.Names = append(o.Names, slices.Repeat([]string{it.Name}, len(it.FDs))...)
+		fds = append(fds, it.FDs...)
 	}
 	if err := json.NewEncoder(s.conn).Encode(response[offer]{Result: o}); err != nil {
 		return err

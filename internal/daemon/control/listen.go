@@ -44,7 +44,9 @@ func Listen(path string) (*net.UnixListener, error) {
 		case err == nil:
 			return listener, nil
 		case errors.Is(err, errLive) && time.Since(start) < livePatience:
+			continue
 		case errors.Is(err, errLocked) && time.Since(start) < lockPatience:
+			continue
 		case errors.Is(err, fs.ErrPermission):
 			return nil, badPathError{fmt.Errorf("control socket %s: %w; run as root, or set control_socket to a path that this user may write", path, err)}
 		case errors.Is(err, unix.EROFS), errors.Is(err, unix.ENOTDIR):

@@ -78,7 +78,8 @@ func (p *Predecessor) receive() error {
 			return err
 		}
 		for _, fd := range fds[:min(len(fds), len(names))] {
-			p.Items, names = append(p.Items, store.Item{Name: names[0], FDs: []int{fd}}), names[1:]
+			p.Items = append(p.Items, store.Item{Name: names[0], FDs: []int{fd}})
+			names = names[1:]
 		}
 	}
 	return p.takeListener()
@@ -106,7 +107,8 @@ func (p *Predecessor) takeListener() error {
 	defer file.Close()
 	p.Items = slices.Delete(p.Items, i, i+1)
 	listener, err := net.FileListener(file)
-	if p.Listener, _ = listener.(*net.UnixListener); p.Listener == nil {
+	p.Listener, _ = listener.(*net.UnixListener)
+	if p.Listener == nil {
 		return fmt.Errorf("what it passed for its control socket is none: %w", err)
 	}
 	return nil

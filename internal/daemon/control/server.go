@@ -44,7 +44,8 @@ func serveClient(ctx context.Context, conn *net.UnixConn, listener *net.UnixList
 	req, err := readRequest(conn)
 	var reply response[any]
 	if err == nil && req.Command == commandHandOver {
-		if err = serveSuccessor(conn, listener, daemon); err == nil {
+		err = serveSuccessor(conn, listener, daemon)
+		if err == nil {
 			return nil
 		}
 	} else if err == nil {
@@ -91,7 +92,8 @@ func answer(ctx context.Context, daemon Daemon, req request) (any, error) {
 }
 
 func narrow(status Status, query Query) (Status, error) {
-	tunnels, ports := status.Tunnels, status.Ports
+	tunnels := status.Tunnels
+	ports := status.Ports
 	if query.Name != "" {
 		found, err := find(status, query.Name)
 		if err != nil {

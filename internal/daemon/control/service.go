@@ -29,7 +29,8 @@ func Advertise(socket string) (withdraw func(), err error) {
 		return func() {}, nil
 	}
 	withdraw = func() { _ = os.Remove(link) }
-	if socket, err = filepath.Abs(socket); err != nil {
+	socket, err = filepath.Abs(socket)
+	if err != nil {
 		return withdraw, err
 	}
 	// A daemon that was killed may have had our process id.

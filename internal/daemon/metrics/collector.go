@@ -94,7 +94,8 @@ type collector func() Snapshot
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
-	snapshot, out := c(), sink(ch)
+	snapshot := c()
+	out := sink(ch)
 	out.put(buildInfo, 1, snapshot.Version)
 	out.put(reloadOK, flag(!snapshot.ReloadFailed))
 	out.put(checksumErrors, float64(snapshot.UDPChecksumErrors))

@@ -106,7 +106,8 @@ func (s *Server) Start(snapshot func() Snapshot, log hclog.Logger) {
 func (s *Server) Close() {
 	close(s.closed)
 	s.http.Close()
-	if s.serving.Wait(); s.listener != nil {
+	s.serving.Wait()
+	if s.listener != nil {
 		s.listener.Close() // in case Serve never had it
 	}
 }

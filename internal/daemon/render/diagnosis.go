@@ -63,10 +63,12 @@ func (p *page) walk(direction string, d tunnel.Direction) {
 	}
 	var rows [][]span
 	for i, hop := range d.Hops {
-		router, seen := hop.Router.String(), span{"did not see zero checksums", caution}
+		router := hop.Router.String()
+		seen := span{"did not see zero checksums", caution}
 		switch {
 		case !hop.Router.IsValid():
-			router, seen = "*", span{"no answer", plain}
+			router = "*"
+			seen = span{"no answer", plain}
 		case hop.Router == d.LastRouter:
 			seen = span{"the last to see zero checksums", bad}
 		case hop.SawZero:

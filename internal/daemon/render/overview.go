@@ -16,7 +16,8 @@ const maxTroubles = 5
 // Summary counts the tunnels by state: "3 tunnels: 2 up (1 sending zero checksums), 1 down".
 func Summary(status tunnel.Status) string {
 	states := map[string]int{}
-	zero, warned := 0, 0
+	zero := 0
+	warned := 0
 	for _, t := range status.Tunnels {
 		states[t.State]++
 		if t.State == "up" && t.SendChecksum == "zero" {
@@ -91,7 +92,8 @@ func (p *page) troubles(tunnels []tunnel.TunnelStatus) {
 			unexplained = append(unexplained, names...)
 			continue
 		}
-		first, example := alike[cause][0], ""
+		first := alike[cause][0]
+		example := ""
 		if len(names) > 1 {
 			example = ". Taking " + first.Name + ":"
 		}

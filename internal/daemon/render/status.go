@@ -74,7 +74,8 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 
 func (p *page) paths(t tunnel.TunnelStatus, now time.Time) {
 	for i := 0; i < len(t.Paths) && len(t.Paths) > 1; i++ {
-		path, tone := t.Paths[i], plain
+		path := t.Paths[i]
+		tone := plain
 		text := fmt.Sprintf("%s -> %s: %s", cmp.Or(path.Local, "(no address yet)"), path.Remote, path.State)
 		if path.InUse {
 			text += ", in use"
@@ -83,7 +84,8 @@ func (p *page) paths(t tunnel.TunnelStatus, now time.Time) {
 			text += fmt.Sprintf("; %s checksums, round trip %s, jitter %s", path.SendChecksum, roundTrip(path.RTTMillis), roundTrip(path.JitterMillis))
 		}
 		if path.Detail != "" {
-			text, tone = text+"; "+path.Detail, caution
+			text += "; " + path.Detail
+			tone = caution
 		}
 		p.field(fmt.Sprint("path ", i+1), tone, text)
 	}
@@ -114,7 +116,8 @@ func (p *page) history(changes []tunnel.Change, zone *time.Location) {
 
 func (p *page) ports(ports []tunnel.PortStatus) {
 	for _, port := range ports {
-		drops, icmp := causes(port.Drops), reports(port.ICMP)
+		drops := causes(port.Drops)
+		icmp := reports(port.ICMP)
 		if drops == "" && icmp == "" {
 			continue
 		}

@@ -25,7 +25,11 @@ func scaled(value float64, unit string) string {
 
 // age writes the time since then in its two largest units.
 func age(then, now time.Time) string {
-	const minute, hour, day = 60, 60 * 60, 24 * 60 * 60
+	const (
+		minute = 60
+		hour   = 60 * minute
+		day    = 24 * hour
+	)
 	switch s := int64(max(now.Sub(then), 0) / time.Second); {
 	case s < minute:
 		return fmt.Sprintf("%ds", s)
