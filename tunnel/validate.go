@@ -97,7 +97,7 @@ type validator struct {
 	errs            []error
 }
 
-func (v *validator) refuse(key, format string, args ...any) {
+func (v *validator) reject(key, format string, args ...any) {
 	err := &ConfigError{Tunnel: v.index, Key: key, Problem: fmt.Sprintf(format, args...)}
 	if v.index >= 0 {
 		err.name = v.cfg.Tunnels[v.index].Name
@@ -107,7 +107,7 @@ func (v *validator) refuse(key, format string, args ...any) {
 
 func requireOneOf[T ~string](v *validator, key string, value T, allowed ...T) {
 	if !slices.Contains(allowed, value) {
-		v.refuse(key, "is not known; use one of %q", allowed)
+		v.reject(key, "is not known; use one of %q", allowed)
 	}
 }
 
@@ -118,14 +118,14 @@ func (v *validator) checkEndpoint() {
 	v.checkPortRanges("send_ports", v.cfg.SendZeroPorts...)
 	v.checkPortRanges("receive_ports", v.cfg.ReceiveZeroPorts...)
 	if v.cfg.ChecksummedLimit < 0 {
-		v.refuse("checksummed_limit", "is negative; give packets per second, or 0 for no limit")
+		v.reject("checksummed_limit", "is negative; give packets per second, or 0 for no limit")
 	}
 }
 
 func (v *validator) checkPortRanges(key string, ranges ...PortRange) bool {
 	for _, r := range ranges {
 		if r.First == 0 || r.Last < r.First {
-			v.refuse(key, "holds %v; ports run from 1 to 65535, and a range from low to high", r)
+			v.reject(key, "holds %v; ports run from 1 to 65535, and a range from low to high", r)
 			return false
 		}
 	}
@@ -134,28 +134,28 @@ func (v *validator) checkPortRanges(key string, ranges ...PortRange) bool {
 
 func (v *validator) checkDevice(s Spec) {
 	if problem := deviceNameProblem(s.Name); problem != "" {
-		v.refuse("name", "%s", problem)
+		v.reject("name", "%s", problem)
 	} else if first := v.names[s.Name]; first != v.index {
-		v.refuse("name", "is taken by tunnel number %d; give each tunnel a device of its own", first+1)
+		v.reject("name", "is taken by tunnel number %d; give each tunnel a device of its own", first+1)
 	}
 	requireOneOf(v, "mode", s.Mode, ModeTUN, ModeTAP)
 	if s.MTU != 0 && (s.MTU < specMinMTU || s.MTU > specMaxMTU) {
-		v.refuse("mtu", "is out of range; use %d to %d, or leave it out to follow the path", specMinMTU, specMaxMTU)
+		v.reject("mtu", "is out of range; use %d to %d, or leave it out to follow the path", specMinMTU, specMaxMTU)
 	}
 	if s.Bridge == "" {
 		if s.BridgeIsolated {
-			v.refuse("bridge_isolated", "needs a bridge; set bridge, or remove it")
+			v.reject("bridge_isolated", "needs a bridge; set bridge, or remove it")
 		}
 		return
 	}
 	_, isTunnel := v.names[s.Bridge]
 	switch problem := deviceNameProblem(s.Bridge); {
 	case problem != "":
-		v.refuse("bridge", "%s", problem)
+		v.reject("bridge", "%s", problem)
 	case isTunnel:
-		v.refuse("bridge", "is a tunnel; name a bridge, as made by `ip link add br0 type bridge`")
+		v.reject("bridge", "is a tunnel; name a bridge, as made by `ip link add br0 type bridge`")
 	case s.Mode == ModeTUN:
-		v.refuse("bridge", `needs Ethernet frames; set mode = "tap"`)
+		v.reject("bridge", `needs Ethernet frames; set mode = "tap"`)
 	}
 }
 
@@ -163,24 +163,24 @@ func (v *validator) checkWire(s Spec) {
 	requireOneOf(v, "encap", s.Encap, EncapGeneve, EncapVXLAN)
 	requireOneOf(v, "flow_label", s.FlowLabel, LabelFlow, LabelAddresses, LabelInherit, LabelKernel, LabelOff)
 	if s.Encap == EncapVXLAN && s.Mode == ModeTUN {
-		v.refuse("mode", `cannot be used with VXLAN, which carries only Ethernet; set mode = "tap" or encap = "geneve"`)
+		v.reject("mode", `cannot be used with VXLAN, which carries only Ethernet; set mode = "tap" or encap = "geneve"`)
 	}
 	if s.Encap == EncapVXLAN && s.Peer == PeerUdptund {
-		v.refuse("peer", `cannot be used with VXLAN, which has no control messages; set peer = "standard" or encap = "geneve"`)
+		v.reject("peer", `cannot be used with VXLAN, which has no control messages; set peer = "standard" or encap = "geneve"`)
 	}
 	if s.VNI > specMaxVNI {
-		v.refuse("vni", "is out of range; use 0 to %d", specMaxVNI)
+		v.reject("vni", "is out of range; use 0 to %d", specMaxVNI)
 	}
 	if s.DSCP >= packet.CodePoints {
-		v.refuse("dscp", `is out of range; use 0 to 63, or "inherit"`)
+		v.reject("dscp", `is out of range; use 0 to 63, or "inherit"`)
 	}
 	if s.KeepaliveInterval < specMinInterval || s.KeepaliveInterval > specMaxInterval {
-		v.refuse("keepalive_interval", `is out of range; use "10ms" to "5m"`)
+		v.reject("keepalive_interval", `is out of range; use "10ms" to "5m"`)
 	}
 	if first := v.cfg.Tunnels[v.ports[s.Port]]; s.Port == 0 {
-		v.refuse("port", "is out of range; use 1 to 65535")
+		v.reject("port", "is out of range; use 1 to 65535")
 	} else if first.Encap != s.Encap {
-		v.refuse("port", "already carries %q for tunnel %q; give each encapsulation a port of its own", first.Encap, first.Name)
+		v.reject("port", "already carries %q for tunnel %q; give each encapsulation a port of its own", first.Encap, first.Name)
 	}
 }
 
@@ -189,33 +189,33 @@ func (v *validator) checkPeer(s Spec) {
 	switch s.Peer {
 	case PeerUdptund:
 		if s.ProbeAddress.IsValid() {
-			v.refuse("probe_address", `is only for peer = "standard"; remove it, since a udptund peer answers keepalives itself`)
+			v.reject("probe_address", `is only for peer = "standard"; remove it, since a udptund peer answers keepalives itself`)
 		}
 		if s.ForceZero {
-			v.refuse("force_zero_checksum", `is only for peer = "standard"; remove it, since the path to a udptund peer is validated`)
+			v.reject("force_zero_checksum", `is only for peer = "standard"; remove it, since the path to a udptund peer is validated`)
 		}
 		v.checkKeys(s.Keys)
 	case PeerStandard:
 		if s.CRCAll {
-			v.refuse("crc", "needs a udptund peer; remove it, since a standard peer drops packets that carry the CRC option")
+			v.reject("crc", "needs a udptund peer; remove it, since a standard peer drops packets that carry the CRC option")
 		}
 		if len(s.Keys) > 0 {
-			v.refuse("key_file", "needs a udptund peer; remove it, since a standard peer drops packets that carry the key's tag")
+			v.reject("key_file", "needs a udptund peer; remove it, since a standard peer drops packets that carry the key's tag")
 		}
 		if s.ForceZero && s.ProbeAddress.IsValid() {
-			v.refuse("force_zero_checksum", "contradicts probe_address, which validates the path; remove one of the two")
+			v.reject("force_zero_checksum", "contradicts probe_address, which validates the path; remove one of the two")
 		} else if s.ForceZero && !listed(v.cfg.SendZeroPorts, s.Port) {
-			v.refuse("force_zero_checksum", "needs port %d in send_ports; add it under [zero_checksum]", s.Port)
+			v.reject("force_zero_checksum", "needs port %d in send_ports; add it under [zero_checksum]", s.Port)
 		}
 	}
 }
 
 func (v *validator) checkKeys(keys []Key) {
 	if len(keys) > 2 {
-		v.refuse("key_file", "holds %d keys; keep one, or two while changing keys", len(keys))
+		v.reject("key_file", "holds %d keys; keep one, or two while changing keys", len(keys))
 	}
 	if slices.ContainsFunc(keys, func(k Key) bool { return utf8.RuneCount(k.bytes()) < specMinKeyLength }) {
-		v.refuse("key_file", "holds a key of fewer than %d characters; make one with `head -c 32 /dev/urandom | base64`", specMinKeyLength)
+		v.reject("key_file", "holds a key of fewer than %d characters; make one with `head -c 32 /dev/urandom | base64`", specMinKeyLength)
 	}
 }
 
@@ -229,16 +229,16 @@ func (v *validator) checkSourcePorts(s Spec) {
 		return
 	}
 	if s.FixedSourcePort {
-		v.refuse("source_ports", "is both fixed and a range; choose one")
+		v.reject("source_ports", "is both fixed and a range; choose one")
 		return
 	}
 	if r.size() > specMaxSourcePorts {
-		v.refuse("source_ports", "spans %d ports; use at most %d, since each takes sockets", r.size(), specMaxSourcePorts)
+		v.reject("source_ports", "spans %d ports; use at most %d, since each takes sockets", r.size(), specMaxSourcePorts)
 		return
 	}
 	for port := int(r.First); port <= int(r.Last); port++ {
 		if i, taken := v.ports[uint16(port)]; taken {
-			v.refuse("source_ports", "includes %d, the port of tunnel %q; choose another range", port, v.cfg.Tunnels[i].Name)
+			v.reject("source_ports", "includes %d, the port of tunnel %q; choose another range", port, v.cfg.Tunnels[i].Name)
 			return
 		}
 	}

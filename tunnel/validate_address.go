@@ -80,7 +80,7 @@ func (v *validator) checkOuterAddresses(s Spec) {
 	localTwice := s.Local.IsValid() && len(s.Locals) > 0
 	remoteTwice := s.Remote != "" && len(s.Remotes) > 0
 	if localTwice || remoteTwice {
-		v.refuse("remote", "or local is given both as one value and as a list; keep one of the two")
+		v.reject("remote", "or local is given both as one value and as a list; keep one of the two")
 		return
 	}
 	remotesFit := v.checkList(s, "remote", s.remotes(), canonicalRemote, func(remote string) string {
@@ -110,9 +110,9 @@ func (v *validator) checkList(s Spec, key string, items []string, canonical, pro
 	seen := map[string]bool{}
 	switch {
 	case len(items) > specMaxAddresses:
-		v.refuse(key, "has %d items; keep at most %d", len(items), specMaxAddresses)
+		v.reject(key, "has %d items; keep at most %d", len(items), specMaxAddresses)
 	case len(items) > 1 && s.Peer == PeerStandard:
-		v.refuse(key, "is a list, which needs a udptund peer; give one value")
+		v.reject(key, "is a list, which needs a udptund peer; give one value")
 	}
 	for _, item := range items {
 		problem := problemOf(item)
@@ -121,11 +121,11 @@ func (v *validator) checkList(s Spec, key string, items []string, canonical, pro
 		}
 		switch {
 		case problem != "" && len(items) == 1:
-			v.refuse(key, "%s", problem)
+			v.reject(key, "%s", problem)
 		case problem != "":
-			v.refuse(key, "holds %q, which %s", item, problem)
+			v.reject(key, "holds %q, which %s", item, problem)
 		case seen[canonical(item)]:
-			v.refuse(key, "holds %q twice; remove one", item)
+			v.reject(key, "holds %q twice; remove one", item)
 		}
 		seen[canonical(item)] = true
 	}
@@ -187,11 +187,11 @@ func (v *validator) checkInnerAddresses(s Spec) {
 	for _, prefix := range s.Addresses {
 		switch addr := prefix.Addr(); {
 		case !prefix.IsValid() || !isInnerUnicast(addr):
-			v.refuse("addresses", `holds %v, which a device cannot have; give unicast addresses, such as "10.77.0.1/24"`, prefix)
+			v.reject("addresses", `holds %v, which a device cannot have; give unicast addresses, such as "10.77.0.1/24"`, prefix)
 		case own[addr]:
-			v.refuse("addresses", "holds %v twice; remove one", addr)
+			v.reject("addresses", "holds %v twice; remove one", addr)
 		case s.remoteWhere(func(remote netip.Addr) bool { return remote == addr }).IsValid():
-			v.refuse("addresses", "holds %v, the peer's outer address; give the tunnel addresses of its own", addr)
+			v.reject("addresses", "holds %v, the peer's outer address; give the tunnel addresses of its own", addr)
 		}
 		own[prefix.Addr()] = true
 		if prefix.Addr().Is4() == s.ProbeAddress.Is4() {
@@ -201,11 +201,11 @@ func (v *validator) checkInnerAddresses(s Spec) {
 	switch probe := s.ProbeAddress; {
 	case !probe.IsValid() || s.Peer != PeerStandard:
 	case !isInnerUnicast(probe) || probe.Zone() != "":
-		v.refuse("probe_address", `cannot answer echo requests; give a unicast address behind the peer, with no "%%"`)
+		v.reject("probe_address", `cannot answer echo requests; give a unicast address behind the peer, with no "%%"`)
 	case own[probe]:
-		v.refuse("probe_address", "is this tunnel's own address; give one behind the peer")
+		v.reject("probe_address", "is this tunnel's own address; give one behind the peer")
 	case !hasProbeFamily && s.Bridge == "":
-		v.refuse("probe_address", "has no address of its family to be probed from; add one to addresses, or set bridge")
+		v.reject("probe_address", "has no address of its family to be probed from; add one to addresses, or set bridge")
 	}
 }
 
@@ -216,27 +216,27 @@ func (v *validator) checkVRF(s Spec) {
 	_, isTunnel := v.names[s.VRF]
 	switch problem := deviceNameProblem(s.VRF); {
 	case problem != "":
-		v.refuse("vrf", "%s", problem)
+		v.reject("vrf", "%s", problem)
 	case isTunnel:
-		v.refuse("vrf", "is a tunnel; name a VRF, as made by `ip link add blue type vrf table 10`")
+		v.reject("vrf", "is a tunnel; name a VRF, as made by `ip link add blue type vrf table 10`")
 	}
 }
 
 func (v *validator) checkRoutes(s Spec) {
 	if len(s.Routes) > 0 && s.Bridge != "" {
-		v.refuse("routes", "cannot lead through a bridge's port; add the routes to %s instead", s.Bridge)
+		v.reject("routes", "cannot lead through a bridge's port; add the routes to %s instead", s.Bridge)
 	}
 	listed := make(map[netip.Prefix]bool, len(s.Routes))
 	for _, prefix := range s.Routes {
 		switch remote := s.remoteWhere(prefix.Contains); {
 		case !prefix.IsValid() || prefix.Addr().Is4In6():
-			v.refuse("routes", `holds %v, which is no prefix; write it like "10.1.0.0/16" or "2001:db8:1::/48"`, prefix)
+			v.reject("routes", `holds %v, which is no prefix; write it like "10.1.0.0/16" or "2001:db8:1::/48"`, prefix)
 		case prefix != prefix.Masked():
-			v.refuse("routes", "holds %v, which has host bits set; write %v", prefix, prefix.Masked())
+			v.reject("routes", "holds %v, which has host bits set; write %v", prefix, prefix.Masked())
 		case listed[prefix]:
-			v.refuse("routes", "holds %v twice; remove one", prefix)
+			v.reject("routes", "holds %v twice; remove one", prefix)
 		case remote.IsValid() && s.Fwmark == 0 && s.VRF == "":
-			v.refuse("routes", "holds %v, which would lead the tunnel's own packets to %v into it; set fwmark, and have "+
+			v.reject("routes", "holds %v, which would lead the tunnel's own packets to %v into it; set fwmark, and have "+
 				"`ip -6 rule add fwmark MARK table N` send them to a table with the underlay's route", prefix, remote)
 		}
 		listed[prefix] = true

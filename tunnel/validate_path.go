@@ -51,12 +51,12 @@ func (v *validator) checkSharedPaths(s Spec) {
 	before := len(v.errs)
 	for _, path := range specPathsOf(s) {
 		if i := v.vnis[specTunnel{path, s.VNI}]; i != v.index {
-			v.refuse("vni", "is taken by tunnel %q, which has the same addresses and port; choose another VNI", v.cfg.Tunnels[i].Name)
+			v.reject("vni", "is taken by tunnel %q, which has the same addresses and port; choose another VNI", v.cfg.Tunnels[i].Name)
 		}
 		// The rule of one encapsulation per port already covers encap.
 		first := v.cfg.Tunnels[v.paths[path]]
 		for _, key := range differingPathKeys(&s, &first) {
-			v.refuse(key, "differs from that of tunnel %q, which has the same addresses and port; make them equal, or use another port", first.Name)
+			v.reject(key, "differs from that of tunnel %q, which has the same addresses and port; make them equal, or use another port", first.Name)
 		}
 		if len(v.errs) > before {
 			return // The other paths would say the same.
@@ -67,16 +67,16 @@ func (v *validator) checkSharedPaths(s Spec) {
 func (v *validator) checkRoaming(s Spec) {
 	switch {
 	case s.Roaming && s.Peer != PeerUdptund:
-		v.refuse("roaming", "needs a udptund peer, since a standard one cannot answer a challenge; remove it")
+		v.reject("roaming", "needs a udptund peer, since a standard one cannot answer a challenge; remove it")
 	case s.Roaming && len(s.Keys) == 0:
-		v.refuse("roaming", "needs key_file, or anyone could claim to be the peer; make a key with `head -c 32 /dev/urandom | base64`")
+		v.reject("roaming", "needs key_file, or anyone could claim to be the peer; make a key with `head -c 32 /dev/urandom | base64`")
 	}
 	other, roams := v.roaming[specVNI{s.Port, s.VNI}]
 	if s.Roaming {
 		other = v.onPort[specVNI{s.Port, s.VNI}]
 	}
 	if roams && other < v.index {
-		v.refuse("vni", "is taken by tunnel %q on the same port; a roaming peer is known by its VNI, so give each its own", v.cfg.Tunnels[other].Name)
+		v.reject("vni", "is taken by tunnel %q on the same port; a roaming peer is known by its VNI, so give each its own", v.cfg.Tunnels[other].Name)
 	}
 }
 

@@ -79,7 +79,7 @@ func parse(path string, data []byte) (File, error) {
 	readKeys(doc.zeroChecksum, zeroChecksumKeys, &f)
 	f.Daemon.ControlSocket = resolve(folder, f.socket)
 	if err := checkSocketPath(f.Daemon.ControlSocket); err != nil {
-		doc.daemon.refuse("control_socket", err.Error())
+		doc.daemon.reject("control_socket", err.Error())
 	}
 
 	ring := keyring{}
@@ -89,7 +89,7 @@ func parse(path string, data []byte) (File, error) {
 			var err error
 			e.Keys, err = ring.load(resolve(folder, e.keyFile))
 			if err != nil {
-				t.refuse("key_file", err.Error())
+				t.reject("key_file", err.Error())
 			}
 		}
 		f.Endpoint.Tunnels = append(f.Endpoint.Tunnels, e.Spec)
@@ -117,8 +117,8 @@ func readTunnel(t *table) entry {
 	return e
 }
 
-// validate gives each of the endpoint's objections its place in the file. The values of
-// [daemon] and [zero_checksum] have been checked in full by their keys.
+// validate reports each error of tunnel.Config.Validate at its line in the file.
+// The values of [daemon] and [zero_checksum] have been checked in full by their keys.
 func (f File) validate(doc *document) {
 	var joined interface{ Unwrap() []error }
 	if !errors.As(f.Endpoint.Validate(), &joined) {
@@ -134,7 +134,7 @@ func (f File) validate(doc *document) {
 		if _, written := t.settings[fault.Key]; !written {
 			t.settings[fault.Key] = setting{line: t.line, value: f.entry(fault.Tunnel).value(fault.Key), isDefault: true}
 		}
-		t.refuse(fault.Key, fault.Problem)
+		t.reject(fault.Key, fault.Problem)
 	}
 }
 

@@ -71,7 +71,7 @@ var tunnelKeys = []key[entry]{
 	optional("key_file", filePath, func(e *entry) *string { return &e.keyFile }),
 }
 
-// field is a key that always has a value. A refused value replaces the default too, so
+// field is a key that always has a value. A rejected value replaces the default too, so
 // that other keys are not blamed for disagreeing with a default that was never meant.
 func field[T, V any](name string, parse func(any) (V, error), at func(*T) *V) key[T] {
 	return key[T]{
@@ -124,9 +124,9 @@ func keyNames[T any](keys []key[T]) []string {
 
 func readKeys[T any](t *table, keys []key[T], into *T) {
 	for _, k := range keys {
-		if s, ok := t.settings[k.name]; ok && !s.refused {
+		if s, ok := t.settings[k.name]; ok && !s.rejected {
 			if err := k.read(into, s.value); err != nil {
-				t.refuse(k.name, err.Error())
+				t.reject(k.name, err.Error())
 			}
 		}
 	}

@@ -29,8 +29,8 @@ type setting struct {
 	line      int
 	value     any
 	isDefault bool
-	// refused keeps one mistake from being reported twice.
-	refused bool
+	// rejected keeps one mistake from being reported twice.
+	rejected bool
 }
 
 // table holds the known keys of [daemon], [zero_checksum] or one [[tunnel]].
@@ -100,7 +100,7 @@ func (d *document) parse(s statement, current *table) map[string]any {
 	subject := "this line"
 	if key := strings.TrimSpace(s.text[:indexOrEnd(s.text, "=")]); current != nil && slices.Contains(current.keys, key) {
 		subject = key
-		current.settings[key] = setting{line: s.line, refused: true}
+		current.settings[key] = setting{line: s.line, rejected: true}
 	}
 	if line != s.line {
 		subject += fmt.Sprintf(", begun on line %d,", s.line)
@@ -237,13 +237,13 @@ func unknownKey(key string, known []string) string {
 	return unknown + "; the keys here are " + strings.Join(known, ", ")
 }
 
-// refuse reports a problem with a key's value, unless one has been reported already.
-func (t *table) refuse(key, problem string) {
+// reject reports a problem with a key's value, unless one has been reported already.
+func (t *table) reject(key, problem string) {
 	s := t.settings[key]
-	if s.refused {
+	if s.rejected {
 		return
 	}
-	s.refused = true
+	s.rejected = true
 	t.settings[key] = s
 	subject := key + " = " + shorten(literal(s.value))
 	if s.isDefault && s.value == nil {
@@ -256,7 +256,7 @@ func (t *table) refuse(key, problem string) {
 
 func (t *table) require(key, example string) {
 	if _, ok := t.settings[key]; !ok {
-		t.settings[key] = setting{line: t.line, refused: true}
+		t.settings[key] = setting{line: t.line, rejected: true}
 		t.faults.add(t.line, t, fmt.Sprintf("%s is missing; add a line such as %s", key, example))
 	}
 }

@@ -30,8 +30,8 @@ const (
 	listenerName = "c"
 	// maxRights is under the most descriptors that one message takes (SCM_MAX_FD).
 	maxRights = 250
-	// successorPatience is how long a successor may take to get ready. Reloads wait meanwhile.
-	successorPatience = 2 * time.Minute
+	// successorTimeout is how long a successor may take to get ready. Reloads wait meanwhile.
+	successorTimeout = 2 * time.Minute
 )
 
 type offer struct {
@@ -86,7 +86,7 @@ func withFD(conn syscall.Conn, use func(fd int) error) error {
 // The daemon must then stop reading packets, and call release.
 func (s *Successor) Offer(items []store.Item) (release func(), err error) {
 	s.offered = true
-	_ = s.conn.SetDeadline(time.Now().Add(successorPatience))
+	_ = s.conn.SetDeadline(time.Now().Add(successorTimeout))
 	err = withFD(s.listener, func(listener int) error {
 		return s.send(append(slices.Clip(items), store.Item{Name: listenerName, FDs: []int{listener}}))
 	})

@@ -16,9 +16,9 @@ import (
 
 const (
 	maxPathBytes = len(unix.RawSockaddrUnix{}.Path) - 1
-	// livePatience lets a daemon that was killed a moment ago finish dying.
-	livePatience  = time.Second
-	lockPatience  = 5 * time.Second
+	// liveTimeout lets a daemon that was killed a moment ago finish dying.
+	liveTimeout   = time.Second
+	lockTimeout   = 5 * time.Second
 	claimInterval = 20 * time.Millisecond
 )
 
@@ -43,9 +43,9 @@ func Listen(path string) (*net.UnixListener, error) {
 		switch {
 		case err == nil:
 			return listener, nil
-		case errors.Is(err, errLive) && time.Since(start) < livePatience:
+		case errors.Is(err, errLive) && time.Since(start) < liveTimeout:
 			continue
-		case errors.Is(err, errLocked) && time.Since(start) < lockPatience:
+		case errors.Is(err, errLocked) && time.Since(start) < lockTimeout:
 			continue
 		case errors.Is(err, fs.ErrPermission):
 			return nil, badPathError{fmt.Errorf("control socket %s: %w; run as root, or set control_socket to a path that this user may write", path, err)}

@@ -58,8 +58,8 @@ func (s *Server) Bind() error {
 	return nil
 }
 
-// bindPatiently reports false if the Server is closed first.
-func (s *Server) bindPatiently(log hclog.Logger) bool {
+// bindWithRetry tries until the address is bound. It reports false if the Server is closed first.
+func (s *Server) bindWithRetry(log hclog.Logger) bool {
 	err := s.Bind()
 	if err == nil {
 		return true
@@ -93,7 +93,7 @@ func (s *Server) Start(snapshot func() Snapshot, log hclog.Logger) {
 	s.http.Handler = mux
 	_ = s.Bind() // A daemon that says it is ready serves its metrics, if it can.
 	s.serving.Go(func() {
-		if !s.bindPatiently(log) {
+		if !s.bindWithRetry(log) {
 			return
 		}
 		if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {

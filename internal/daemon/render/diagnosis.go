@@ -48,16 +48,16 @@ func (s Screen) Diagnosis(d tunnel.Diagnosis) string {
 		p.line(span{"  (- could not be measured)", plain})
 	}
 
-	p.walk("Outbound", d.Outbound)
+	p.hops("Outbound", d.Outbound)
 	if d.Inbound != nil {
-		p.walk("Inbound", *d.Inbound)
+		p.hops("Inbound", *d.Inbound)
 	}
 	p.gap()
 	p.paragraph(strong, d.Summary)
 	return p.String()
 }
 
-func (p *page) walk(direction string, d tunnel.Direction) {
+func (p *page) hops(direction string, d tunnel.Direction) {
 	if len(d.Hops) == 0 {
 		return
 	}
@@ -95,7 +95,7 @@ func share(passed *int, labels int) span {
 	return span{text, caution}
 }
 
-func answer(got *bool, hoped bool) span {
+func answer(got *bool, wanted bool) span {
 	if got == nil {
 		return unmeasured
 	}
@@ -103,7 +103,7 @@ func answer(got *bool, hoped bool) span {
 	if *got {
 		s.text = "yes"
 	}
-	if *got == hoped {
+	if *got == wanted {
 		s.tone = good
 	}
 	return s

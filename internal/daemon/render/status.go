@@ -128,10 +128,10 @@ func (p *page) ports(ports []tunnel.PortStatus) {
 	}
 }
 
-func traffic(packets, bytes, odd uint64, oddity string) string {
+func traffic(packets, bytes, special uint64, specialKind string) string {
 	text := count(packets, "packet") + ", " + scaled(float64(bytes), "B")
-	if odd > 0 {
-		text += fmt.Sprintf(", %d %s", odd, oddity)
+	if special > 0 {
+		text += fmt.Sprintf(", %d %s", special, specialKind)
 	}
 	return text
 }

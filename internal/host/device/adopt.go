@@ -67,7 +67,7 @@ type Past struct {
 	Bridged   bool
 }
 
-// Adopt takes the device over as it is. Of o it uses only what is not a setting, so follow it with SetOffloads.
+// Adopt takes the device over as it is. It applies none of o's settings to the device, so follow it with SetOffloads.
 func (in *Inherited) Adopt(o Options, link underlay.Link, past Past) *Device {
 	o.Store.Claim(in.item)
 	o.TAP = in.TAP

@@ -134,12 +134,14 @@ func (w *write) continuedBy(b []byte) bool {
 		same(transport+tcpChecksum+2, w.payload)
 }
 
+// leaveChecksum asks the kernel, in the virtio header, to finish the transport checksum.
 func (w *write) leaveChecksum() {
 	w.virtio.flags = needsChecksum
 	w.virtio.checksumStart = uint16(w.Transport)
 	w.virtio.checksumOffset = uint16(w.checksumOffset())
 }
 
+// leaveSegmentation asks the kernel, in the virtio header, to split the payload into segments of size bytes.
 func (w *write) leaveSegmentation(size int) {
 	w.virtio.kind = w.gsoKind()
 	w.virtio.headerLen = uint16(w.payload)

@@ -1,6 +1,8 @@
 // Package device opens TUN and TAP devices, and moves packets through them
 // with checksum and segmentation offloads.
 //
+// A train is a GSO or GRO packet: several TCP segments or UDP datagrams behind one set of headers.
+//
 // Buffers belong to a worker's Reader and Writer, which serve any number of devices.
 package device
 
@@ -73,7 +75,8 @@ type Device struct {
 
 	mu     sync.RWMutex // read-held while a descriptor is in use
 	closed bool
-	// keeper holds the device and takes all writes. It is not a queue, because
+	// keeper is the descriptor that keeps the device in existence, and takes all writes.
+	// It is not a queue, because
 	// the kernel moves a flow to the queue that last wrote to it, which reorders.
 	keeper int
 	queues []int
@@ -154,7 +157,7 @@ func (d *Device) claim(name string) (multiQueue bool, err error) {
 		mode = netlink.TUNTAP_MODE_TAP
 		kind = "TAP"
 	}
-	// water cannot ask for the offload header, but its queues inherit it.
+	// The water library cannot ask for the offload header, but its queues inherit it.
 	flags |= unix.IFF_NO_PI | unix.IFF_VNET_HDR
 	err = d.request(unix.TUNSETIFF, name, flags|unix.IFF_MULTI_QUEUE|unix.IFF_TUN_EXCL)
 	if !errors.Is(err, unix.EBUSY) {

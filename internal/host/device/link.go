@@ -26,7 +26,7 @@ func (d *Device) bringUp(o Options) error {
 	}
 	if !d.persistent {
 		// By default each of 256 possible queues gets a qdisc that never holds a
-		// packet. That only wastes memory, so a refusal is no reason to stop.
+		// packet. That only wastes memory, so a failure is no reason to stop.
 		root := netlink.QdiscAttrs{LinkIndex: d.Index(), Parent: netlink.HANDLE_ROOT}
 		_ = netlink.QdiscReplace(&netlink.GenericQdisc{QdiscAttrs: root, QdiscType: "noqueue"})
 
@@ -118,7 +118,7 @@ func (d *Device) SetBridge(name string) error {
 	case bridge.Type() != "bridge":
 		return fmt.Errorf("%s is a %s device; name a bridge instead", name, bridge.Type())
 	}
-	if err := d.yieldMAC(bridge); err != nil {
+	if err := d.setHighMAC(bridge); err != nil {
 		return err
 	}
 	if err := netlink.LinkSetMaster(d.link, bridge); err != nil {
@@ -128,9 +128,9 @@ func (d *Device) SetBridge(name string) error {
 	return nil
 }
 
-// yieldMAC gives the device a high address. A bridge that has none of its own takes the lowest of its
+// setHighMAC gives the device a high address. A bridge that has none of its own takes the lowest of its
 // ports', and would be cut off from its neighbours each time that ours came or went.
-func (d *Device) yieldMAC(bridge netlink.Link) error {
+func (d *Device) setHighMAC(bridge netlink.Link) error {
 	if d.persistent && bytes.Compare(d.MAC(), bridge.Attrs().HardwareAddr) > 0 {
 		return nil // The operator's choice does no harm.
 	}

@@ -35,7 +35,7 @@ func (d *Device) SetRoutes(want []netip.Prefix, table int, installed map[underla
 		if d.routes[r] {
 			continue
 		}
-		if err := netlink.RouteDel(describe(r)); err != nil && !errors.Is(err, unix.ESRCH) {
+		if err := netlink.RouteDel(netlinkRoute(r)); err != nil && !errors.Is(err, unix.ESRCH) {
 			errs = append(errs, fmt.Errorf("remove the route to %s: %w", r.Prefix, err))
 			d.routes[r] = true
 		}
@@ -66,11 +66,11 @@ func splitDefaults(prefixes []netip.Prefix) (split []netip.Prefix) {
 }
 
 func addRoute(r underlay.LinkRoute) error {
-	err := netlink.RouteAdd(describe(r))
+	err := netlink.RouteAdd(netlinkRoute(r))
 	// A list made while the tables changed may have missed one of ours.
 	if errors.Is(err, unix.EEXIST) {
-		if deleteErr := netlink.RouteDel(describe(r)); deleteErr == nil {
-			err = netlink.RouteAdd(describe(r))
+		if deleteErr := netlink.RouteDel(netlinkRoute(r)); deleteErr == nil {
+			err = netlink.RouteAdd(netlinkRoute(r))
 		}
 	}
 	if errors.Is(err, unix.EEXIST) {
@@ -81,7 +81,7 @@ func addRoute(r underlay.LinkRoute) error {
 	return nil
 }
 
-func describe(r underlay.LinkRoute) *netlink.Route {
+func netlinkRoute(r underlay.LinkRoute) *netlink.Route {
 	return &netlink.Route{
 		LinkIndex: r.Link, Dst: address(r.Prefix).IPNet, Table: r.Table, Protocol: underlay.RouteProtocol, Scope: netlink.SCOPE_LINK,
 	}

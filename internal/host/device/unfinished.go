@@ -66,9 +66,9 @@ func (w *write) trustUnfinished(from Origin) bool {
 	return from.Unchecked.noteUnfinished(time.Now())
 }
 
-// handOver passes on the work that the sender left undone. A UDP train cannot
+// leaveToKernel passes on the work that the sender left undone. A UDP train cannot
 // be told from one large datagram, so segmentSize must say.
-func (w *write) handOver(segmentSize int) {
+func (w *write) leaveToKernel(segmentSize int) {
 	w.leaveChecksum()
 	if w.Protocol == packet.TCP {
 		segmentSize = int(w.device.mtu.Load()) - (w.payload - w.Network)

@@ -39,8 +39,8 @@ type Origin struct {
 func (w *Writer) Add(d *Device, b []byte, l packet.Layout, from Origin) (segments int) {
 	var h headers
 	located := h.locate(b, &l)
-	sound := located && h.consistent(b)
-	joinable := sound && h.joinable(b, d)
+	wellFormed := located && h.consistent(b)
+	joinable := wellFormed && h.joinable(b, d)
 	if joinable {
 		if last := w.latest(d, b, &h); last != nil && last.join(b) {
 			return 1
@@ -55,8 +55,8 @@ func (w *Writer) Add(d *Device, b []byte, l packet.Layout, from Origin) (segment
 	next.start(d, b, h)
 	next.located = located
 	next.open = joinable
-	if sound && next.trustUnfinished(from) {
-		next.handOver(from.Segment)
+	if wellFormed && next.trustUnfinished(from) {
+		next.leaveToKernel(from.Segment)
 		next.open = false
 	}
 	return next.segments

@@ -21,7 +21,7 @@ const (
 // Pool chooses flow labels once the kernel demands a lease for each, which
 // it does from the moment that any program in the namespace takes an exclusive
 // one. The first flows keep their labels. Later ones, and control traffic,
-// share a pool of spares. Pool belong to sockets, and end with them.
+// share a pool of spares. Leases belong to sockets, and end with them.
 //
 // The zero value is ready. One value should serve all sockets of a namespace.
 type Pool struct {
@@ -31,7 +31,7 @@ type Pool struct {
 	refused labelSet
 
 	mu    sync.Mutex
-	count int // of exact
+	count int // of the labels in exact, apart from the spares
 }
 
 // Demanded reports whether the kernel has refused a label for want of a lease.

@@ -89,15 +89,15 @@ func (s *Socket) send(messages []mmsghdr, flow bool) (int, unix.Errno) {
 
 // needsLease tells a refused label from the other causes of EINVAL.
 func (s *Socket) needsLease(to sockaddr) bool {
-	if to.label() == 0 || s.rehearse(&to) != unix.EINVAL {
+	if to.label() == 0 || s.dryRun(&to) != unix.EINVAL {
 		return false
 	}
 	to.setLabel(0)
-	return s.rehearse(&to) != unix.EINVAL
+	return s.dryRun(&to) != unix.EINVAL
 }
 
-// rehearse goes through the checks of a send, but sends nothing.
-func (s *Socket) rehearse(to *sockaddr) unix.Errno {
+// dryRun goes through the checks of a send, but sends nothing.
+func (s *Socket) dryRun(to *sockaddr) unix.Errno {
 	const msgProbe = 0x10
 	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.sendFD()), 0, 0, msgProbe,
 		uintptr(unsafe.Pointer(to)), unix.SizeofSockaddrInet6)

@@ -11,28 +11,28 @@ import (
 // In a VRF, that takes CAP_NET_RAW.
 //
 // Linux holds a packet with a source address to a link only if its socket is bound to that. Binding a socket
-// takes it out of its reuseport group for good. So each gets a bound twin, which only sends.
+// takes it out of its reuseport group for good. So each gets a second, bound socket, which only sends.
 func (p *Port) SetLink(index int) error {
 	if index == p.link || p.local.Addr().IsLinkLocalUnicast() {
 		return nil
 	}
-	twins := make([]int, 0, len(p.sockets))
+	linkFDs := make([]int, 0, len(p.sockets))
 	for i := 0; index != 0 && i < len(p.sockets); i++ {
-		fd, err := p.openTwin(p.sockets[i], index)
+		fd, err := p.openLinkSocket(p.sockets[i], index)
 		if err != nil {
-			for _, fd := range twins {
+			for _, fd := range linkFDs {
 				_ = unix.Close(fd)
 			}
 			return err
 		}
-		twins = append(twins, fd)
+		linkFDs = append(linkFDs, fd)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for i, s := range p.sockets {
-		s.closeTwin()
+		s.closeLinkSocket()
 		if index != 0 {
-			s.twin = twins[i]
+			s.linkFD = linkFDs[i]
 		}
 	}
 	p.link = index
@@ -42,9 +42,9 @@ func (p *Port) SetLink(index int) error {
 	return setOptions(p.fragmenter.socket.FD, option{unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, cmp.Or(index, p.vrf)})
 }
 
-// openTwin takes its steps in an order that never lets the twin catch a datagram. It joins the
+// openLinkSocket takes its steps in an order that never lets the new socket catch a datagram. It joins the
 // group last, where nothing is steered. It is connected to a port that sends nothing before it leaves the group.
-func (p *Port) openTwin(s *Socket, link int) (fd int, err error) {
+func (p *Port) openLinkSocket(s *Socket, link int) (fd int, err error) {
 	const discardPort = 9
 	fd, err = newSocket()
 	if err != nil {
@@ -73,12 +73,12 @@ func (p *Port) openTwin(s *Socket, link int) (fd int, err error) {
 	return fd, err
 }
 
-// sendFD is the descriptor that sends for s. The port must be in use.
-func (s *Socket) sendFD() int { return cmp.Or(s.twin, s.FD) }
+// sendFD is the descriptor that sends for s. The caller must be inside Port.use.
+func (s *Socket) sendFD() int { return cmp.Or(s.linkFD, s.FD) }
 
-func (s *Socket) closeTwin() {
-	if s.twin != 0 {
-		_ = unix.Close(s.twin)
-		s.twin = 0
+func (s *Socket) closeLinkSocket() {
+	if s.linkFD != 0 {
+		_ = unix.Close(s.linkFD)
+		s.linkFD = 0
 	}
 }

@@ -66,7 +66,7 @@ type Port struct {
 	local  netip.AddrPort
 	leases *lease.Pool
 	store  *store.Store
-	// link is the one of SetLink.
+	// link is the index that SetLink was given, and vrf that of the VRF device. Either may be 0.
 	link, vrf int
 	// sockets is in the order of the reuseport group: fragmenting, then control
 	// and the queues with checksums, then control and the queues without.
@@ -94,9 +94,9 @@ type Socket struct {
 
 	port *Port
 	zero bool
-	// twin sends in FD's place while the port has a link, and is otherwise 0.
-	twin int
-	// name is the socket's in the Store.
+	// linkFD sends in FD's place while the port has a link, and is otherwise 0.
+	linkFD int
+	// name is the one under which the Store keeps the socket.
 	name string
 }
 
@@ -327,7 +327,7 @@ func (p *Port) KernelLabel() (label uint32, err error) {
 	return label, err
 }
 
-// PickedLabel returns what KernelLabel has, or 0.
+// PickedLabel returns the label that KernelLabel has picked, or 0 if it has picked none yet.
 func (p *Port) PickedLabel() uint32 { return p.kernelLabel.Load() }
 
 // Close releases the sockets and their label leases. Later sends fail.
@@ -341,7 +341,7 @@ func (p *Port) Close() {
 	for _, s := range p.sockets {
 		p.store.Drop(s.name)
 		_ = unix.Close(s.FD)
-		s.closeTwin()
+		s.closeLinkSocket()
 	}
 	p.fragmenter.close()
 }
@@ -357,7 +357,8 @@ func setOptions(fd int, options ...option) error {
 	return nil
 }
 
-// setBuffer passes the system's limit if it may, and else takes what it gets.
+// setBuffer sets a buffer's size with the forced option, which ignores the system's limit.
+// Without CAP_NET_ADMIN that fails, and it uses the limited one.
 func setBuffer(fd, forced, limited, size int) {
 	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size) != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, size)

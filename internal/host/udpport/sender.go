@@ -16,8 +16,8 @@ const (
 	// headers it must stay under 64 KiB, or the kernel splits it in software.
 	maxRunBytes    = 65400
 	maxRunSegments = 64
-	// patienceMillis is how long one flush waits for room in a send buffer.
-	patienceMillis = 2
+	// sendWaitMillis is how long one flush waits for room in a send buffer.
+	sendWaitMillis = 2
 )
 
 // Sender batches one worker's datagrams, and sends them in order.
@@ -129,7 +129,7 @@ func (s *Sender) sendRuns() error {
 	for i := 0; i < len(s.runs); {
 		n, errno := s.send(s.messages[i:len(s.runs)])
 		if errno != 0 {
-			s.salvage(i, errno)
+			s.retryWithoutGSO(i, errno)
 			n = 1
 		}
 		i += n
@@ -157,13 +157,13 @@ func (s *Sender) send(messages []mmsghdr) (int, unix.Errno) {
 	}
 	s.waited = true
 	fds := [1]unix.PollFd{{Fd: int32(s.socket.sendFD()), Events: unix.POLLOUT}}
-	_, _ = unix.Poll(fds[:], patienceMillis) // the next send tells whether it helped
+	_, _ = unix.Poll(fds[:], sendWaitMillis) // the next send tells whether it helped
 	return s.socket.send(messages, true)
 }
 
-// salvage deals with run i, which failed. If segmentation may be the cause,
+// retryWithoutGSO deals with run i, which failed. If segmentation may be the cause,
 // each datagram gets a try of its own.
-func (s *Sender) salvage(i int, cause unix.Errno) {
+func (s *Sender) retryWithoutGSO(i int, cause unix.Errno) {
 	r := &s.runs[i]
 	mayBeGSO := cause == unix.EIO || cause == unix.EINVAL || cause == unix.EMSGSIZE
 	if r.count == 1 || !mayBeGSO {

@@ -6,14 +6,14 @@ import "golang.org/x/sys/cpu"
 // The socket path reads every payload byte twice, once at each end, just for this.
 func sumBulk(b []byte) (sum uint64, rest []byte) {
 	const (
-		block      = 64
-		worthwhile = 256
-		most       = 1 << 16
+		block  = 64
+		minLen = 256
+		maxLen = 1 << 16
 	)
-	if len(b) < worthwhile || !cpu.X86.HasAVX2 {
+	if len(b) < minLen || !cpu.X86.HasAVX2 {
 		return 0, b
 	}
-	n := min(len(b), most) &^ (block - 1)
+	n := min(len(b), maxLen) &^ (block - 1)
 	return uint64(sumAVX2(&b[0], n)), b[n:]
 }
 

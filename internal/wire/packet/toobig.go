@@ -68,6 +68,7 @@ func (l Layout) multicast(b []byte) bool {
 	return l.Version != 0 && !unicast(l.address(b, 1))
 }
 
+// answerable reports whether an ICMP error may be sent about b (RFC 1122 §3.2.2, RFC 4443 §2.4).
 func (l Layout) answerable(b []byte) bool {
 	if l.Version == 0 || l.Version == 4 && l.Later {
 		return false

@@ -174,7 +174,7 @@ const (
 	maxFailure = 3
 )
 
-// Check says what no daemon could have found, if anything.
+// Check returns an error if the findings hold a value that no daemon could have written.
 func (f *Findings) Check() error {
 	mtuFits := minMTU <= f.MTU && f.MTU <= maxMTU
 	peerMTUFits := 0 <= f.PeerMTU && f.PeerMTU <= maxMTU
