@@ -1,16 +1,13 @@
 package tunnel
 
 import (
-	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/store"
-	"github.com/udptund/udptund/internal/host/udpport"
-	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path/roaming"
 	"github.com/udptund/udptund/internal/reconcile"
 	"github.com/udptund/udptund/internal/wire/message"
@@ -30,11 +27,6 @@ type inheritance struct {
 	file *store.File
 	record.Record
 	paths map[reconcile.PathKey]*record.Path
-}
-
-func (e *Endpoint) discard(it store.Item, cause error) {
-	e.log.Warn("an inherited descriptor is discarded, and its part starts afresh", "name", it.Name, "cause", cause)
-	e.store.Discard(it)
 }
 
 // readRecord returns an inheritance without a record if that cannot be trusted.
@@ -85,15 +77,14 @@ func (e *Endpoint) keepHashKey() (err error) {
 }
 
 // adoptPorts puts the inherited ports in place.
-func (e *Endpoint) adoptPorts(host *underlay.View) {
+func (e *Endpoint) adoptPorts(host system.View) {
 	saved := map[reconcile.PortKey]record.Port{}
 	for _, p := range e.inherited.Ports {
 		saved[reconcile.PortKey(p.Endpoint)] = p
 	}
 	var automatic []*port
-	for _, found := range udpport.Inspect(e.store.Inherited(store.Socket), e.discard) {
-		key := reconcile.PortKey{Local: found.Local, Scope: found.Scope, VRF: found.VRF}
-		p := e.addPort(host, key, found.Adopt(e.portOptions(key), saved[key].KernelLabel))
+	for key, sockets := range e.system.AdoptPorts(e.inherited.Ports) {
+		p := e.addPort(host, key, sockets)
 		p.adopted = true
 		if p.auto = saved[key].Automatic > 0; p.auto {
 			automatic = append(automatic, p)
@@ -108,61 +99,21 @@ func (e *Endpoint) adoptPorts(host *underlay.View) {
 }
 
 // adoptDevices puts a tunnel in place for each inherited device, with the settings that it was last given.
-func (e *Endpoint) adoptDevices(host *underlay.View) {
-	items := e.store.Inherited(store.Device)
-	if len(items) == 0 {
-		return
+func (e *Endpoint) adoptDevices() {
+	made := map[string]*tunnel{}
+	options := func(name string) device.Options {
+		made[name] = e.newTunnel(name)
+		return e.deviceOptions(made[name])
 	}
-	saved, routes, names := map[string]record.Tunnel{}, map[int][]underlay.LinkRoute{}, map[string]bool{}
-	for _, t := range e.inherited.Tunnels {
-		saved[t.Descriptor] = t
-	}
-	installed, _ := e.watcher.InstalledRoutes() // If that fails, only routes that are no longer wanted are left behind.
-	for r := range installed {
-		routes[r.Link] = append(routes[r.Link], r)
-	}
-	drops := e.readQueueDrops()
-	for _, it := range items {
-		found, err := device.Inspect(it)
-		if err != nil {
-			e.discard(it, err)
-			continue
-		}
-		was, recorded := saved[it.Name]
-		if !recorded {
-			was = record.Tunnel{Name: found.Name, QueueDrops: drops.byName[found.Name]}
-		}
-		link, err := locate(host, found, was.Index)
-		if err == nil && names[was.Name] {
-			err = fmt.Errorf("there is another device for the tunnel %s", was.Name)
-		}
-		if err != nil {
-			e.discard(it, err)
-			continue
-		}
-		t := e.newTunnel(was.Name)
+	for _, found := range e.system.AdoptDevices(e.inherited.Tunnels, options) {
+		was, link := found.Saved, found.Link
+		t := made[was.Name]
 		e.resume(t, was, found.TAP)
-		past := device.Past{Addresses: was.Addresses, Routes: routes[link.Index], Bridged: was.Bridge != ""}
-		t.device.Device = found.Adopt(e.deviceOptions(t), link, past)
+		t.device.Device = found.Device
 		t.device.carrier, t.device.mtu, t.device.isolated = link.Carrier, link.MTU, was.Isolated
 		t.device.queueDrops.follow(was.Name, was.QueueDrops, link.Carrier)
-		e.tunnels, names[was.Name] = append(e.tunnels, t), true
+		e.tunnels = append(e.tunnels, t)
 	}
-}
-
-// locate finds an inherited device's link. One that is in another namespace cannot be asked about, and had index here.
-func locate(host *underlay.View, found *device.Inherited, index int) (underlay.Link, error) {
-	if found.Moved && index != 0 {
-		return underlay.Link{Index: index}, nil
-	}
-	link, exists := host.LinkAt(index)
-	if !exists || link.Name != found.Name {
-		link, exists = host.LinkNamed(found.Name)
-	}
-	if !exists || found.Moved {
-		return link, errors.New("its device is not in this network namespace")
-	}
-	return link, nil
 }
 
 // resume gives a tunnel those of its earlier settings, and that part of its state, that a reload looks at.
@@ -231,7 +182,7 @@ func (e *Endpoint) dropUnclaimed() {
 		e.mu.Lock()
 		defer e.mu.Unlock()
 		if e.kernel == nil {
-			e.namespace.DropInheritedEngine()
+			e.system.DropInheritedEngine()
 		}
 	})
 }
@@ -241,7 +192,7 @@ func (e *Endpoint) leave() {
 	for _, p := range e.paths {
 		p.Close()
 	}
-	e.workers.Close()
+	e.system.StopReading()
 	e.writeRecord()
 	if e.store.Released != nil {
 		e.store.Released()

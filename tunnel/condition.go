@@ -126,7 +126,7 @@ func (t *tunnel) assess() (Condition, string) {
 		condition.SendChecksum = sendsZero
 	}
 	condition.Step = state.Data.Steps.String()
-	if h := t.forwarding.kernel.handle; h != nil && h.Sending() {
+	if h := t.forwarding.kernel.handle; h != nil && h.Obstacle() == nil {
 		condition.Datapath = DatapathKernel
 	}
 	return condition, state.Cause

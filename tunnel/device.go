@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"sync"
 	"sync/atomic"
 
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
@@ -20,7 +20,7 @@ import (
 // managedDevice is a tunnel's device, and what has been done to it.
 type managedDevice struct {
 	// Device is nil while there is none.
-	*device.Device
+	system.Device
 	// deleted is set by a worker that finds the device gone.
 	deleted atomic.Bool
 	// faults holds each setting's failure apart, so that only its own success clears it.
@@ -88,7 +88,7 @@ func (t *tunnel) wantedMTU(p *pair, state *path.State) int {
 
 func (e *Endpoint) deviceOptions(t *tunnel) device.Options {
 	return device.Options{
-		Queues: e.workers.Queues(), Store: e.store, WriteFailures: &t.forwarding.socket.WriteFailures,
+		WriteFailures: &t.forwarding.socket.WriteFailures,
 		OnOffloadFailure: func(kind string, cause error) {
 			t.log.Warn("a device offload failed; it is off, and will be tried again", "offload", kind, "cause", cause)
 		},
@@ -96,10 +96,10 @@ func (e *Endpoint) deviceOptions(t *tunnel) device.Options {
 }
 
 // openDevice returns a device that is configured as far as it can be, with the carrier off.
-func (e *Endpoint) openDevice(t *tunnel, spec *Spec, offloads bool) (*device.Device, error) {
+func (e *Endpoint) openDevice(t *tunnel, spec *Spec, offloads bool) (system.Device, error) {
 	o := e.deviceOptions(t)
 	o.Name, o.TAP, o.Offloads, o.MTU, o.MAC = spec.Name, spec.Mode == ModeTAP, offloads, deviceMTU(spec, ethernetMTU), stableMAC(e.machine, spec)
-	dev, err := device.Open(o)
+	dev, err := e.system.OpenDevice(o)
 	if err != nil {
 		return nil, err
 	}
@@ -108,11 +108,6 @@ func (e *Endpoint) openDevice(t *tunnel, spec *Spec, offloads bool) (*device.Dev
 		return nil, err
 	}
 	return dev, nil
-}
-
-func machineIdentity() string {
-	id, _ := os.ReadFile("/etc/machine-id") // absent in many containers, where the tunnel's settings must do
-	return string(id)
 }
 
 // stableMAC differs between the two ends, which have different remotes, and survives a restart.
@@ -124,7 +119,7 @@ func stableMAC(machine string, spec *Spec) net.HardwareAddr {
 	return sum[:6]
 }
 
-func (e *Endpoint) useDevice(t *tunnel, dev *device.Device) {
+func (e *Endpoint) useDevice(t *tunnel, dev system.Device) {
 	d := &t.device
 	d.Device, d.faults, d.carrier, d.mtu = dev, [deviceFaults]error{}, false, deviceMTU(&t.spec, ethernetMTU)
 	d.deleted.Store(false)
@@ -140,7 +135,7 @@ func (e *Endpoint) useDevice(t *tunnel, dev *device.Device) {
 func (e *Endpoint) serveDevices() {
 	for _, t := range e.tunnels {
 		if d := &t.device; d.Device != nil && !d.reading {
-			d.reading = t.note(faultRead, e.workers.ReadDevice(t.forwarding.socket, d.Device, func() {
+			d.reading = t.note(faultRead, d.Read(t.forwarding.socket, func() {
 				d.deleted.Store(true)
 				e.hostChanged()
 			}))
@@ -150,12 +145,12 @@ func (e *Endpoint) serveDevices() {
 }
 
 // releaseDevice takes the device out of service, and returns it for the caller to close.
-func (e *Endpoint) releaseDevice(t *tunnel) *device.Device {
+func (e *Endpoint) releaseDevice(t *tunnel) system.Device {
 	dev := t.device.Device
 	t.forwarding.bind(nil, false, nil)
 	t.forwarding.useKernel(nil)
 	if dev != nil {
-		e.workers.ForgetDevice(dev)
+		dev.StopReading()
 	}
 	t.device.queueDrops.follow("", 0, false)
 	t.device.Device, t.device.faults, t.device.reading = nil, [deviceFaults]error{}, false
@@ -198,7 +193,7 @@ func (e *Endpoint) maintainDevice(t *tunnel, at reconcile.Placement) {
 
 // maintainRoutes adds the routes that are missing, and removes those that are no longer wanted.
 func (e *Endpoint) maintainRoutes() {
-	readInstalled := sync.OnceValues(e.watcher.InstalledRoutes)
+	readInstalled := sync.OnceValues(e.system.InstalledRoutes)
 	for _, t := range e.tunnels {
 		var installed map[underlay.LinkRoute]bool
 		var err error
@@ -208,7 +203,7 @@ func (e *Endpoint) maintainRoutes() {
 		if err == nil && t.device.Device != nil {
 			var added bool
 			if added, err = t.device.SetRoutes(t.spec.Routes, t.placement.Link.Table, installed); added {
-				e.watcher.RoutesChanged()
+				e.system.RoutesChanged()
 			}
 		}
 		e.retry = !t.note(faultRoutes, err) || e.retry

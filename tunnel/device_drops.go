@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
-	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/wire/record"
 )
@@ -54,10 +53,8 @@ type queueDropReading struct {
 	byName map[string]uint64
 }
 
-func readQueueDrops() (r queueDropReading) {
-	r.at = time.Now()
-	r.byName, _ = device.QueueDrops() // without /proc, just this count is missing
-	return r
+func (e *Endpoint) readQueueDrops() queueDropReading {
+	return queueDropReading{at: time.Now(), byName: e.system.QueueDrops()}
 }
 
 // update takes a reading, and returns the drops for a full queue so far.

@@ -17,12 +17,8 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/udptund/udptund/internal/datapath/kernel"
-	"github.com/udptund/udptund/internal/datapath/socket"
-	"github.com/udptund/udptund/internal/host/device"
-	"github.com/udptund/udptund/internal/host/lease"
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/store"
-	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/reconcile"
@@ -33,20 +29,15 @@ var errClosed = errors.New("the endpoint is closed")
 
 // Endpoint runs the tunnels of one Config. Its methods are safe for concurrent use.
 type Endpoint struct {
-	log       hclog.Logger
-	machine   string
-	hashKey   flowlabel.Key
-	leases    lease.Pool
-	slots     path.Slots
-	limiter   *probing.Limiter
-	watcher   *underlay.Watcher
-	namespace *kernel.Namespace
+	log     hclog.Logger
+	machine string
+	hashKey flowlabel.Key
+	slots   path.Slots
+	limiter *probing.Limiter
+	system  system.System
 	// store has every descriptor that a successor needs.
 	store       *store.Store
 	hashKeyFile *store.File
-	// Tests replace these two, to make them fail or stall.
-	workers        socketPath
-	readQueueDrops func() queueDropReading
 
 	// wakeup calls the supervisor; hostStale asks it to reconcile.
 	wakeup    chan struct{}
@@ -64,7 +55,7 @@ type Endpoint struct {
 	ports     map[reconcile.PortKey]*port
 	// autoPorts has the automatic source ports of each local address, which is keyed with port 0.
 	autoPorts map[reconcile.PortKey][]uint16
-	kernel    *kernel.Datapath
+	kernel    system.Kernel
 	// kernelAbsence says why kernel is nil.
 	kernelAbsence error
 	// retry is set while a tunnel waits for something whose arrival is not announced.
@@ -79,18 +70,6 @@ type Endpoint struct {
 	report report
 }
 
-// socketPath is a *socket.Workers.
-type socketPath interface {
-	Queues() int
-	NewTunnel() *socket.Tunnel
-	NewPeer() *socket.Peer
-	ReadPort(*socket.Port) error
-	ForgetPort(*socket.Port)
-	ReadDevice(t *socket.Tunnel, dev *device.Device, gone func()) error
-	ForgetDevice(*device.Device)
-	Close()
-}
-
 // Start creates the devices and runs the tunnels until Close. A tunnel that lacks an address,
 // a route or a name waits for it. A nil log discards everything.
 func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
@@ -99,23 +78,28 @@ func Start(cfg Config, log hclog.Logger) (*Endpoint, error) {
 
 // StartFrom is Start for the udptund daemon, which adopts what its predecessor left in s. Other programs cannot call it.
 func StartFrom(s *store.Store, cfg Config, log hclog.Logger) (*Endpoint, error) {
+	return startOn(system.Open, s, cfg, log)
+}
+
+func startOn(open func(system.Options) (system.System, error), s *store.Store, cfg Config, log hclog.Logger) (*Endpoint, error) {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
 	e := &Endpoint{
-		store: s, log: log, machine: machineIdentity(), hashKey: flowlabel.NewKey(), slots: path.NewSlots(), limiter: probing.NewLimiter(),
-		readQueueDrops: readQueueDrops, wakeup: make(chan struct{}, 1),
-		paths: map[reconcile.PathKey]*peerPath{}, ports: map[reconcile.PortKey]*port{}, autoPorts: map[reconcile.PortKey][]uint16{},
+		store: s, log: log, hashKey: flowlabel.NewKey(), slots: path.NewSlots(), limiter: probing.NewLimiter(),
+		wakeup: make(chan struct{}, 1),
+		paths:  map[reconcile.PathKey]*peerPath{}, ports: map[reconcile.PortKey]*port{}, autoPorts: map[reconcile.PortKey][]uint16{},
 	}
-	var err error
-	if e.workers, err = socket.Start(log, &e.hashKey); err != nil {
+	e.inherited = e.readRecord()
+	err := e.keepHashKey()
+	if err == nil {
+		e.system, err = open(system.Options{Log: log, Store: s, HashKey: e.hashKey})
+	}
+	if err != nil {
 		return nil, err
 	}
-	if e.watcher, err = underlay.Watch(); err != nil {
-		e.workers.Close()
-		return nil, err
-	}
-	e.watcher.Subscribe(func(underlay.Change) { e.hostChanged() })
+	e.machine = e.system.MachineID()
+	e.system.Subscribe(e.hostChanged)
 	ctx, cancel := context.WithCancel(context.Background())
 	e.cancel = cancel
 	if err = e.start(cfg); err != nil {
@@ -132,13 +116,12 @@ func StartFrom(s *store.Store, cfg Config, log hclog.Logger) (*Endpoint, error) 
 }
 
 func (e *Endpoint) start(cfg Config) error {
-	e.inherited = e.readRecord()
-	if err := errors.Join(e.keepHashKey(), e.prepareKernel(&cfg)); err != nil {
+	if err := e.prepareKernel(&cfg); err != nil {
 		return err
 	}
-	host := e.watcher.View()
+	host := e.system.View()
 	e.adoptPorts(host)
-	e.adoptDevices(host)
+	e.adoptDevices()
 	// systemd takes a moment to close its copies of what was discarded, which may hold a name or a port.
 	const patience, pause = 3 * time.Second, 100 * time.Millisecond
 	err := e.load(cfg, true)
@@ -179,10 +162,7 @@ func (e *Endpoint) Close() error {
 	e.closeIdlePorts()
 	e.updateReport()
 	gone.close()
-	e.namespace.Close()
-	e.workers.Close()
-	e.refusals.Close()
-	e.watcher.Close()
+	e.system.Close()
 	e.record.file.Close()
 	e.hashKeyFile.Close()
 	return nil

@@ -1,8 +1,8 @@
 package tunnel
 
 import (
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/datapath/kernel"
 	"github.com/udptund/udptund/internal/datapath/limit"
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/path"
@@ -30,7 +30,7 @@ func (e *Endpoint) newBinding(m member, cfg *path.Config, at socket.Attachment, 
 	echo, _ := p.Echo()
 	entry := datapath.Entry{
 		Identity: datapath.Identity{
-			Device: at.Device.Index(), TAP: t.spec.Mode == ModeTAP, Format: cfg.Format, VNI: t.spec.VNI,
+			Device: t.device.Index(), TAP: t.spec.Mode == ModeTAP, Format: cfg.Format, VNI: t.spec.VNI,
 			Local: p.Local.Addr(), Remote: p.Remote.Addr(), Scope: p.Scope, VRF: p.key.VRF, Port: p.Local.Port(), RemotePort: p.Remote.Port(),
 		},
 		Link: link, Looping: m.pair.placement.Looping, SendZero: cfg.SendZero, ReceiveZero: cfg.ReceiveZero,
@@ -49,7 +49,7 @@ func (e *Endpoint) newBinding(m member, cfg *path.Config, at socket.Attachment, 
 func (b *binding) entry() *datapath.Entry {
 	e, state := b.configured, b.path.State()
 	if e.Kernel = e.Kernel && b.traffic.counters != nil; e.Kernel {
-		e.CounterSlot = b.traffic.counters.Slot
+		e.CounterSlot = b.traffic.counters.Slot()
 	}
 	e.Up, e.SendZero, e.PathMTU = state.Up, e.SendZero && state.Zero, state.MTU
 	e.SendBySocket, e.Unsegmented = state.Data.Steps.Has(stepdown.Socket|stepdown.Unsegmented), state.Data.Steps.Has(stepdown.Unsegmented)
@@ -77,12 +77,12 @@ type pathTraffic struct {
 	socket     *socket.Tunnel
 
 	// The rest is guarded by forwarding.mu. counters is nil without the kernel path, and retired holds those of earlier ones.
-	datapath *kernel.Datapath
-	counters *kernel.PathCounters
+	datapath system.Kernel
+	counters system.PathCounters
 	retired  datapath.Counters
 }
 
-func (t *pathTraffic) useKernel(d *kernel.Datapath) {
+func (t *pathTraffic) useKernel(d system.Kernel) {
 	if t.datapath == d {
 		return
 	}

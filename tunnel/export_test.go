@@ -1,18 +1,13 @@
 package tunnel
 
-type SocketPath = socketPath
+import (
+	"github.com/hashicorp/go-hclog"
 
-func (e *Endpoint) WrapWorkers(wrap func(SocketPath) SocketPath) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.workers = wrap(e.workers)
-}
+	"github.com/udptund/udptund/internal/core/system"
+	"github.com/udptund/udptund/internal/host/store"
+)
 
-func (e *Endpoint) BeforeReadingProc(hook func()) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.readQueueDrops = func() queueDropReading {
-		hook()
-		return readQueueDrops()
-	}
+// StartOn is Start on another System than the process's own.
+func StartOn(open func(system.Options) (system.System, error), cfg Config, log hclog.Logger) (*Endpoint, error) {
+	return startOn(open, new(store.Store), cfg, log)
 }

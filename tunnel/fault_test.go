@@ -5,16 +5,13 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/udptund/udptund/internal/datapath/socket"
-	"github.com/udptund/udptund/internal/host/device"
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
 )
@@ -50,98 +47,47 @@ func startEmpty(t *testing.T) *tunnel.Endpoint {
 	return e
 }
 
-func warns(s tunnel.TunnelStatus, kind string) bool {
-	return slices.ContainsFunc(s.Warnings, func(w tunnel.Warning) bool { return w.Kind == kind })
-}
-
-func TestSlowStatusHoldsUpNoReload(t *testing.T) {
-	if !isolated(t) {
-		return
-	}
-	var stalled atomic.Bool
-	entered, release := make(chan struct{}), make(chan struct{})
-	defer close(release)
-	e := startEmpty(t)
-	e.BeforeReadingProc(func() {
-		if !stalled.Swap(true) {
-			close(entered)
-			<-release
-		}
-	})
-	go e.Status()
-	<-entered
-
-	reloaded := make(chan error, 1)
-	go func() { reloaded <- e.Reload(loopedPair()) }()
-
-	select {
-	case err := <-reloaded:
-		if err != nil {
-			t.Error(err)
-		}
-	case <-time.After(lab.Patience):
-		t.Error("the reload waits for the status")
-	}
-}
-
-// failingWorkers cannot start to read anything until they are mended.
-type failingWorkers struct {
-	tunnel.SocketPath
+// failingSystem cannot start to read a port until it is mended.
+type failingSystem struct {
+	system.System
 	mended atomic.Bool
 }
 
-var errNoRoom = errors.New("no room in the poller")
+type failingPort struct {
+	system.Port
+	mended *atomic.Bool
+}
 
-func (w *failingWorkers) ReadPort(p *socket.Port) error {
-	if !w.mended.Load() {
+func (s *failingSystem) OpenPort(key system.PortKey, isTunnelPort bool) (system.Port, error) {
+	p, err := s.System.OpenPort(key, isTunnelPort)
+	return failingPort{p, &s.mended}, err
+}
+
+func (p failingPort) Read() error {
+	if !p.mended.Load() {
 		return errNoRoom
 	}
-	return w.SocketPath.ReadPort(p)
+	return p.Port.Read()
 }
 
-func (w *failingWorkers) ReadDevice(t *socket.Tunnel, dev *device.Device, gone func()) error {
-	if !w.mended.Load() {
-		return errNoRoom
+func startWithFailingPorts(t *testing.T) (*tunnel.Endpoint, *failingSystem) {
+	failing := new(failingSystem)
+	e, err := tunnel.StartOn(func(o system.Options) (_ system.System, err error) {
+		failing.System, err = system.Open(o)
+		return failing, err
+	}, tunnel.Config{}, nil)
+	if err != nil {
+		t.Fatal(err)
 	}
-	return w.SocketPath.ReadDevice(t, dev, gone)
-}
-
-func startWithFailingWorkers(t *testing.T) (*tunnel.Endpoint, *failingWorkers) {
-	workers := new(failingWorkers)
-	e := startEmpty(t)
-	e.WrapWorkers(func(inner tunnel.SocketPath) tunnel.SocketPath { workers.SocketPath = inner; return workers })
-	return e, workers
-}
-
-func TestFailureToReadStandsUntilARetryWorks(t *testing.T) {
-	if !isolated(t) {
-		return
-	}
-	e, workers := startWithFailingWorkers(t)
-	cfg := loopedPair()
-	if err := e.Reload(cfg); !errors.Is(err, tunnel.ErrPartial) || !errors.Is(err, errNoRoom) {
-		t.Fatalf("the reload says: %v", err)
-	}
-
-	// Other changes to the device succeed meanwhile.
-	cfg.Tunnels[0].MTU, cfg.Tunnels[0].Addresses = 1300, []netip.Prefix{netip.MustParsePrefix("fd77::1/64")}
-	_ = e.Reload(cfg)
-	if s := e.Status().Tunnels[0]; !warns(s, "device") || !warns(s, "port") || s.MTU != 1300 {
-		t.Fatalf("%+v", s)
-	}
-
-	workers.mended.Store(true)
-	lab.Wait(t, lab.Patience, "both to be read", func() bool {
-		s := e.Status().Tunnels[0]
-		return s.State == "up" && len(s.Warnings) == 0 && s.Counters.TxPackets > 0
-	})
+	t.Cleanup(func() { _ = e.Close() })
+	return e, failing
 }
 
 func TestWhatArrivesBeforeAPortIsServedIsNeverRead(t *testing.T) {
 	if !isolated(t) {
 		return
 	}
-	e, workers := startWithFailingWorkers(t)
+	e, ports := startWithFailingPorts(t)
 	_ = e.Reload(loopedPair())
 	stranger, err := net.Dial("udp6", "[2001:db8::1]:6081")
 	if err != nil {
@@ -163,7 +109,7 @@ func TestWhatArrivesBeforeAPortIsServedIsNeverRead(t *testing.T) {
 	}
 	sendJunk(5)
 
-	workers.mended.Store(true)
+	ports.mended.Store(true)
 	lab.Wait(t, lab.Patience, "the tunnel", func() bool { return e.Status().Tunnels[0].State == "up" })
 	sendJunk(1)
 

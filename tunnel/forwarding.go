@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/datapath/kernel"
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/path/failover"
 )
@@ -15,7 +15,8 @@ import (
 // forwarding chooses among a tunnel's paths, hands the entry of each to both datapaths, and gives back their counters.
 type forwarding struct {
 	// socket is on no path. It has what all have in common.
-	socket *socket.Tunnel
+	socket  *socket.Tunnel
+	changed func()
 	// active is the binding to send on, or nil if there is none.
 	active atomic.Pointer[binding]
 
@@ -33,7 +34,7 @@ type forwarding struct {
 }
 
 // bind puts the tunnel in service on some paths, and on d too if they allow. It may be slow.
-func (f *forwarding) bind(bindings []*binding, roams bool, d *kernel.Datapath) {
+func (f *forwarding) bind(bindings []*binding, roams bool, d system.Kernel) {
 	if len(bindings) > 0 {
 		if !bindings[0].configured.Kernel {
 			d = nil

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/datapath"
-	"github.com/udptund/udptund/internal/datapath/kernel"
 	"github.com/udptund/udptund/internal/path/stepdown"
 )
 
@@ -22,20 +22,19 @@ func (c *Config) usesKernel() bool {
 
 // prepareKernel does, at Start, all that takes more privilege than running does.
 func (e *Endpoint) prepareKernel(cfg *Config) error {
-	e.namespace = kernel.NewNamespace(e.store)
 	if !cfg.DropCapabilities {
 		return nil
 	}
 	// A reload may list a port. If this fails, loadKernel tries again, and says why, once there is a use for it.
 	// CAP_SYS_ADMIN would do for CAP_BPF now, but not for the programs that each tunnel loads later.
 	if cfg.Datapath != DatapathSocket && keepsBPF() {
-		e.kernel, _ = kernel.Load(e.hashKey, e.watcher, e.namespace, e.store)
+		e.kernel, _ = e.system.LoadKernel()
 	}
 	return dropStartCapabilities()
 }
 
 // loadKernel returns the kernel path that cfg calls for, which may be the running one, or why there is none.
-func (e *Endpoint) loadKernel(cfg *Config) (datapath *kernel.Datapath, absence, err error) {
+func (e *Endpoint) loadKernel(cfg *Config) (datapath system.Kernel, absence, err error) {
 	switch {
 	case cfg.Datapath == DatapathSocket:
 		return nil, errSocketChosen, nil
@@ -44,7 +43,7 @@ func (e *Endpoint) loadKernel(cfg *Config) (datapath *kernel.Datapath, absence, 
 	case !cfg.usesKernel():
 		return nil, errPortNotListed, nil
 	}
-	datapath, err = kernel.Load(e.hashKey, e.watcher, e.namespace, e.store)
+	datapath, err = e.system.LoadKernel()
 	switch {
 	case err == nil:
 		return datapath, nil, nil
@@ -58,9 +57,9 @@ func (e *Endpoint) loadKernel(cfg *Config) (datapath *kernel.Datapath, absence, 
 
 // kernelHandle is a tunnel's share of the kernel path.
 type kernelHandle struct {
-	handle *kernel.Handle
+	handle system.KernelTunnel
 	// datapath and device are what handle was made from, and err why that failed.
-	datapath *kernel.Datapath
+	datapath system.Kernel
 	device   int
 	err      error
 	// retired holds the counts of earlier handles.
@@ -69,7 +68,7 @@ type kernelHandle struct {
 
 // useKernel gives the tunnel a handle on d, or with nil none. It does the slow work without the lock.
 // A handle is slow to make and to close, so it lasts as long as the device, whatever becomes of the path.
-func (f *forwarding) useKernel(d *kernel.Datapath, entries ...*datapath.Entry) {
+func (f *forwarding) useKernel(d system.Kernel, entries ...*datapath.Entry) {
 	device := 0
 	if d != nil {
 		device = entries[0].Device
@@ -82,7 +81,7 @@ func (f *forwarding) useKernel(d *kernel.Datapath, entries ...*datapath.Entry) {
 	}
 	next := kernelHandle{datapath: d, device: device, retired: f.kernel.counters()}
 	if d != nil {
-		next.handle, next.err = d.Add(entries...)
+		next.handle, next.err = d.Add(f.changed, entries...)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -130,6 +129,6 @@ func (e *Endpoint) steerGRO() {
 		}
 	}
 	for _, p := range e.ports {
-		p.Sockets.SuspendGRO(inKernel[p])
+		p.sockets.SuspendGRO(inKernel[p])
 	}
 }

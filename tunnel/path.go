@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/host/udpport"
@@ -24,7 +25,7 @@ type peerPath struct {
 	// label names the path in status and the log.
 	label   string
 	port    *port
-	socket  *socket.Peer
+	socket  *socket.Path
 	tunnels atomic.Pointer[[]*tunnel]
 }
 
@@ -56,7 +57,7 @@ func (e *Endpoint) setUpPath(want reconcile.Path, members []member, link int) (*
 	bindings := make([]*binding, len(members))
 	for i, m := range members {
 		m.pair.path, m.pair.rebound = p, nil
-		bindings[i] = e.newBinding(m, cfg, socket.Attachment{Device: m.tunnel.device.Device, Sockets: sockets, Peer: p.socket}, link)
+		bindings[i] = e.newBinding(m, cfg, socket.Attachment{Device: m.tunnel.device.Socket(), Sockets: sockets, Path: p.socket}, link)
 		m.tunnel.forwarding.socket.Warnings.SetInterval(cfg.Interval)
 	}
 	return p, cfg, bindings
@@ -65,7 +66,7 @@ func (e *Endpoint) setUpPath(want reconcile.Path, members []member, link int) (*
 // newPath starts from what a predecessor knew of the path, or else from inherited, which may be nil.
 func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config, inherited *record.Path) *peerPath {
 	key := want.Key
-	p := &peerPath{key: key, port: e.ports[key.PortKey], socket: e.workers.NewPeer()}
+	p := &peerPath{key: key, port: e.ports[key.PortKey], socket: socket.NewPath(e.system.Queues())}
 	p.label = p.port.zoned(key.Local) + " -> " + p.port.zoned(key.Remote)
 	if key.Remote.Port() != key.Local.Port() {
 		p.label += fmt.Sprint(" port ", key.Remote.Port())
@@ -78,8 +79,8 @@ func (e *Endpoint) newPath(want reconcile.Path, cfg *path.Config, inherited *rec
 	}
 	p.Path = path.New(path.Options{
 		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: want.Peer, Inherited: inherited,
-		Slots: e.slots, Limiter: e.limiter, Warnings: &p.socket.Warnings, Log: e.log.With("path", p.label), LabelSent: e.leases.ForControl,
-		Overrun: func() uint64 { return p.port.Sockets.Overflows() + p.port.Sockets.Backlog() },
+		Slots: e.slots, Limiter: e.limiter, Warnings: &p.socket.Warnings, Log: e.log.With("path", p.label), LabelSent: e.system.LabelSent,
+		Overrun: func() uint64 { return p.port.sockets.Overflows() + p.port.sockets.Backlog() },
 		CRCCounts: func() (c path.CRCCounts) {
 			c.Sent, c.Intact, c.Damaged = p.socket.CRCCounts()
 			return c
@@ -116,7 +117,11 @@ func (e *Endpoint) pathConfig(key reconcile.PathKey, members []member) (*path.Co
 	for _, number := range cfg.SourcePorts.Numbers {
 		sockets[number] = e.ports[key.At(number)].Sockets
 	}
-	cfg.Transport = sockets
+	senders := transport{}
+	for number := range sockets {
+		senders[number] = e.ports[key.At(number)].sockets
+	}
+	cfg.Transport = senders
 	for _, m := range members {
 		t := m.tunnel
 		carried := path.Tunnel{
@@ -142,7 +147,7 @@ func (e *Endpoint) labelPolicy(p *port, spec *Spec) flowlabel.Policy {
 	case LabelOff:
 		return flowlabel.Policy{Mode: flowlabel.Fixed}
 	case LabelKernel:
-		label, err := p.Sockets.KernelLabel()
+		label, err := p.sockets.KernelLabel()
 		if err != nil {
 			e.log.Warn("the kernel gives no flow label; sending none", "tunnel", spec.Name, "cause", err)
 		}
@@ -156,4 +161,12 @@ func (e *Endpoint) clearVNIWarnings() {
 	for _, p := range e.paths {
 		p.Warnings.Clear(drop.UnknownVNI)
 	}
+}
+
+// transport is the ports that a path sends from, by number.
+type transport map[uint16]system.Port
+
+func (t transport) Send(sourcePort uint16, to udpport.Destination, payload []byte) error {
+	_, err := t[sourcePort].SendControl(to, payload)
+	return err
 }

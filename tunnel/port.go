@@ -4,11 +4,8 @@ import (
 	"errors"
 	"fmt"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/datapath/socket"
-	"github.com/udptund/udptund/internal/host/udpport"
-	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/reconcile"
 	"github.com/udptund/udptund/internal/wire/record"
 )
@@ -16,7 +13,8 @@ import (
 // port is a local address and UDP port: a tunnel port, or one of source_ports.
 type port struct {
 	*socket.Port
-	key reconcile.PortKey
+	sockets system.Port
+	key     reconcile.PortKey
 	// zone names the scope.
 	zone string
 	// auto marks one of Endpoint.autoPorts.
@@ -36,7 +34,7 @@ type port struct {
 }
 
 // openPort binds a port unless it is open. It admits nothing until it is given peers.
-func (e *Endpoint) openPort(host *underlay.View, key reconcile.PortKey, isTunnelPort bool) (err error) {
+func (e *Endpoint) openPort(host system.View, key reconcile.PortKey, isTunnelPort bool) (err error) {
 	if e.ports[key] == nil {
 		_, err = e.bindPort(host, key, isTunnelPort)
 	}
@@ -44,30 +42,17 @@ func (e *Endpoint) openPort(host *underlay.View, key reconcile.PortKey, isTunnel
 }
 
 // bindPort lets the kernel pick the number if key has none.
-func (e *Endpoint) bindPort(host *underlay.View, key reconcile.PortKey, isTunnelPort bool) (*port, error) {
-	options := e.portOptions(key)
-	if isTunnelPort {
-		options.Queues = e.workers.Queues()
-	}
-	sockets, err := udpport.Open(options)
-	switch {
-	case errors.Is(err, unix.EADDRINUSE):
-		return nil, fmt.Errorf("another program, or a kernel tunnel, has UDP port %d on %s", key.Local.Port(), key.Local.Addr())
-	case err != nil:
+func (e *Endpoint) bindPort(host system.View, key reconcile.PortKey, isTunnelPort bool) (*port, error) {
+	sockets, err := e.system.OpenPort(key, isTunnelPort)
+	if err != nil {
 		return nil, err
 	}
 	key.Local = sockets.Local()
 	return e.addPort(host, key, sockets), nil
 }
 
-func (e *Endpoint) portOptions(key reconcile.PortKey) udpport.Options {
-	return udpport.Options{
-		Local: key.Local, Scope: uint32(key.Scope), VRF: key.VRF, Leases: &e.leases, IPsecInUse: e.watcher.IPsecInUse, Store: e.store,
-	}
-}
-
-func (e *Endpoint) addPort(host *underlay.View, key reconcile.PortKey, sockets *udpport.Port) *port {
-	p := &port{Port: socket.NewPort(sockets), key: key}
+func (e *Endpoint) addPort(host system.View, key reconcile.PortKey, sockets system.Port) *port {
+	p := &port{Port: sockets.Socket(), sockets: sockets, key: key}
 	if key.Scope != 0 {
 		link, _ := host.LinkAt(key.Scope)
 		p.zone = link.Name
@@ -83,14 +68,14 @@ func (e *Endpoint) servePorts() {
 		if p.served || p.idle() {
 			continue
 		}
-		p.Sockets.SetOffloads(!e.cfg.DisableOffloads)
-		err := errors.Join(p.Sockets.SetZero(p.sendZero, p.receiveZero), p.Sockets.SetLink(p.link))
+		p.sockets.SetOffloads(!e.cfg.DisableOffloads)
+		err := errors.Join(p.sockets.SetZero(p.sendZero, p.receiveZero), p.sockets.SetLink(p.link))
 		if err == nil && !p.reading {
 			// Until now Linux queued checksummed probes and dropped their zero twins.
 			// If we answered those, the peer would blame the path.
 			// Requests that have waited for a new daemon would get counts that read as loss.
-			p.Sockets.Discard(!p.adopted)
-			err = e.workers.ReadPort(p.Port)
+			p.sockets.Discard(!p.adopted)
+			err = p.sockets.Read()
 			p.reading = err == nil
 		}
 		if err != nil {
@@ -103,14 +88,13 @@ func (e *Endpoint) servePorts() {
 	}
 }
 
-func (p *port) idle() bool { return len(p.Peers().Peers)+len(p.Peers().Roaming) == 0 }
+func (p *port) idle() bool { return len(p.Table().Paths)+len(p.Table().Roaming) == 0 }
 
 // closeIdlePorts closes the ports that no path uses. Inherited ones wait until it is known which those are.
 func (e *Endpoint) closeIdlePorts() {
 	for key, p := range e.ports {
 		if p.idle() && (!p.adopted || e.inherited == nil) {
-			e.workers.ForgetPort(p.Port)
-			p.Sockets.Close()
+			p.sockets.Close()
 			delete(e.ports, key)
 			if p.auto {
 				delete(e.autoPorts, key.At(0))

@@ -3,13 +3,13 @@ package tunnel
 import (
 	"time"
 
-	"github.com/udptund/udptund/internal/host/underlay"
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/reconcile"
 )
 
 // reconcile makes devices, ports and paths what the Config and the host call for.
 // Unless something has changed, or rewire is set, it leaves paths and tunnels as they are.
-func (e *Endpoint) reconcile(host *underlay.View, rewire bool) {
+func (e *Endpoint) reconcile(host system.View, rewire bool) {
 	e.retry, rewire = false, rewire || e.pairsChanged
 	var members []member
 	for _, t := range e.tunnels {
@@ -76,7 +76,7 @@ func (e *Endpoint) serve() {
 
 // planAndBind returns a plan for the members, whose ports are all open. Those whose ports are refused wait.
 // edit may change the description of each.
-func (e *Endpoint) planAndBind(host *underlay.View, members []member, edit func(*tunnel, *reconcile.Tunnel)) reconcile.Plan {
+func (e *Endpoint) planAndBind(host system.View, members []member, edit func(*tunnel, *reconcile.Tunnel)) reconcile.Plan {
 	in := reconcile.Input{Tunnels: make([]reconcile.Tunnel, len(members)), Refused: map[reconcile.PortKey]error{}, Agree: func(i, j int) bool {
 		a, b := members[i], members[j]
 		return a.spec.Encap == b.spec.Encap && len(differingPathKeys(a.spec, b.spec)) == 0 && a.pair.learned.Seen == b.pair.learned.Seen

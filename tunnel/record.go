@@ -61,7 +61,7 @@ func (e *Endpoint) makeRecord() record.Record {
 		drops := p.Drops.Named(nil) // The sockets themselves remember their overflows.
 		addCounts(drops, p.earlierDrops)
 		r.Ports = append(r.Ports, record.Port{
-			Endpoint: record.Endpoint(key), KernelLabel: p.Sockets.PickedLabel(), Drops: drops,
+			Endpoint: record.Endpoint(key), KernelLabel: p.sockets.PickedLabel(), Drops: drops,
 			Automatic: 1 + slices.Index(e.autoPorts[key.At(0)], key.Local.Port()),
 		})
 	}

@@ -16,8 +16,7 @@ const sampleLife = 15 * time.Second
 // refusals accounts for zero checksums that the kernel discards before they reach a socket.
 // It keeps one count for the whole namespace, which is shared out by a sample of the senders.
 type refusals struct {
-	udpport.Refusals
-	sample    []udpport.Sighting
+	sample    []udpport.ZeroDatagram
 	sampledAt time.Time
 	// unplaced were counted before the sample that shows their port.
 	unplaced uint64
@@ -28,13 +27,14 @@ func (e *Endpoint) watchForRefusedZeros(now time.Time) {
 	var numbers []uint16
 	refusing := map[netip.AddrPort]*port{}
 	for _, p := range e.ports {
-		if !p.receiveZero && len(p.Peers().VNIs) > 0 {
+		if !p.receiveZero && len(p.Table().VNIs) > 0 {
 			refusing[p.key.Local], numbers = p, append(numbers, p.key.Local.Port())
 		}
 	}
 	slices.Sort(numbers)
 	r := &e.refusals
-	rise, sample := r.Poll(slices.Compact(numbers))
+	polled := e.system.PollChecksumErrors(slices.Compact(numbers))
+	rise, sample := polled.Rise, polled.Sample
 	r.total += rise
 	if len(sample) > 0 {
 		r.sample, r.sampledAt = sample, now
@@ -50,12 +50,12 @@ func (e *Endpoint) watchForRefusedZeros(now time.Time) {
 	for i, seen := range r.sample {
 		if p := refusing[seen.Destination]; p != nil {
 			p.Drops[drop.ZeroRefused].Add((rise + uint64(i)) / uint64(len(r.sample)))
-			if from := p.Peers().Peers[netip.AddrPortFrom(seen.Source.Addr(), seen.Destination.Port())]; from != nil {
+			if from := p.Table().Paths[netip.AddrPortFrom(seen.Source.Addr(), seen.Destination.Port())]; from != nil {
 				from.Warnings.ZeroRefused(now, seen.Destination.Port(), true)
 			}
 		}
 	}
-	if !r.Blind() {
+	if !polled.CannotListen {
 		return
 	}
 	// A udptund peer never sends zero unasked, so only the others are suspects.

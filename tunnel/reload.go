@@ -9,8 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/udptund/udptund/internal/datapath/kernel"
-	"github.com/udptund/udptund/internal/host/device"
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/reconcile"
 )
@@ -27,7 +26,7 @@ func (e *Endpoint) Reload(cfg Config) error { return e.load(cfg, false) }
 type staged struct {
 	cfg           Config
 	tunnels       []stagedTunnel
-	kernel        *kernel.Datapath
+	kernel        system.Kernel
 	kernelAbsence error
 }
 
@@ -37,7 +36,7 @@ type stagedTunnel struct {
 	// pairs and givenUp are as pairsFor returns them.
 	pairs, givenUp []*pair
 	// device is set for a new tunnel.
-	device *device.Device
+	device system.Device
 }
 
 func (e *Endpoint) load(cfg Config, starting bool) error {
@@ -96,7 +95,7 @@ func (e *Endpoint) prepare(p *staged) (err error) {
 func (e *Endpoint) commit(p *staged, starting bool, gone *leftovers) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	host := e.watcher.View()
+	host := e.system.View()
 	e.stagePairs(p.tunnels)
 	if err := e.claim(host, p.tunnels, starting); err != nil {
 		e.closeIdlePorts()
@@ -162,7 +161,7 @@ func (e *Endpoint) nameOf(remote string) *underlay.Name {
 
 // claim binds the ports of the new settings, and checks what else could keep them from working.
 // What a running tunnel already waits for does not hold up the others.
-func (e *Endpoint) claim(host *underlay.View, staged []stagedTunnel, starting bool) error {
+func (e *Endpoint) claim(host system.View, staged []stagedTunnel, starting bool) error {
 	var members []member
 	for _, entry := range staged {
 		for _, p := range entry.pairs {
@@ -228,11 +227,11 @@ func (e *Endpoint) unapplied() error {
 
 // leftovers are out of service, and slow to close.
 type leftovers struct {
-	devices []*device.Device
-	kernel  *kernel.Datapath
+	devices []system.Device
+	kernel  system.Kernel
 }
 
-func (l *leftovers) addDevice(d *device.Device) {
+func (l *leftovers) addDevice(d system.Device) {
 	if d != nil {
 		l.devices = append(l.devices, d)
 	}

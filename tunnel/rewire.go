@@ -16,9 +16,9 @@ import (
 // keeps its verdict, and no packet is lost to the change.
 func (e *Endpoint) rewire(plan reconcile.Plan, members []member) {
 	e.leaveUnwanted(plan, members)
-	tables := map[*port]*socket.PeerTable{}
+	tables := map[*port]*socket.Table{}
 	for _, p := range e.ports {
-		tables[p] = &socket.PeerTable{Peers: map[netip.AddrPort]*socket.Peer{}, VNIs: map[uint32]bool{}, Roaming: map[uint32]*socket.Roaming{}}
+		tables[p] = &socket.Table{Paths: map[netip.AddrPort]*socket.Path{}, VNIs: map[uint32]bool{}, Roaming: map[uint32]*socket.Roaming{}}
 		p.sendZero, p.receiveZero, p.served = false, false, false
 	}
 	bindingOf, longestInterval := make(map[*pair]*binding, len(members)), map[*port]time.Duration{}
@@ -38,7 +38,7 @@ func (e *Endpoint) rewire(plan reconcile.Plan, members []member) {
 		p.socket.SetTunnels(byVNI, bindings[0].traffic.socket)
 		for _, number := range append([]uint16{p.Local.Port()}, cfg.SourcePorts.Numbers...) {
 			used := e.ports[want.Key.At(number)]
-			tables[used].Peers[p.Remote], used.sendZero = p.socket, used.sendZero || cfg.SendZero
+			tables[used].Paths[p.Remote], used.sendZero = p.socket, used.sendZero || cfg.SendZero
 		}
 	}
 	e.bindTunnels(bindingOf)
@@ -54,7 +54,7 @@ func (e *Endpoint) rewire(plan reconcile.Plan, members []member) {
 	}
 	for p, table := range tables {
 		p.link = links[p.key.Local.Addr()]
-		p.SetPeers(table)
+		p.SetTable(table)
 		p.Warnings.SetInterval(longestInterval[p])
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/host/udpport"
@@ -31,7 +32,7 @@ type listening struct {
 }
 
 // listen opens the ports of the roaming tunnels, and reports whether any tunnel's have changed.
-func (e *Endpoint) listen(host *underlay.View) (changed bool) {
+func (e *Endpoint) listen(host system.View) (changed bool) {
 	type result struct {
 		ports []listening
 		err   error
@@ -60,7 +61,7 @@ func (e *Endpoint) listen(host *underlay.View) (changed bool) {
 	return changed
 }
 
-func (e *Endpoint) openReachable(host *underlay.View, q underlay.Query, local string) (ports []listening, err error) {
+func (e *Endpoint) openReachable(host system.View, q underlay.Query, local string) (ports []listening, err error) {
 	devices := map[int]bool{}
 	for _, t := range e.tunnels {
 		if t.device.Device != nil {
@@ -81,12 +82,12 @@ func (e *Endpoint) openReachable(host *underlay.View, q underlay.Query, local st
 }
 
 // admitRoaming enters a roaming tunnel in the tables of its ports.
-func (e *Endpoint) admitRoaming(t *tunnel, tables map[*port]*socket.PeerTable) {
+func (e *Endpoint) admitRoaming(t *tunnel, tables map[*port]*socket.Table) {
 	cfg := roaming.Config{TAP: t.spec.Mode == ModeTAP, Secrets: t.spec.secrets()}
 	entryOf := func(p *port) *socket.Roaming {
 		table := tables[p]
 		if table.Roaming[t.spec.VNI] == nil {
-			table.Roaming[t.spec.VNI] = &socket.Roaming{Peers: map[netip.Addr]*socket.Peer{}, Drops: &t.forwarding.socket.Drops, Screen: e.screen(t, p)}
+			table.Roaming[t.spec.VNI] = &socket.Roaming{Paths: map[netip.Addr]*socket.Path{}, Drops: &t.forwarding.socket.Drops, Screen: e.screen(t, p)}
 		}
 		return table.Roaming[t.spec.VNI]
 	}
@@ -96,7 +97,7 @@ func (e *Endpoint) admitRoaming(t *tunnel, tables map[*port]*socket.PeerTable) {
 	}
 	for _, p := range t.pairs {
 		if p.path != nil {
-			entryOf(p.path.port).Peers[p.path.Remote.Addr()], cfg.Known = p.path.socket, append(cfg.Known, p.origin(p.path.key))
+			entryOf(p.path.port).Paths[p.path.Remote.Addr()], cfg.Known = p.path.socket, append(cfg.Known, p.origin(p.path.key))
 		}
 	}
 	t.gate.Configure(cfg)
@@ -116,7 +117,7 @@ func (e *Endpoint) screen(t *tunnel, p *port) func(time.Time, *udpport.Datagram,
 			}
 		case outcome.Challenge != nil:
 			to := udpport.Destination{Addr: d.Source.Addr(), Scope: d.Scope, Port: d.Source.Port(), Mark: mark, TrafficClass: class}
-			if _, err := p.Sockets.SendControl(to, outcome.Challenge); err != nil {
+			if _, err := p.sockets.SendControl(to, outcome.Challenge); err != nil {
 				counts.Drops.Count(drop.SendFailed)
 			}
 		}

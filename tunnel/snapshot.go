@@ -28,7 +28,7 @@ func (e *Endpoint) Status() Status {
 		}
 	}
 	for i, p := range ports {
-		status.Ports[i].Drops = p.Drops.Named(map[drop.Cause]uint64{drop.SocketOverflow: p.Sockets.Overflows()})
+		status.Ports[i].Drops = p.Drops.Named(map[drop.Cause]uint64{drop.SocketOverflow: p.sockets.Overflows()})
 		addCounts(status.Ports[i].Drops, p.earlierDrops)
 	}
 	// The numbers of automatic source ports change with each start, so they are listed only with something to say.
@@ -164,7 +164,7 @@ func (t *tunnelReport) warnings(now time.Time) []Warning {
 		standing = append(p.Warnings.AppendTo(standing, now), explain.PathWarnings(t.name, p.State(), new(p.Stats()))...)
 		// Packets from an unknown address may be from this tunnel's peer, misconfigured. On a port
 		// with several peers, a tunnel whose own peer answers is not the one concerned.
-		unconcerned := t.condition.State == stateUp && p.Peer != path.PeerSilent && len(p.port.Peers().Peers) > 1
+		unconcerned := t.condition.State == stateUp && p.Peer != path.PeerSilent && len(p.port.Table().Paths) > 1
 		if p.port.UnknownPeerVNI.Load() == t.vni && !unconcerned {
 			standing = p.port.Warnings.AppendTo(standing, now)
 		}

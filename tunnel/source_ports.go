@@ -1,7 +1,7 @@
 package tunnel
 
 import (
-	"github.com/udptund/udptund/internal/host/underlay"
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/reconcile"
 )
@@ -27,7 +27,7 @@ func (s *Spec) hasAutoPorts() bool {
 
 // openAutoPorts gives a local address the source ports that its paths share, unless it has them.
 // The kernel picks the numbers. A path does as well without a port that cannot be had.
-func (e *Endpoint) openAutoPorts(host *underlay.View, key reconcile.PortKey) {
+func (e *Endpoint) openAutoPorts(host system.View, key reconcile.PortKey) {
 	address := key.At(0)
 	if e.autoPorts[address] != nil || len(e.autoPorts) == maxAutoAddresses {
 		return

@@ -27,7 +27,7 @@ func (e *Endpoint) supervise(ctx context.Context) {
 	defer timer.Stop()
 	for {
 		if !time.Now().Before(nextQueues) {
-			reading := readQueueDrops()
+			reading := e.readQueueDrops()
 			interval := min(max(time.Duration(len(reading.byName))*queueIntervalPerDevice, minQueueInterval), maxQueueInterval)
 			nextQueues = reading.at.Add(interval - pollInterval/2)
 			e.watchQueues(reading)
@@ -47,7 +47,7 @@ func (e *Endpoint) supervise(ctx context.Context) {
 			nextReconcile = now.Add(minRest)
 		}
 		if !now.Before(nextReconcile) && e.hostStale.Swap(false) {
-			e.reconcile(e.watcher.View(), false)
+			e.reconcile(e.system.View(), false)
 			reconciled, cost = time.Now(), time.Since(now)
 			nextReconcile = reconciled.Add(e.rest(cost))
 			e.revisePairs(now)
@@ -62,10 +62,6 @@ func (e *Endpoint) supervise(ctx context.Context) {
 		if e.record.stale {
 			next = probing.Earliest(next, e.record.due())
 		}
-		var kernelChanged <-chan struct{}
-		if e.kernel != nil {
-			kernelChanged = e.kernel.Changes()
-		}
 		e.mu.Unlock()
 
 		if e.hostStale.Load() && nextReconcile.Before(next) {
@@ -76,7 +72,6 @@ func (e *Endpoint) supervise(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-e.wakeup:
-		case <-kernelChanged:
 		case <-timer.C:
 		}
 	}

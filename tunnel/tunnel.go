@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/path/roaming"
 	"github.com/udptund/udptund/internal/reconcile"
@@ -40,8 +41,9 @@ type tunnel struct {
 
 func (e *Endpoint) newTunnel(name string) *tunnel {
 	t := &tunnel{log: e.log.With("tunnel", name)}
-	t.forwarding.socket = e.workers.NewTunnel()
+	t.forwarding.socket = socket.NewTunnel(e.system.Queues())
 	t.forwarding.socket.Warnings.Log = t.log
+	t.forwarding.changed = e.wake
 	return t
 }
 

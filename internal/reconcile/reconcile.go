@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 
+	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path/echo"
 	"github.com/udptund/udptund/internal/path/survey"
@@ -55,17 +56,7 @@ type Tunnel struct {
 }
 
 // PortKey identifies a local address and UDP port.
-type PortKey struct {
-	Local netip.AddrPort
-	// Scope is the link of a link-local address. VRF is the index of the address's VRF, or 0.
-	Scope, VRF int
-}
-
-// At returns the key of another port on the same address.
-func (k PortKey) At(port uint16) PortKey {
-	k.Local = netip.AddrPortFrom(k.Local.Addr(), port)
-	return k
-}
+type PortKey = system.PortKey
 
 // PathKey identifies the way from a port to a peer.
 type PathKey struct {
@@ -154,7 +145,7 @@ func Make(host Host, in Input) Plan {
 }
 
 func (t *Tunnel) pathKey(r underlay.Route) PathKey {
-	return PathKey{PortKey{netip.AddrPortFrom(r.Local, t.Query.Port), r.Scope, r.VRF}, netip.AddrPortFrom(r.Remote, cmp.Or(t.RemotePort, t.Query.Port))}
+	return PathKey{PortKey{Local: netip.AddrPortFrom(r.Local, t.Query.Port), Scope: r.Scope, VRF: r.VRF}, netip.AddrPortFrom(r.Remote, cmp.Or(t.RemotePort, t.Query.Port))}
 }
 
 // group leaves out a tunnel that clashes with an earlier one. Validation cannot see

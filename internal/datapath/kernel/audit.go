@@ -48,10 +48,9 @@ func (d *Datapath) auditEngine() {
 	}
 	var entered, lost uint64
 	for _, h := range d.handles {
-		h.mu.Lock()
 		_, now := d.traffic.read(h.slot)
 		newlyEntered, newlyLost := h.lossTracker.audit(now)
-		h.mu.Unlock()
+		h.lostInEngine.Store(h.lossTracker.lost)
 		entered += newlyEntered
 		lost += newlyLost
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"unsafe"
@@ -36,25 +37,21 @@ func sizeTraffic(spec *ebpf.CollectionSpec) error {
 
 // table is an array of counters, mapped so that reading them takes no system call. Each user has one slot in every row.
 type table[T any] struct {
-	memory []byte
-	rows   [][slots]T
-	taken  [slots]bool
+	rows  [][slots]T
+	taken [slots]bool
 	// last is the slot last taken. They are taken in turn, so that no packet in flight meets a reused one.
 	last uint32
 }
 
-func (t *table[T]) open(m *ebpf.Map) (err error) {
-	t.memory, err = unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err == nil {
-		t.rows = unsafe.Slice((*[slots]T)(unsafe.Pointer(&t.memory[0])), m.MaxEntries()/slots)
+// open maps m until nothing can read the table any more, so that readers need no lock.
+func (t *table[T]) open(m *ebpf.Map) error {
+	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return err
 	}
-	return err
-}
-
-func (t *table[T]) close() {
-	_ = unix.Munmap(t.memory)
-	t.memory = nil
-	t.rows = nil
+	t.rows = unsafe.Slice((*[slots]T)(unsafe.Pointer(&memory[0])), m.MaxEntries()/slots)
+	runtime.AddCleanup(t, func(memory []byte) { _ = unix.Munmap(memory) }, memory)
+	return nil
 }
 
 // take returns a free slot, zeroed.
@@ -90,22 +87,26 @@ func (t *traffic) read(slot uint32) (sum datapath.Counters, engine engineCounts)
 		engine.entered += atomic.LoadUint64(&c.RxIntoEngine)
 		engine.left += atomic.LoadUint64(&c.RxOutOfEngine)
 	}
+	runtime.KeepAlive(t)
 	sum.RxZero = sum.RxPackets - engine.left + engine.entered - sum.RxChecksummed
 	return sum, engine
 }
 
 // pathTraffic has the counters of each tunnel on each of its paths.
 type pathTraffic struct {
-	mu sync.RWMutex
+	// mu is held to take or release a slot.
+	mu sync.Mutex
 	table[bpfPathCounters]
 }
 
-// PathCounters count the packets of the entries that have their Slot. They are not safe for concurrent use.
+// PathCounters count the packets of the entries that have their Slot.
 type PathCounters struct {
-	Slot  uint32
+	slot  uint32
 	table *pathTraffic
-	last  datapath.Counters
 }
+
+// Slot returns the number to put in the entries.
+func (p *PathCounters) Slot() uint32 { return p.slot }
 
 // NewPathCounters returns counters at zero. Close them after use.
 func (d *Datapath) NewPathCounters() (*PathCounters, error) {
@@ -116,29 +117,25 @@ func (d *Datapath) NewPathCounters() (*PathCounters, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &PathCounters{Slot: slot, table: t}, nil
+	return &PathCounters{slot: slot, table: t}, nil
 }
 
 // Read returns the packets and bytes each way. Those received may yet be lost in the engine.
-func (p *PathCounters) Read() datapath.Counters {
-	p.table.mu.RLock()
-	defer p.table.mu.RUnlock()
-	if len(p.table.rows) > 0 { // or else the Datapath is closed
-		p.last = datapath.Counters{}
-	}
+func (p *PathCounters) Read() (sum datapath.Counters) {
 	for i := range p.table.rows {
-		c := &p.table.rows[i][p.Slot]
-		p.last.Add(datapath.Counters{
+		c := &p.table.rows[i][p.slot]
+		sum.Add(datapath.Counters{
 			TxPackets: atomic.LoadUint64(&c.TxPackets), TxBytes: atomic.LoadUint64(&c.TxBytes),
 			RxPackets: atomic.LoadUint64(&c.RxPackets), RxBytes: atomic.LoadUint64(&c.RxBytes),
 		})
 	}
-	return p.last
+	runtime.KeepAlive(p.table)
+	return sum
 }
 
 // Close frees the slot.
 func (p *PathCounters) Close() {
 	p.table.mu.Lock()
 	defer p.table.mu.Unlock()
-	p.table.release(p.Slot)
+	p.table.release(p.slot)
 }

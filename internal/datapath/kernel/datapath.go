@@ -31,7 +31,7 @@ type Datapath struct {
 	watcher     *underlay.Watcher
 	unsubscribe func()
 
-	changes, reviewDue, attachDue signal
+	reviewDue, placeDue, attachDue signal
 	// announced counts the kernel's announcements of new IPsec policies.
 	announced atomic.Uint32
 	yield     atomic.Bool
@@ -63,7 +63,7 @@ type Datapath struct {
 func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *store.Store) (*Datapath, error) {
 	d := &Datapath{
 		objects: programs{store: s}, watcher: watcher, host: &host{},
-		changes: newSignal(), reviewDue: newSignal(), attachDue: newSignal(),
+		reviewDue: newSignal(), placeDue: newSignal(), attachDue: newSignal(),
 		done:      make(chan struct{}),
 		attachNow: rate.NewLimiter(rate.Every(time.Second), 8),
 		handles:   map[int]*Handle{},
@@ -73,14 +73,14 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *
 		return nil, explainLoadError(err)
 	}
 	if err := errors.Join(d.traffic.open(d.objects.Traffic), d.pathTraffic.open(d.objects.PathTraffic)); err != nil {
-		d.unload()
+		d.objects.close()
 		return nil, fmt.Errorf("mapping the kernel path's counters: %w", err)
 	}
 	d.engine = &engine{objects: &d.objects, namespace: namespace, err: namespace.err}
 	if d.objects.adopted != nil {
 		d.adoptLinks()
 	} else if err := d.TakeOver(); err != nil {
-		d.unload()
+		d.objects.close()
 		return nil, err
 	}
 	d.unsubscribe = watcher.Subscribe(d.hear)
@@ -89,9 +89,6 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *
 	d.workers.Go(d.poll)
 	return d, nil
 }
-
-// Changes is ready after some Handle's Obstacle, Receiving or ReceiveObstacle has changed.
-func (d *Datapath) Changes() <-chan struct{} { return d.changes }
 
 // Close closes every Handle, and detaches and unloads the programs, unless the Store is being left to a successor.
 func (d *Datapath) Close() {
@@ -109,16 +106,8 @@ func (d *Datapath) Close() {
 		d.freeUnclaimedSlots()
 		d.detachUnless(func(ingress, *ingressProgram) bool { return false })
 		d.engine.close()
-		d.unload()
+		d.objects.close()
 	})
-}
-
-func (d *Datapath) unload() {
-	d.pathTraffic.mu.Lock()
-	d.pathTraffic.close()
-	d.pathTraffic.mu.Unlock()
-	d.traffic.close()
-	d.objects.close()
 }
 
 // signal wakes one goroutine, and merges the calls that it has not yet seen.

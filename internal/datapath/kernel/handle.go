@@ -29,6 +29,17 @@ type Handle struct {
 	inherited bool
 	egress    egress
 	status    atomic.Pointer[status]
+	// changed is called after each change of status.
+	changed func()
+	// unplaced says that the route of an entry has yet to be looked up.
+	unplaced atomic.Bool
+	// lostInEngine is lossTracker's count, for readers that take no lock. final holds the counts of a closed Handle.
+	lostInEngine atomic.Uint64
+	final        atomic.Pointer[datapath.Counters]
+
+	// These two are guarded by Datapath.mu. placedAfter is how many packets had passed when the routes were last looked up.
+	placedAfter uint64
+	lossTracker lossTracker
 
 	// mu is held across writes to the maps, and nothing slower.
 	mu sync.Mutex
@@ -37,12 +48,9 @@ type Handle struct {
 	// placements has those that have been found for the entries.
 	placements map[underlay.Flow]*placement
 	// sender, entropies and receivers are what the maps hold; zero where they hold nothing.
-	sender      bpfSender
-	entropies   []uint32
-	receivers   []bpfReceiver
-	lossTracker lossTracker
-	// final holds the counts of a closed Handle.
-	final *datapath.Counters
+	sender    bpfSender
+	entropies []uint32
+	receivers []bpfReceiver
 }
 
 // status is what the kernel path does for a tunnel, and why it does no more.
@@ -57,7 +65,8 @@ func (s *status) equals(other *status) bool {
 }
 
 // Add registers a tunnel with at least one entry, as Set would. It may be slow.
-func (d *Datapath) Add(entries ...*datapath.Entry) (*Handle, error) {
+// changed is called after the Handle's Obstacle, Receiving or ReceiveObstacle has changed. It must not wait, nor call the Handle.
+func (d *Datapath) Add(changed func(), entries ...*datapath.Entry) (*Handle, error) {
 	id := entries[0].Identity
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -76,7 +85,7 @@ func (d *Datapath) Add(entries ...*datapath.Entry) (*Handle, error) {
 			return nil, err
 		}
 	}
-	h := &Handle{d: d, device: id.Device, slot: owned.slot, entries: entries, inherited: inherited}
+	h := &Handle{d: d, device: id.Device, slot: owned.slot, entries: entries, inherited: inherited, changed: changed}
 	h.egress.link = owned.link
 	if owned.link != nil {
 		h.egress.outcome.Store(new(error))
@@ -109,7 +118,7 @@ func (d *Datapath) takeSlot(device int) (uint32, error) {
 }
 
 // Set puts an entry in force for each of the tunnel's paths, whose Device must be the one given to Add. It sends on the first.
-// What they forbid has stopped when Set returns. What they allow may have to wait for the background, and Changes then tells.
+// What they forbid has stopped when Set returns. What they allow may have to wait for the background.
 func (h *Handle) Set(entries ...*datapath.Entry) { h.update(func() { h.entries = entries }) }
 
 // Sending reports whether the kernel path sends the tunnel's data.
@@ -125,21 +134,21 @@ func (h *Handle) Receiving() bool { return h.status.Load().receivesChecksummed }
 // ReceiveObstacle says why received data is slower than it could be, where Obstacle does not.
 func (h *Handle) ReceiveObstacle() error { return h.status.Load().receive }
 
-// Counters returns the totals since Add, also after Close. It makes no system call.
+// Counters returns the totals since Add, also after Close. It makes no system call, and takes no lock.
 func (h *Handle) Counters() datapath.Counters {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.final != nil {
-		return *h.final
+	c, _ := h.d.traffic.read(h.slot)
+	if final := h.final.Load(); final != nil {
+		return *final // The slot may have been another's when it was read.
 	}
-	return h.readCounters()
+	c.RxLostInEngine = h.lostInEngine.Load()
+	c.RxDropped += c.RxLostInEngine
+	return c
 }
 
-func (h *Handle) readCounters() datapath.Counters {
-	c, _ := h.d.traffic.read(h.slot)
-	c.RxDropped += h.lossTracker.lost
-	c.RxLostInEngine = h.lossTracker.lost
-	return c
+// packets counts those that have passed either way.
+func (h *Handle) packets() uint64 {
+	c := h.Counters()
+	return c.TxPackets + c.RxPackets
 }
 
 // Close hands all of the tunnel's traffic back to the socket path. It may be slow.
@@ -163,12 +172,12 @@ func (d *Datapath) freeSlot(slot uint32) {
 
 func (h *Handle) stop() {
 	h.mu.Lock()
-	if h.final == nil {
+	if h.final.Load() == nil {
 		if !h.d.objects.store.Leaving() {
 			h.clear()
 		}
 		h.status.Store(&status{send: errClosed})
-		h.final = new(h.readCounters())
+		h.final.Store(new(h.Counters()))
 	}
 	h.mu.Unlock()
 	h.egress.close()

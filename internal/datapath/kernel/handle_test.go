@@ -103,7 +103,7 @@ func TestEachHandleCountsFromZeroAndKeepsItsCounts(t *testing.T) {
 
 		r.traffic.last = tunnel.slot - 1 // so that the slot is reused
 		var err error
-		tunnel.Handle, err = r.Add(&datapath.Entry{Identity: tunnel.id})
+		tunnel.Handle, err = r.Add(func() {}, &datapath.Entry{Identity: tunnel.id})
 		r.must(err)
 		tunnel.set(everything)
 	}

@@ -51,6 +51,8 @@ func flowOf(e *datapath.Entry) underlay.Flow {
 
 // place finds what the host allows the tunnel, and puts that in force. The caller holds d.mu.
 func (h *Handle) place() {
+	h.unplaced.Store(false)
+	h.placedAfter = h.packets()
 	h.mu.Lock()
 	entries := h.entries
 	h.mu.Unlock()

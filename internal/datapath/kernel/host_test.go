@@ -106,8 +106,8 @@ func TestStepsAsideAndReturns(t *testing.T) {
 		tunnel.waitObstacle("")
 		tunnel.require(r.wire, true, true)
 	}
-	if len(r.Changes()) == 0 {
-		t.Error("Changes is not ready")
+	if r.changes.Load() == 0 {
+		t.Error("no change was announced")
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 func (h *Handle) update(change func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.final != nil {
+	if h.final.Load() != nil {
 		return
 	}
 	change()
@@ -31,13 +31,14 @@ func (h *Handle) update(change func()) {
 	}
 	before := h.status.Swap(now)
 	if !before.equals(now) {
-		h.d.changes.raise()
+		h.changed()
 	}
 	if errors.Is(now.send, errAttaching) {
 		h.d.attachDue.raise()
 	}
 	if slices.ContainsFunc(h.entries, func(e *datapath.Entry) bool { return h.placements[flowOf(e)] == nil }) {
-		h.d.reviewDue.raise()
+		h.unplaced.Store(true)
+		h.d.placeDue.raise()
 	}
 }
 

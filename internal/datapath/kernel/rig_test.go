@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -61,6 +62,8 @@ type rig struct {
 	wire *endpoint
 	// latest is the last packet offered.
 	latest []byte
+	// changes counts the changes that the tunnels' Handles have announced.
+	changes atomic.Int32
 }
 
 // endpoint is a device seen from both sides.
@@ -175,7 +178,7 @@ func (r *rig) addTunnel(name string, t datapath.Identity, s datapath.Entry) *rig
 	if !t.Remote.IsValid() {
 		t.Local, t.Remote = local, remote
 	}
-	h, err := r.Add(&datapath.Entry{Identity: t})
+	h, err := r.Add(func() { r.changes.Add(1) }, &datapath.Entry{Identity: t})
 	r.must(err)
 	tunnel := &rigTunnel{h, e, r, t}
 	tunnel.set(s)

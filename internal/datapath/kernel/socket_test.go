@@ -43,7 +43,7 @@ func (r *rig) addSocketPath() *socketPath {
 	s.workers, err = socket.Start(hclog.NewNullLogger(), &hashKey)
 	r.must(err)
 	r.Cleanup(s.workers.Close)
-	s.port = socket.NewPort(s.sockets[6081])
+	s.port = socket.NewPort(6081, s.sockets[6081])
 	r.must(s.workers.ReadPort(s.port))
 	return s
 }
@@ -64,11 +64,11 @@ func (s *socketPath) addTwins(name string, id datapath.Identity) *twins {
 	r.sysctl("ipv6/conf/"+name+"-twin/disable_ipv6", "1")
 	r.must(dev.SetCarrier(true))
 	t := &twins{
-		rigTunnel: r.addTunnel(name, id, everything), s: s, socket: s.workers.NewTunnel(),
-		at: socket.Attachment{Device: dev, Sockets: s.sockets, Peer: s.workers.NewPeer()}, stack: r.openStack(dev.Index(), unix.ETH_P_ALL),
+		rigTunnel: r.addTunnel(name, id, everything), s: s, socket: socket.NewTunnel(s.workers.Queues()),
+		at: socket.Attachment{Device: dev, Sockets: s.sockets, Path: socket.NewPath(s.workers.Queues())}, stack: r.openStack(dev.Index(), unix.ETH_P_ALL),
 	}
-	t.at.Peer.Control = noControl{}
-	t.at.Peer.SetTunnels(map[uint32]*socket.Tunnel{t.id.VNI: t.socket}, t.socket)
+	t.at.Path.Control = noControl{}
+	t.at.Path.SetTunnels(map[uint32]*socket.Tunnel{t.id.VNI: t.socket}, t.socket)
 	r.must(s.workers.ReadDevice(t.socket, dev, func() {}))
 	r.Cleanup(func() {
 		s.workers.ForgetDevice(dev)
@@ -83,7 +83,7 @@ func (t *twins) set(e datapath.Entry) {
 	t.rigTunnel.set(e)
 	t.socket.Set(t.entries[0], t.at)
 	t.r.must(t.s.port.Sockets.SetZero(true, e.ReceiveZero))
-	t.s.port.SetPeers(&socket.PeerTable{Format: t.id.Format, Peers: map[netip.AddrPort]*socket.Peer{netip.AddrPortFrom(remote, 6081): t.at.Peer}})
+	t.s.port.SetTable(&socket.Table{Format: t.id.Format, Paths: map[netip.AddrPort]*socket.Path{netip.AddrPortFrom(remote, 6081): t.at.Path}})
 }
 
 // sendBySocket returns the frame in which the socket path sends inner.

@@ -16,6 +16,8 @@ const (
 	minIdlePause = 2 * time.Second
 	// A review may be slow because the host is busy, so only the number of tunnels can put the next far off.
 	maxPausePerTunnel = 50 * time.Millisecond
+	// Only tunnels that carry packets need to notice such a change soon. The others may wait this many times as long.
+	idleTunnelFactor = 10
 	// A link keeps its program for linger after the last route over it has gone, which may be back soon.
 	linger       = 10 * time.Second
 	pollInterval = 500 * time.Millisecond
@@ -30,22 +32,53 @@ func (d *Datapath) hear(change underlay.Change) {
 }
 
 func (d *Datapath) reviewWhenDue() {
+	// reviewed is when the last review ended, and cost how long it took.
+	reviewed := time.Now()
 	var cost time.Duration
+	idle := time.NewTimer(minIdlePause)
+	defer idle.Stop()
 	for {
-		d.mu.Lock()
-		longest := time.Duration(len(d.handles)) * maxPausePerTunnel
-		d.mu.Unlock()
+		announced := false
 		select {
 		case <-d.done:
 			return
+		case <-d.placeDue:
+			d.placeSome(func(h *Handle) bool { return h.unplaced.Load() })
+			continue
 		case <-d.reviewDue:
-		case <-time.After(max(minIdlePause, min(idlePauseFactor*cost, longest))):
+			announced = true
+		case <-idle.C:
 		}
-		cost = d.review()
+		longest := d.longestPause()
+		if announced || time.Since(reviewed) >= idleTunnelFactor*longest {
+			cost = d.review()
+			reviewed = time.Now()
+		} else {
+			d.placeSome(func(h *Handle) bool { return h.packets() != h.placedAfter })
+		}
 		select {
 		case <-d.done:
 			return
 		case <-time.After(min(busyPauseFactor*cost, time.Second)):
+		}
+		idle.Reset(max(minIdlePause, min(idlePauseFactor*cost, longest)))
+	}
+}
+
+func (d *Datapath) longestPause() time.Duration {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return time.Duration(len(d.handles)) * maxPausePerTunnel
+}
+
+// placeSome looks at the host afresh for the tunnels that need it, and leaves the others alone.
+func (d *Datapath) placeSome(needed func(*Handle) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.refreshHost()
+	for _, h := range d.handles {
+		if needed(h) {
+			h.place()
 		}
 	}
 }

@@ -52,7 +52,7 @@ type end struct {
 	workers *socket.Workers
 	port    *socket.Port
 	sockets udpport.Group
-	peer    *socket.Peer
+	peer    *socket.Path
 	tunnel  *socket.Tunnel
 	entry   datapath.Entry
 	device  *fakeDevice
@@ -71,10 +71,11 @@ func newEnd(t *testing.T, options ...option) *end {
 	must(t, err)
 	t.Cleanup(e.workers.Close)
 
-	e.port = socket.NewPort(openPort(t, e.workers.Queues()))
+	sockets := openPort(t, e.workers.Queues())
+	e.port = socket.NewPort(sockets.Local().Port(), sockets)
 	e.sockets = udpport.Group{e.portNumber(): e.port.Sockets}
 	e.remote = newRemote(t, e.portNumber())
-	e.peer, e.tunnel = e.workers.NewPeer(), e.workers.NewTunnel()
+	e.peer, e.tunnel = socket.NewPath(e.workers.Queues()), socket.NewTunnel(e.workers.Queues())
 	e.peer.Control = &e.control
 	e.port.Warnings.Log, e.peer.Warnings.Log, e.tunnel.Warnings.Log = log, log, log
 	e.peer.SetTunnels(map[uint32]*socket.Tunnel{vni: e.tunnel}, e.tunnel)
@@ -104,13 +105,13 @@ func newPair(t *testing.T, options ...option) (a, b *end) {
 func (e *end) portNumber() uint16 { return e.port.Sockets.Local().Port() }
 
 func (e *end) setPeerAt(address netip.AddrPort) {
-	e.port.SetPeers(&socket.PeerTable{
-		Peers: map[netip.AddrPort]*socket.Peer{address: e.peer}, Format: e.entry.Format, VNIs: map[uint32]bool{vni: true},
+	e.port.SetTable(&socket.Table{
+		Paths: map[netip.AddrPort]*socket.Path{address: e.peer}, Format: e.entry.Format, VNIs: map[uint32]bool{vni: true},
 	})
 }
 
 func (e *end) attachment() socket.Attachment {
-	return socket.Attachment{Device: e.device.Device, Sockets: e.sockets, Peer: e.peer}
+	return socket.Attachment{Device: e.device.Device, Sockets: e.sockets, Path: e.peer}
 }
 
 // set changes the entry between batches, so that it holds for the very next packet.

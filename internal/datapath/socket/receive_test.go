@@ -170,10 +170,10 @@ func TestUnknownPeerIsDroppedAndNamedOnlyForOurVNI(t *testing.T) {
 
 func TestVNIChoosesTheTunnel(t *testing.T) {
 	e := newEnd(t)
-	second, entry := e.workers.NewTunnel(), e.entry
+	second, entry := socket.NewTunnel(e.workers.Queues()), e.entry
 	device := newFakeDevice(t, true, 1, &second.WriteFailures)
 	entry.VNI, entry.TAP = vni+1, true
-	second.Set(&entry, socket.Attachment{Device: device.Device, Sockets: e.sockets, Peer: e.peer})
+	second.Set(&entry, socket.Attachment{Device: device.Device, Sockets: e.sockets, Path: e.peer})
 	e.peer.SetTunnels(map[uint32]*socket.Tunnel{vni: e.tunnel, vni + 1: second}, e.tunnel)
 
 	e.remote.send(zero, otherVNI(geneve(typeEthernet, frame4)), geneve(typeIPv6, packet6))
@@ -186,7 +186,7 @@ func TestVNIChoosesTheTunnel(t *testing.T) {
 func TestTunnelThatHasMovedIgnoresItsOldPeer(t *testing.T) {
 	e := newEnd(t)
 	moved := e.attachment()
-	moved.Peer = e.workers.NewPeer()
+	moved.Path = socket.NewPath(e.workers.Queues())
 	e.tunnel.Set(&e.entry, moved)
 	e.remote.send(zero, geneve(typeIPv6, packet6))
 	e.requireDrops(drops{drop.DeviceWrite: 1})

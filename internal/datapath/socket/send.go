@@ -36,10 +36,12 @@ func (w *worker) send(t *Tunnel, dev *device.Device, queue int) (exists bool) {
 	var err error
 	for reads := 0; reads < batchReads && queued.bytes < batchBytes; reads++ {
 		var p *device.Packet
-		if p, err = w.reader.Read(dev, queue); errors.Is(err, device.ErrMalformed) {
+		p, err = w.reader.Read(dev, queue)
+		if errors.Is(err, device.ErrMalformed) {
 			t.Drops.Count(drop.Malformed)
 			continue
-		} else if err != nil {
+		}
+		if err != nil {
 			break
 		}
 		if b == nil {
@@ -80,17 +82,19 @@ func (w *worker) encapsulate(b *binding, p *device.Packet, queued *batch) (cause
 	to := udpport.Destination{
 		Addr: b.Remote, Scope: uint32(b.Scope), Port: b.RemotePort, Label: entropy & packet.LabelMask, Mark: b.Mark,
 		TrafficClass: b.QoS.Class(layout.TrafficClass(p.Data)), Zero: b.SendZero && (!notIP || h.HasCRC),
-		Unsegmented: b.Unsegmented || b.peer.gso.suspended.Load(),
+		Unsegmented: b.Unsegmented || b.path.gso.suspended.Load(),
 	}
 
 	if encap.OuterLen+len(header)+p.Largest > b.PathMTU {
 		// A packet that only its VLAN tags push over keeps to the MTU that we would ask for.
-		size, mtu := p.Largest-layout.Network, b.PathMTU-encap.Overhead(b.TAP, b.Keyed, b.CRCAll || b.TAP && !b.Standard)
-		if size > mtu && layout.Refusable(p.Data, size) {
-			w.refuse(b, p, mtu)
+		size := p.Largest - layout.Network
+		mtu := b.PathMTU - encap.Overhead(b.TAP, b.Keyed, b.CRCAll || b.TAP && !b.Standard)
+		if size > mtu && layout.MaySendTooBig(p.Data, size) {
+			w.sendTooBig(b, p, mtu)
 			return drop.TooBig, false
 		}
-		to.Fragment, to.Zero = true, false
+		to.Fragment = true
+		to.Zero = false
 		queued.fragmented += p.Segments
 	}
 	for i := range p.Segments {
@@ -108,8 +112,8 @@ func (w *worker) encapsulate(b *binding, p *device.Packet, queued *batch) (cause
 	return 0, true
 }
 
-// refuse tells the sender of an oversized packet what fits.
-func (w *worker) refuse(b *binding, p *device.Packet, mtu int) {
+// sendTooBig tells the sender of an oversized packet what fits.
+func (w *worker) sendTooBig(b *binding, p *device.Packet, mtu int) {
 	if !b.tunnel.tooBig.Allow(time.Now(), tooBigRate) {
 		return
 	}
@@ -120,8 +124,9 @@ func (w *worker) refuse(b *binding, p *device.Packet, mtu int) {
 }
 
 func (w *worker) flush(b *binding, sent batch) {
-	t, result := b.tunnel, w.sender.Flush()
-	if result.OffloadErr != nil && b.peer.gso.suspend(gsoRetry) {
+	t := b.tunnel
+	result := w.sender.Flush()
+	if result.OffloadErr != nil && b.path.gso.suspend(gsoRetry) {
 		w.log.Warn("UDP segmentation offload failed; it is off toward this peer, and will be tried again",
 			"remote", netip.AddrPortFrom(b.Remote, b.RemotePort).String(), "cause", result.OffloadErr)
 	}
@@ -138,7 +143,7 @@ func (w *worker) flush(b *binding, sent batch) {
 		counts.fragmented.Add(uint64(sent.fragmented))
 	}
 	if sent.withCRC > 0 {
-		b.peer.crcs[w.queue].sent.Add(uint64(sent.withCRC))
+		b.path.crcs[w.queue].sent.Add(uint64(sent.withCRC))
 	}
 }
 

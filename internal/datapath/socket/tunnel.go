@@ -32,8 +32,14 @@ type common struct {
 	sendError atomic.Pointer[error]
 	tooBig    limit.Bucket
 
-	mu    sync.Mutex
-	paths []*Tunnel
+	// changing is held to replace paths, and never to read it.
+	changing sync.Mutex
+	paths    atomic.Pointer[pathList]
+}
+
+// pathList is a tunnel on each of its paths. It is replaced, never changed.
+type pathList struct {
+	present []*Tunnel
 	// removed holds the counts of the paths that have gone.
 	removed Totals
 }
@@ -55,22 +61,23 @@ type tunnelCounts struct {
 type Attachment struct {
 	Device  *device.Device
 	Sockets udpport.Group
-	Peer    *Peer
+	Path    *Path
 }
 
 // binding is all that a worker needs to move a tunnel's packets. It is replaced, never changed.
 type binding struct {
 	datapath.Entry
 	tunnel *Tunnel
-	peer   *Peer
+	path   *Path
 	device *device.Device
 	// sources has the sockets of each of SourcePorts.
 	sources []*udpport.Port
 }
 
-// NewTunnel returns a Tunnel that drops everything until Set.
-func (ws *Workers) NewTunnel() *Tunnel {
-	t := (&Tunnel{common: new(common), counts: make([]tunnelCounts, ws.Queues())}).AddPath()
+// NewTunnel returns a Tunnel for workers with so many queues. It drops everything until Set.
+func NewTunnel(queues int) *Tunnel {
+	t := &Tunnel{common: new(common), counts: make([]tunnelCounts, queues)}
+	t.paths.Store(&pathList{present: []*Tunnel{t}})
 	t.Send()
 	return t
 }
@@ -78,19 +85,23 @@ func (ws *Workers) NewTunnel() *Tunnel {
 // AddPath returns the same tunnel on another path. It admits what its own entry allows, and counts apart.
 func (t *Tunnel) AddPath() *Tunnel {
 	added := &Tunnel{common: t.common, counts: make([]tunnelCounts, len(t.counts))}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.paths = append(t.paths, added)
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	list := *t.paths.Load()
+	list.present = append(slices.Clip(list.present), added)
+	t.paths.Store(&list)
 	return added
 }
 
 // RemovePath undoes AddPath.
 func (t *Tunnel) RemovePath() {
 	t.Set(nil, Attachment{})
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.paths = slices.DeleteFunc(t.paths, func(other *Tunnel) bool { return other == t })
-	t.addTo(&t.removed)
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	list := *t.paths.Load()
+	list.present = slices.DeleteFunc(slices.Clone(list.present), func(other *Tunnel) bool { return other == t })
+	t.addTo(&list.removed)
+	t.paths.Store(&list)
 }
 
 // Send has the device's packets leave on this one's path.
@@ -102,7 +113,7 @@ func (t *Tunnel) Set(e *datapath.Entry, at Attachment) {
 		t.binding.Store(nil)
 		return
 	}
-	b := &binding{Entry: *e, tunnel: t, peer: at.Peer, device: at.Device, sources: make([]*udpport.Port, len(e.SourcePorts))}
+	b := &binding{Entry: *e, tunnel: t, path: at.Path, device: at.Device, sources: make([]*udpport.Port, len(e.SourcePorts))}
 	for i, port := range e.SourcePorts {
 		b.sources[i] = at.Sockets[port]
 	}
@@ -121,7 +132,8 @@ func (t *Tunnel) addTo(sum *Totals) {
 			TxPackets: q.txPackets.Load(), TxBytes: q.txBytes.Load(), RxPackets: q.rxPackets.Load(), RxBytes: q.rxBytes.Load(),
 			RxUnsplit: q.unsplit.Load(),
 		})
-		sum.Fragmented, sum.Unprotected = sum.Fragmented+q.fragmented.Load(), sum.Unprotected+q.unprotected.Load()
+		sum.Fragmented += q.fragmented.Load()
+		sum.Unprotected += q.unprotected.Load()
 	}
 }
 
@@ -140,12 +152,11 @@ func (t *Tunnel) Counters() datapath.Counters {
 	return sum.Counters
 }
 
-// Totals returns the counts on all paths since NewTunnel.
+// Totals returns the counts on all paths since NewTunnel. It takes no lock.
 func (t *Tunnel) Totals() Totals {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	sum := t.removed
-	for _, path := range t.paths {
+	list := t.paths.Load()
+	sum := list.removed
+	for _, path := range list.present {
 		path.addTo(&sum)
 	}
 	t.addDropsTo(&sum)

@@ -52,7 +52,8 @@ func Start(log hclog.Logger, hashKey *flowlabel.Key) (*Workers, error) {
 	ws := &Workers{}
 	var err error
 	// The control worker counts with queue 0 the rare data that strays to it.
-	if ws.control, err = newWorker(0, log, hashKey); err != nil {
+	ws.control, err = newWorker(0, log, hashKey)
+	if err != nil {
 		return nil, err
 	}
 	for queue := range poll.Workers() {
@@ -61,7 +62,8 @@ func Start(log hclog.Logger, hashKey *flowlabel.Key) (*Workers, error) {
 			ws.Close()
 			return nil, err
 		}
-		w.reader, w.sender = device.NewReader(), udpport.NewSender(queue)
+		w.reader = device.NewReader()
+		w.sender = udpport.NewSender(queue)
 		ws.data = append(ws.data, w)
 	}
 	return ws, nil
@@ -70,10 +72,12 @@ func Start(log hclog.Logger, hashKey *flowlabel.Key) (*Workers, error) {
 func newWorker(queue int, log hclog.Logger, hashKey *flowlabel.Key) (*worker, error) {
 	w := &worker{queue: queue, log: log, hashKey: hashKey}
 	var err error
-	if w.receiver, err = udpport.NewReceiver(w.holdsOnePacket); err != nil {
+	w.receiver, err = udpport.NewReceiver(w.holdsOnePacket)
+	if err != nil {
 		return nil, err
 	}
-	if w.loop, err = poll.New(); err != nil {
+	w.loop, err = poll.New()
+	if err != nil {
 		w.receiver.Close()
 		return nil, err
 	}

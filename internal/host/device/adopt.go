@@ -60,15 +60,15 @@ func Inspect(it store.Item) (*Inherited, error) {
 	return in, nil
 }
 
-// Past is what an earlier daemon did to a device, and a later one may undo.
-type Past struct {
+// Applied is what an earlier daemon did to a device, and a later one may undo.
+type Applied struct {
 	Addresses []netip.Prefix
 	Routes    []underlay.LinkRoute
 	Bridged   bool
 }
 
 // Adopt takes the device over as it is. It applies none of o's settings to the device, so follow it with SetOffloads.
-func (in *Inherited) Adopt(o Options, link underlay.Link, past Past) *Device {
+func (in *Inherited) Adopt(o Options, link underlay.Link, applied Applied) *Device {
 	o.Store.Claim(in.item)
 	o.TAP = in.TAP
 	d := newDevice(o, in.keeper)
@@ -80,10 +80,10 @@ func (in *Inherited) Adopt(o Options, link underlay.Link, past Past) *Device {
 	d.descriptor = in.item.Name
 	d.queues = in.queues
 	d.persistent = in.persistent
-	d.addresses = slices.Clone(past.Addresses)
-	d.bridged = past.Bridged
+	d.addresses = slices.Clone(applied.Addresses)
+	d.bridged = applied.Bridged
 	d.routes = map[underlay.LinkRoute]bool{}
-	for _, r := range past.Routes {
+	for _, r := range applied.Routes {
 		d.routes[r] = true
 	}
 	return d

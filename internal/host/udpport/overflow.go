@@ -72,3 +72,9 @@ func udpCounter(name string) (uint64, bool) {
 	count, err := strconv.ParseUint(string(bytes.TrimSpace(value)), 10, 64)
 	return count, err == nil
 }
+
+// BufferErrors counts the datagrams that found a full receive buffer, on any port of the namespace.
+func BufferErrors() uint64 {
+	count, _ := udpCounter("Udp6RcvbufErrors")
+	return count
+}

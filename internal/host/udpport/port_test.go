@@ -115,16 +115,16 @@ func TestZeroNeedsPermissionAtEachEnd(t *testing.T) {
 	}
 }
 
-func TestRefusalsNameTheSender(t *testing.T) {
+func TestChecksumErrorsNameTheSender(t *testing.T) {
 	_, a, b := newPair(t, lab.NoOffloads)
 	must(t, b.SetZero(false, false))
 	zero := b.destination()
 	zero.Zero = true
-	var refusals udpport.Refusals
-	defer refusals.Close()
-	poll := func() (rise uint64, seen []udpport.Sighting) {
+	var checksumErrors udpport.ChecksumErrors
+	defer checksumErrors.Close()
+	poll := func() (rise uint64, seen []udpport.ZeroDatagram) {
 		must(t, b.Do(func() error {
-			rise, seen = refusals.Poll([]uint16{1, lab.Port})
+			rise, seen = checksumErrors.Poll([]uint16{1, lab.Port})
 			return nil
 		}))
 		return rise, seen
@@ -134,7 +134,7 @@ func TestRefusalsNameTheSender(t *testing.T) {
 	}
 
 	var sent, counted uint64
-	var seen []udpport.Sighting
+	var seen []udpport.ZeroDatagram
 	lab.Wait(t, 5*time.Second, "a sighting", func() bool {
 		a.mustSend(zero, data(50, 1), data(50, 1))
 		a.mustSend(b.destination(), data(50, 2))
@@ -144,7 +144,7 @@ func TestRefusalsNameTheSender(t *testing.T) {
 		sent, counted = sent+2, counted+rise
 		return len(seen) > 0
 	})
-	if want := (udpport.Sighting{Source: a.Local(), Destination: b.Local()}); len(seen) != 1 || seen[0] != want || counted != sent {
+	if want := (udpport.ZeroDatagram{Source: a.Local(), Destination: b.Local()}); len(seen) != 1 || seen[0] != want || counted != sent {
 		t.Errorf("counted %d of %d, and saw %v", counted, sent, seen)
 	}
 }

@@ -29,9 +29,9 @@ const (
 // MaxErrorLen bounds the output of AppendTooBig.
 const MaxErrorLen = EthernetLen + 4*maxTags + MinMTU
 
-// Refusable reports whether an IP packet of size bytes that does not fit may be refused
+// MaySendTooBig reports whether an IP packet of size bytes that does not fit may be refused
 // with an ICMP error. Otherwise the tunnel must fragment (RFC 2473 §7), or the packet would vanish.
-func (l Layout) Refusable(b []byte, size int) bool {
+func (l Layout) MaySendTooBig(b []byte, size int) bool {
 	const dontFragment = 0x40
 	switch l.Version {
 	case 4:

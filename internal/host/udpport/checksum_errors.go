@@ -15,30 +15,30 @@ const (
 	restPolls   = 5
 
 	maxWatchedPorts = 512
-	maxSightings    = 64
+	maxSamples      = 64
 )
 
-// Refusals finds out who sends zero checksums to ports that do not accept them.
+// ChecksumErrors finds out who sends zero checksums to ports that do not accept them.
 // The kernel drops such datagrams and only raises a counter of the namespace.
-// When that rises, Refusals listens on a raw socket for a moment.
+// When that rises, ChecksumErrors listens on a raw socket for a moment.
 //
 // The zero value is ready. It is not safe for concurrent use.
-type Refusals struct {
-	counted   bool
-	count     uint64
-	fd        int
-	listening int // polls left; fd is open while it is positive
-	resting   int
-	blind     bool
+type ChecksumErrors struct {
+	counted      bool
+	count        uint64
+	fd           int
+	listening    int // polls left; fd is open while it is positive
+	resting      int
+	cannotListen bool
 }
 
-// Sighting is a datagram with a zero checksum. Its addresses have no zone.
-type Sighting struct{ Source, Destination netip.AddrPort }
+// ZeroDatagram is a datagram with a zero checksum. Its addresses have no zone.
+type ZeroDatagram struct{ Source, Destination netip.AddrPort }
 
 // Poll should be called about once a second, with the UDP ports that refuse
 // zero. It returns the rise in UDP checksum errors on all ports since the last
 // call, and a sample of the senders. There is no sample without CAP_NET_RAW.
-func (r *Refusals) Poll(ports []uint16) (rise uint64, seen []Sighting) {
+func (r *ChecksumErrors) Poll(ports []uint16) (rise uint64, seen []ZeroDatagram) {
 	if count, ok := udpCounter("Udp6InCsumErrors"); ok {
 		if r.counted {
 			rise = count - r.count
@@ -63,11 +63,11 @@ func (r *Refusals) Poll(ports []uint16) (rise uint64, seen []Sighting) {
 	return rise, seen
 }
 
-// Blind reports whether the last attempt to listen was denied.
-func (r *Refusals) Blind() bool { return r.blind }
+// CannotListen reports whether the last attempt to listen was denied.
+func (r *ChecksumErrors) CannotListen() bool { return r.cannotListen }
 
 // Close stops listening.
-func (r *Refusals) Close() {
+func (r *ChecksumErrors) Close() {
 	if r.listening > 0 {
 		_ = unix.Close(r.fd)
 		r.listening = 0
@@ -76,10 +76,10 @@ func (r *Refusals) Close() {
 
 const udpHeaderSize = 8
 
-func (r *Refusals) listen(ports []uint16) {
+func (r *ChecksumErrors) listen(ports []uint16) {
 	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.IPPROTO_UDP)
-	r.blind = err != nil
-	if r.blind {
+	r.cannotListen = err != nil
+	if r.cannotListen {
 		return
 	}
 	r.fd = fd
@@ -105,7 +105,7 @@ func (r *Refusals) listen(ports []uint16) {
 	r.collect() // these came before the filter
 }
 
-func (r *Refusals) collect() (seen []Sighting) {
+func (r *ChecksumErrors) collect() (seen []ZeroDatagram) {
 	var (
 		header   [udpHeaderSize]byte
 		e        envelope
@@ -115,16 +115,16 @@ func (r *Refusals) collect() (seen []Sighting) {
 	h := &messages[0]
 	h.Iov = &data
 	h.SetIovlen(1)
-	for range 16 * maxSightings {
+	for range 16 * maxSamples {
 		e.attachTo(h, len(e.control))
-		if n, _ := transfer(unix.SYS_RECVMMSG, r.fd, messages[:], 0); n == 0 || len(seen) == maxSightings {
+		if n, _ := transfer(unix.SYS_RECVMMSG, r.fd, messages[:], 0); n == 0 || len(seen) == maxSamples {
 			break
 		}
 		info := e.find(h, unix.IPPROTO_IPV6, unix.IPV6_PKTINFO, 16)
 		if info == nil || h.length < udpHeaderSize {
 			continue
 		}
-		s := Sighting{
+		s := ZeroDatagram{
 			Source:      netip.AddrPortFrom(e.name.addrPort().Addr(), binary.BigEndian.Uint16(header[0:])),
 			Destination: netip.AddrPortFrom(netip.AddrFrom16([16]byte(info)), binary.BigEndian.Uint16(header[2:])),
 		}
