@@ -43,19 +43,25 @@ type reading struct {
 	protected uint64
 }
 
-func (d *damage) forget() { d.older, d.newer = d.counts, d.counts }
+func (d *damage) forget() {
+	d.older = d.counts
+	d.newer = d.counts
+}
 
 // recordSent starts new periods, because only now is the count of sent packets exact.
 func (d *damage) recordSent(now time.Time, total Traffic) {
 	restarted := total.Packets < d.sent.Packets || total.Protected < d.sent.Protected
-	if d.sent = total; restarted {
+	d.sent = total
+	if restarted {
 		clear(d.readings[:])
 		d.forget()
 	}
 	copy(d.readings[1:], d.readings[:])
 	d.readings[0] = reading{now, total.Protected}
 	if now.Sub(d.periodStart) >= damageEpoch {
-		d.older, d.newer, d.periodStart = d.newer, d.counts, now
+		d.older = d.newer
+		d.newer = d.counts
+		d.periodStart = now
 	}
 }
 
@@ -92,7 +98,8 @@ func (m *Monitor) readDamage(now time.Time, answer probing.Reply) {
 	if worse || answer.Intact > d.intact {
 		d.rose = m.prober.Serial()
 	}
-	d.damaged, d.intact = answer.Damaged, answer.Intact
+	d.damaged = answer.Damaged
+	d.intact = answer.Intact
 	switch {
 	case fell:
 		d.restarted = m.prober.Serial()

@@ -59,7 +59,8 @@ func Attach(p *probing.Prober, cfg Config, now time.Time) *Monitor {
 	m := &Monitor{prober: p, tests: p.NewAsker(), keepalives: p.NewAsker(), lastAnswer: now, nextKeepalive: now}
 	p.Down = true
 	p.Attach(probing.Detector{Advance: m.advance, Answered: m.answered, SampleLost: m.sampleLost, DataLost: m.dataLost})
-	if m.Reconfigure(now, cfg); p.Inherited != nil && p.Inherited.Up {
+	m.Reconfigure(now, cfg)
+	if p.Inherited != nil && p.Inherited.Up {
 		m.resume(now, p.Inherited)
 	}
 	return m
@@ -67,7 +68,8 @@ func Attach(p *probing.Prober, cfg Config, now time.Time) *Monitor {
 
 // Reconfigure applies a new Interval and SendZero, and keeps what is known of the path.
 func (m *Monitor) Reconfigure(now time.Time, cfg Config) {
-	m.interval, m.sendZero = cfg.Interval, cfg.SendZero
+	m.interval = cfg.Interval
+	m.sendZero = cfg.SendZero
 	if m.interval <= 0 {
 		m.interval = time.Second
 	}
@@ -93,13 +95,18 @@ func (m *Monitor) Answered(now time.Time, a Answer) bool {
 
 // answered takes the answer to any probe of the path.
 func (m *Monitor) answered(now time.Time, r probing.Reply) {
-	m.up, m.everUp, m.prober.Down = true, true, false
-	m.lastAnswer, m.attempts, m.giveUp = now, 0, time.Time{}
+	m.up = true
+	m.everUp = true
+	m.prober.Down = false
+	m.lastAnswer = now
+	m.attempts = 0
+	m.giveUp = time.Time{}
 	m.newestAnswered = probing.Latest(m.newestAnswered, r.Sent)
 
 	// Answers overtake each other, so only a probe sent since the last change can undo it.
 	if r.AcceptsZero != m.peerAccepts && r.Serial > m.peerChanged {
-		m.peerAccepts, m.peerChanged = r.AcceptsZero, m.prober.Serial()
+		m.peerAccepts = r.AcceptsZero
+		m.peerChanged = m.prober.Serial()
 	}
 	m.readDamage(now, r)
 	m.followPermission(now)
@@ -146,27 +153,37 @@ func (m *Monitor) Verdict() Verdict {
 	v := Verdict{Up: m.up, SendZero: m.phase == inUse, RTT: m.prober.RTT.Smoothed()}
 	switch {
 	case !m.everUp:
-		v.Reason, v.Cause = PathDown, "no keepalive has been answered yet"
+		v.Reason = PathDown
+		v.Cause = "no keepalive has been answered yet"
 	case !m.up:
-		v.Reason, v.Cause = PathDown, "no keepalive was answered for three intervals"
+		v.Reason = PathDown
+		v.Cause = "no keepalive was answered for three intervals"
 	case !m.sendZero:
-		v.Reason, v.Cause = PortNotEnabled, "the peer answers; zero checksums are not enabled here"
+		v.Reason = PortNotEnabled
+		v.Cause = "the peer answers; zero checksums are not enabled here"
 	case !m.peerAccepts:
-		v.Reason, v.Cause = PeerRefuses, "the peer says that its port does not receive zero checksums"
+		v.Reason = PeerRefuses
+		v.Cause = "the peer says that its port does not receive zero checksums"
 	case m.phase == inUse:
-		v.Reason, v.Cause = Validated, "zero-checksum probes arrived on every flow tried"
+		v.Reason = Validated
+		v.Cause = "zero-checksum probes arrived on every flow tried"
 	case m.fault.reason != "":
-		v.Reason, v.Cause = m.fault.reason, m.fault.cause
+		v.Reason = m.fault.reason
+		v.Cause = m.fault.cause
 	default:
-		v.Reason, v.Cause = Validating, "the peer answers; trying zero checksums on many flows"
+		v.Reason = Validating
+		v.Cause = "the peer answers; trying zero checksums on many flows"
 	}
 	return v
 }
 
 // advance acts on every deadline that has come, and returns the next.
 func (m *Monitor) advance(now time.Time) time.Time {
-	if m.giveUp = m.prober.Excused(m.giveUp); probing.Due(m.giveUp, now) {
-		m.up, m.giveUp, m.prober.Down = false, time.Time{}, true
+	m.giveUp = m.prober.Excused(m.giveUp)
+	if probing.Due(m.giveUp, now) {
+		m.up = false
+		m.giveUp = time.Time{}
+		m.prober.Down = true
 		m.followPermission(now)
 	}
 	next := m.advancePhase(now)
@@ -190,7 +207,8 @@ func (m *Monitor) keepaliveDue() time.Time {
 }
 
 func (m *Monitor) sendKeepalive(now time.Time) {
-	m.lastKeepalive, m.nextKeepalive = now, m.nextSlot(now, m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt))
+	m.lastKeepalive = now
+	m.nextKeepalive = m.nextSlot(now, m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt))
 	m.attempts = min(m.attempts+1, downAttempts)
 	if m.up && m.attempts == downAttempts && m.giveUp.IsZero() {
 		m.giveUp = probing.Latest(m.lastAnswer.Add(max(downIntervals*m.interval, leastSilence)), now.Add(m.prober.RTT.Timeout()))
@@ -227,5 +245,6 @@ func (m *Monitor) expediteKeepalive(now time.Time) {
 	if m.lastPrompt.After(now) || !at.Before(m.nextKeepalive) {
 		return
 	}
-	m.lastPrompt, m.nextKeepalive = at, at
+	m.lastPrompt = at
+	m.nextKeepalive = at
 }

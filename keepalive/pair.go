@@ -42,7 +42,8 @@ func (m *Monitor) sendSample(purpose probing.Purpose, v variant) *probing.Round 
 			s.checksummedPassed = true
 			return
 		}
-		if s.zeroPassed = true; !s.closed {
+		s.zeroPassed = true
+		if !s.closed {
 			m.sweep.awaited--
 		}
 		m.sweep.passed++
@@ -63,7 +64,8 @@ func (m *Monitor) sendSample(purpose probing.Purpose, v variant) *probing.Round 
 
 // closeSample adds a sample's outcome to the statistics that span all flows.
 func (m *Monitor) closeSample(now time.Time, s *sample, sent time.Time) {
-	if s.closed = true; !s.zeroPassed {
+	s.closed = true
+	if !s.zeroPassed {
 		m.sweep.awaited--
 		// Unless the peer has answered this pair or a later probe, it may just be slow.
 		if s.checksummedPassed || m.newestAnswered.After(sent) {

@@ -56,7 +56,11 @@ func (m *Monitor) enter(next phase) {
 		m.clearSuspect(m.suspects[0].variant)
 	}
 	m.tests.Cancel()
-	m.phase, m.suspects, m.sweep, m.prober.SendZero, m.prober.Reproving = next, nil, sweep{}, next == inUse, false
+	m.phase = next
+	m.suspects = nil
+	m.sweep = sweep{}
+	m.prober.SendZero = next == inUse
+	m.prober.Reproving = false
 }
 
 // followPermission disables zero checksums, or lets their validation start.
@@ -89,7 +93,8 @@ func (m *Monitor) adoptZero(now time.Time) {
 }
 
 func (m *Monitor) fallBack(now time.Time, reason Reason, failed variant, cause string) {
-	f, unit := &m.fault, m.prober.TimeUnit()
+	f := &m.fault
+	unit := m.prober.TimeUnit()
 	if m.phase == inUse {
 		if now.Sub(f.inUseSince) >= stableUnits*unit {
 			f.flaps = probing.Backoff{}
@@ -99,8 +104,11 @@ func (m *Monitor) fallBack(now time.Time, reason Reason, failed variant, cause s
 	} else if f.reason != "" {
 		f.retries.Start(now, 2*holdUnits*unit, maxRetryUnits*unit)
 	}
-	f.reason, f.cause, f.failed = reason, cause, failed
-	f.due, f.silentRechecks = now.Add(m.recheckGap()), 0
+	f.reason = reason
+	f.cause = cause
+	f.failed = failed
+	f.due = now.Add(m.recheckGap())
+	f.silentRechecks = 0
 	m.enter(failing)
 }
 
@@ -117,7 +125,8 @@ func (m *Monitor) recheckAnswered(now time.Time, zero bool) {
 
 func (m *Monitor) hold(now time.Time) {
 	f := &m.fault
-	f.due, f.silentRechecks = now.Add(max(holdUnits*m.prober.TimeUnit(), f.flaps.Wait, f.retries.Wait)), 0
+	f.due = now.Add(max(holdUnits*m.prober.TimeUnit(), f.flaps.Wait, f.retries.Wait))
+	f.silentRechecks = 0
 	m.enter(holding)
 }
 
@@ -135,7 +144,8 @@ func (m *Monitor) advancePhase(now time.Time) time.Time {
 		m.hold(now)
 	default:
 		f.silentRechecks++
-		f.due, f.recheck = now.Add(m.recheckGap()), m.sendPair(probing.Recheck, f.failed, m.recheckAnswered)
+		f.due = now.Add(m.recheckGap())
+		f.recheck = m.sendPair(probing.Recheck, f.failed, m.recheckAnswered)
 	}
 	if (m.phase == validating || m.prober.Reproving) && !m.deferred {
 		m.validate(now)

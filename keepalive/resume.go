@@ -8,10 +8,13 @@ import (
 
 // resume starts from an earlier daemon's verdict. Zero checksums stay in use while they are validated afresh.
 func (m *Monitor) resume(now time.Time, f *record.Findings) {
-	m.up, m.everUp, m.prober.Down = true, true, false
+	m.up = true
+	m.everUp = true
+	m.prober.Down = false
 	switch reason := Reason(f.Reason); reason {
 	case Validated:
-		if m.peerAccepts = true; m.sendZero {
+		m.peerAccepts = true
+		if m.sendZero {
 			m.adoptZero(now)
 			m.prober.Reproving = true
 		}

@@ -68,7 +68,8 @@ func (m *Monitor) testSuspects() {
 		s.test = m.prober.Compare(&probing.Comparison{
 			Subject: s.probe(true), Control: s.probe(false), Controls: failingAnswers, Purpose: purpose, FirstRound: 2,
 			Done: func(now time.Time, o probing.Outcome) {
-				if m.clearSuspect(s.variant); o == probing.Failed {
+				m.clearSuspect(s.variant)
+				if o == probing.Failed {
 					m.markFailed(now, s.variant, "zero-checksum probes vanished, time after time, while their checksummed twins arrived")
 				}
 			},

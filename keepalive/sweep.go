@@ -40,7 +40,8 @@ type sweep struct {
 
 // validate keeps the window full, and adopts zero once every flow has passed.
 func (m *Monitor) validate(now time.Time) {
-	s, needed := &m.sweep, sweepFlows
+	s := &m.sweep
+	needed := sweepFlows
 	if m.bias >= biasDoubt {
 		needed = max(needed, s.passed+sweepWindow)
 	}
@@ -71,16 +72,20 @@ func (m *Monitor) dataLost(_ time.Time, packets, size int) {
 
 // advanceSweep sends a pair if one is due, and returns when the next will be.
 func (m *Monitor) advanceSweep(now time.Time) time.Time {
-	s, purpose, gap := &m.sweep, probing.Sweep, sampleGap
+	s := &m.sweep
+	purpose := probing.Sweep
+	gap := sampleGap
 	switch {
 	case m.bias >= biasStrong:
-		purpose, gap = probing.Burst, gap/4
+		purpose = probing.Burst
+		gap /= 4
 	case m.prober.Budgeted() && len(m.suspects) > 0 && m.suspects[0].fullSize:
 		return time.Time{} // The allowance is better spent on that suspect.
 	case s.forDamage > 0, s.forLoss > 0 && m.bias > biasZeroLost:
 		purpose = probing.Suspicion
 	case s.forLoss > 0:
-		purpose, gap = probing.Suspicion, m.prober.LossGap(gap)
+		purpose = probing.Suspicion
+		gap = m.prober.LossGap(gap)
 	case s.credit == 0 || m.prober.PeerCounts:
 		return time.Time{}
 	}
@@ -93,7 +98,8 @@ func (m *Monitor) advanceSweep(now time.Time) time.Time {
 
 // spend pays for one pair, and reports whether it should be full-size.
 func (s *sweep) spend() (fullSize bool) {
-	s.credit, s.forLoss = max(s.credit, 1)-1, max(s.forLoss-1, 0)
+	s.credit = max(s.credit, 1) - 1
+	s.forLoss = max(s.forLoss-1, 0)
 	switch {
 	case s.forDamage > 0:
 		s.forDamage--
@@ -106,7 +112,8 @@ func (s *sweep) spend() (fullSize bool) {
 		s.smallToGo = max(s.smallToGo-1, 0)
 	}
 	if s.credit == 0 {
-		s.fullSizeCredit, s.smallToGo = 0, 0
+		s.fullSizeCredit = 0
+		s.smallToGo = 0
 	}
 	return fullSize
 }

@@ -55,7 +55,8 @@ func Apply(ports []PortRange) error {
 
 // Read returns the port list and the counters, or ErrNotApplied.
 func Read() (Status, error) {
-	conn, table := new(nftables.Conn), ownTable()
+	conn := new(nftables.Conn)
+	table := ownTable()
 	tables, err := conn.ListTablesOfFamily(table.Family)
 	if err != nil {
 		return Status{}, explain(err)

@@ -54,7 +54,8 @@ func queueRuleset(conn *nftables.Conn, ports []PortRange) error {
 		}
 	}
 
-	udp, listed := isUDP(), destinationIn(set)
+	udp := isUDP()
+	listed := destinationIn(set)
 	for _, rule := range [][]expr.Any{
 		// A later fragment has no UDP header, and is of no use without the first, which is judged.
 		slices.Concat(udp, isLaterFragment(), verdict(expr.VerdictAccept)),

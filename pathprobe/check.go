@@ -46,7 +46,9 @@ func (d *Discoverer) startCheck(c *check) *probing.Round {
 	alone := probing.Request{Probe: subject, Answered: func(now time.Time, _ probing.Reply) { finish(now, probing.Passed) }}
 	if p := d.prober; p.PeerCounts && p.SendZero && c.size == p.MTU {
 		// The same probe looks for damage to zero checksums, which counts cannot see.
-		alone.Zero, alone.FullSize, alone.Sample = true, true, true
+		alone.Zero = true
+		alone.FullSize = true
+		alone.Sample = true
 	}
 	return c.Ask(&probing.Round{Purpose: c.purpose, Requests: []probing.Request{alone}, Done: compare})
 }

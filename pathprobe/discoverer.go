@@ -59,9 +59,11 @@ func New(cfg Config, now time.Time) *Discoverer { return Attach(probing.New(cfg.
 // Attach is New for the udptund daemon, whose detectors share one prober. Other programs cannot call it.
 func Attach(p *probing.Prober, cfg Config, now time.Time) *Discoverer {
 	d := &Discoverer{prober: p, link: clampMTU(cfg.LinkMTU), unanswered: cfg.Unanswered, asker: p.NewAsker()}
-	p.MTU, d.watch.routine = d.link, now
+	p.MTU = d.link
+	d.watch.routine = now
 	if p.Inherited != nil && p.Inherited.MTU < d.link {
-		p.MTU, d.raise.narrowest = p.Inherited.MTU, p.Rand.Flow()
+		p.MTU = p.Inherited.MTU
+		d.raise.narrowest = p.Rand.Flow()
 		if d.unanswered {
 			d.hint.expires = now.Add(quotedLifetime)
 		}
@@ -82,12 +84,14 @@ func (d *Discoverer) SetLinkMTU(now time.Time, mtu int) {
 	if mtu == d.link {
 		return
 	}
-	d.link, d.prober.MTU = mtu, min(d.prober.MTU, mtu)
+	d.link = mtu
+	d.prober.MTU = min(d.prober.MTU, mtu)
 	if d.unanswered && d.hint.expires.IsZero() {
 		d.prober.MTU = mtu
 	}
 	d.abandon()
-	d.watch.routine, d.watch.started = now, false
+	d.watch.routine = now
+	d.watch.started = false
 }
 
 // Poll returns the next probe to send now, or false when there is none.
@@ -125,5 +129,8 @@ func (d *Discoverer) abandon() {
 		c.Cancel()
 	}
 	d.asker.Cancel()
-	d.checks, d.search, d.raise.size, d.raise.open = nil, nil, 0, 0
+	d.checks = nil
+	d.search = nil
+	d.raise.size = 0
+	d.raise.open = 0
 }

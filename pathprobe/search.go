@@ -65,7 +65,8 @@ func (d *Discoverer) advanceSearch(now time.Time) time.Time {
 // stepSearch is called at the start and after each round.
 func (d *Discoverer) stepSearch(_ time.Time, heard bool) {
 	s := d.search
-	switch s.closeRound(heard); {
+	s.closeRound(heard)
+	switch {
 	case s.good == s.ceiling:
 		d.finishSearch()
 	case s.silentRounds == maxSilentRounds:
@@ -85,7 +86,8 @@ func (d *Discoverer) stepSearch(_ time.Time, heard bool) {
 }
 
 func (d *Discoverer) proveLimit() {
-	s, size := d.search, d.search.bad
+	s := d.search
+	size := d.search.bad
 	s.sizes = nil
 	d.startCheck(&check{
 		flow: s.flow, size: size, controlSize: s.good, purpose: probing.Burst, inDoubt: true,
@@ -104,7 +106,8 @@ func (d *Discoverer) proveLimit() {
 }
 
 func (s *search) closeRound(heard bool) {
-	if s.silentRounds++; heard {
+	s.silentRounds++
+	if heard {
 		s.silentRounds = 0
 		if i := slices.IndexFunc(s.sizes, func(size int) bool { return size > s.good }); i >= 0 {
 			s.bad = s.sizes[i]
@@ -142,7 +145,9 @@ func (d *Discoverer) finishSearch() {
 		}
 		d.prober.NewFault()
 	case s.good > d.prober.MTU:
-		d.raise.size, d.raise.passed, d.raise.open = s.good, 0, 0
+		d.raise.size = s.good
+		d.raise.passed = 0
+		d.raise.open = 0
 	}
 }
 
@@ -164,7 +169,8 @@ func (d *Discoverer) advanceRaise() {
 	for ; r.open < verifyWindow && r.passed+r.open < verifyFlows; r.open++ {
 		c := &check{flow: d.prober.Rand.Flow(), size: r.size, controlSize: d.prober.MTU, purpose: probing.Burst}
 		c.done = func(now time.Time, o probing.Outcome) {
-			if r.open--; o == probing.Passed {
+			r.open--
+			if o == probing.Passed {
 				r.passed++
 			} else if o == probing.Failed {
 				d.startSearch(now, c.flow, d.prober.MTU, c.size, false)

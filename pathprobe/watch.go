@@ -62,8 +62,10 @@ type hint struct {
 // times a second: the MTU is checked often only while large packets flow.
 func (d *Discoverer) Sent(now time.Time, packets, bytes uint64) {
 	w := &d.watch
-	newPackets, newBytes := probing.Rise(w.packets, packets), probing.Rise(w.bytes, bytes)
-	w.packets, w.bytes = packets, bytes
+	newPackets := probing.Rise(w.packets, packets)
+	newBytes := probing.Rise(w.bytes, bytes)
+	w.packets = packets
+	w.bytes = bytes
 	if newPackets > 0 && newBytes/newPackets > largeMean {
 		w.earn(newBytes / checkCost)
 		w.lastLarge = now
@@ -84,7 +86,8 @@ func (d *Discoverer) dataLost(_ time.Time, packets, size int) {
 // sampleLost takes another detector's large probe as a hint of a narrow leg.
 func (d *Discoverer) sampleLost(now time.Time, p probing.Probe, _ bool) {
 	if h := &d.hint; p.Size > MinMTU && !p.FullSize && h.due.IsZero() {
-		h.flow, h.due = p.Flow, probing.Latest(now, h.last.Add(hintGap))
+		h.flow = p.Flow
+		h.due = probing.Latest(now, h.last.Add(hintGap))
 	}
 }
 
@@ -101,14 +104,17 @@ func (d *Discoverer) TooBig(now time.Time, r Report, flow uint32) {
 		return
 	}
 	if d.unanswered && d.prober.Quoted(now, r.Quote) {
-		d.prober.MTU, h.expires, h.due = r.MTU, now.Add(quotedLifetime), time.Time{}
+		d.prober.MTU = r.MTU
+		h.expires = now.Add(quotedLifetime)
+		h.due = time.Time{}
 		return
 	}
 	if flow == 0 {
 		flow = d.prober.Rand.Flow()
 	}
 	h.flooded = now.Sub(h.last) < hintGap
-	h.flow, h.due = flow, probing.Latest(now, h.last.Add(hintGap))
+	h.flow = flow
+	h.due = probing.Latest(now, h.last.Add(hintGap))
 }
 
 // checking is false while the MTU is already known to be too large.
@@ -124,18 +130,22 @@ func (d *Discoverer) checksDue() time.Time {
 
 // advanceChecks starts the checks that are due, and returns when the next earned one will be.
 func (d *Discoverer) advanceChecks(now time.Time) time.Time {
-	w, h, p := &d.watch, &d.hint, d.prober
+	w := &d.watch
+	h := &d.hint
+	p := d.prober
 	if !d.checking() {
 		return time.Time{}
 	}
 	if probing.Due(h.due, now) {
-		h.due, h.last = time.Time{}, now
+		h.due = time.Time{}
+		h.last = now
 		d.checkMTU(h.flow, probing.Suspicion, true)
 	}
 	if probing.Due(w.routine, now) {
 		purpose := probing.Routine
 		if !w.started {
-			w.started, purpose = true, probing.Validation
+			w.started = true
+			purpose = probing.Validation
 		}
 		w.routine = probing.SlotStart(now.Add(p.Rand.Jitter(routineGap)), probing.SlotLength)
 		d.startReach(purpose)
@@ -143,22 +153,26 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 			w.latest = d.checkMTU(p.Rand.Flow(), purpose, false)
 		}
 	}
-	purpose, gap := probing.Routine, checkGap
+	purpose := probing.Routine
+	gap := checkGap
 	switch {
 	case w.credit == 0:
 		return time.Time{}
 	case w.urgent > 0:
-		purpose, gap = probing.Suspicion, p.LossGap(gap)
+		purpose = probing.Suspicion
+		gap = p.LossGap(gap)
 	case p.PeerCounts:
 		gap = countedGap
 	}
 	due, next := w.latest.Follow(now, gap, purpose)
 	if due {
-		w.credit, w.urgent = w.credit-1, max(w.urgent, 1)-1
+		w.credit--
+		w.urgent = max(w.urgent, 1) - 1
 		if latest := d.checkMTU(p.Rand.Flow(), purpose, false); latest != nil {
 			w.latest = latest
 		} else {
-			w.credit, w.urgent = 0, 0 // There is no room for more.
+			w.credit = 0
+			w.urgent = 0 // There is no room for more.
 		}
 	}
 	return next
@@ -166,7 +180,8 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 
 // checkMTU asks whether a flow still carries the MTU.
 func (d *Discoverer) checkMTU(flow uint32, purpose probing.Purpose, hinted bool) *probing.Round {
-	room, size := maxChecks+d.raise.open, d.prober.MTU
+	room := maxChecks + d.raise.open
+	size := d.prober.MTU
 	if hinted {
 		room -= maxChecks - maxHintedChecks
 	}
@@ -185,7 +200,8 @@ func (d *Discoverer) checkMTU(flow uint32, purpose probing.Purpose, hinted bool)
 
 // startReach asks whether the narrowest flow now carries one byte more.
 func (d *Discoverer) startReach(purpose probing.Purpose) {
-	r, size := &d.raise, d.prober.MTU+1
+	r := &d.raise
+	size := d.prober.MTU + 1
 	if size > d.link || d.search != nil || r.size != 0 || d.asker.Busy() {
 		return
 	}
@@ -208,10 +224,12 @@ func (d *Discoverer) advanceUnanswered(now time.Time) time.Time {
 	// With nothing to do, any distant time will serve.
 	d.watch.routine = now.Add(quotedLifetime)
 	if probing.Due(h.expires, now) {
-		d.prober.MTU, h.expires = d.link, time.Time{}
+		d.prober.MTU = d.link
+		h.expires = time.Time{}
 	}
 	if probing.Due(h.due, now) {
-		h.due, h.last = time.Time{}, now
+		h.due = time.Time{}
+		h.last = now
 		requests := []probing.Request{{Probe: probing.Probe{Flow: h.flow, Size: d.prober.MTU}}}
 		if h.flooded {
 			// Forged hints may be drowning out a true one about another leg.

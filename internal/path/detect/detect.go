@@ -77,7 +77,8 @@ type premises struct {
 func New(o Options, cfg Config, now time.Time) *Set {
 	s := &Set{Prober: probing.NewBudgeted(o.Random, o.Limiter, now), cfg: cfg}
 	s.Steering = &probing.Steering{Label: cfg.Legs.Label, LabelSent: o.LabelSent}
-	if s.Inherited = o.Inherited; s.Inherited != nil {
+	s.Inherited = o.Inherited
+	if s.Inherited != nil {
 		s.PeerCounts = s.Inherited.PeerCounts
 	}
 	answered := s.Prober
@@ -110,7 +111,8 @@ func (s *Set) Findings() *record.Findings {
 
 // Reconfigure applies a new Config, and keeps what is known of the path.
 func (s *Set) Reconfigure(now time.Time, cfg Config) {
-	s.cfg, s.Steering.Label = cfg, cfg.Legs.Label
+	s.cfg = cfg
+	s.Steering.Label = cfg.Legs.Label
 	s.Keepalive.Reconfigure(now, cfg.Keepalive)
 	s.Legs.Reconfigure(now, cfg.Legs)
 	s.PathMTU.SetLinkMTU(now, cfg.LinkMTU)
@@ -135,7 +137,8 @@ func (s *Set) Count(packets, byKernel uint64) {
 	if byKernel != s.byKernel {
 		s.lastByKernel = packets
 	}
-	s.Counts.Sent, s.byKernel = packets, byKernel
+	s.Counts.Sent = packets
+	s.byKernel = byKernel
 }
 
 // Heard notes a request from the peer.
@@ -165,7 +168,8 @@ func (s *Set) MayDropDSCP(now time.Time) bool {
 }
 
 func (s *Set) stepdownInput(now time.Time) stepdown.Input {
-	v, before := s.Keepalive.Verdict(), s.premises
+	v := s.Keepalive.Verdict()
+	before := s.premises
 	s.premises = premises{v.Reason, s.MTU, s.Steering.Entropies}
 	in := stepdown.Input{LastByKernel: s.lastByKernel, Zero: v.SendZero, Changing: s.premises != before || !v.Up || s.Legs.Rerouting(now)}
 	switch {

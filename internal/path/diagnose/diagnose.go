@@ -68,7 +68,8 @@ func (s *Session) Run(ctx context.Context) (Result, error) {
 	}
 	defer s.request.Store(nil)
 
-	outbound, cfg := s.startSurvey(), s.transport.SurveyConfig()
+	outbound := s.startSurvey()
+	cfg := s.transport.SurveyConfig()
 	var inbound *survey.Result
 	if cfg.Peer == survey.Udptund {
 		inbound = s.fetchInbound(ctx, request, cfg.RTT)
@@ -79,7 +80,8 @@ func (s *Session) Run(ctx context.Context) (Result, error) {
 		err = outbound.err
 	case <-ctx.Done():
 	}
-	if err = cmp.Or(ctx.Err(), err); err != nil {
+	err = cmp.Or(ctx.Err(), err)
+	if err != nil {
 		return Result{}, err
 	}
 	return Result{outbound.result, inbound, survey.Summarise(cfg.Peer, outbound.result, inbound)}, nil

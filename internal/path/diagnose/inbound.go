@@ -54,7 +54,8 @@ func newRequest() *request {
 func (s *Session) fetchInbound(ctx context.Context, q *request, rtt time.Duration) *survey.Result {
 	ctx, cancel := context.WithTimeout(ctx, surveyLimit+peerTimeout)
 	defer cancel()
-	silence, again := time.NewTimer(peerTimeout+rtt), time.Tick(requestInterval)
+	silence := time.NewTimer(peerTimeout + rtt)
+	again := time.Tick(requestInterval)
 	var cookie []byte
 	for sent := 0; ; {
 		select {
@@ -130,7 +131,10 @@ func (s *server) answer(now time.Time, request *message.Message, start func() *r
 		if subtle.ConstantTimeCompare(request.Body, s.cookie) == 0 || now.Sub(s.started) < surveyGap {
 			return append([]byte{surveyCookie}, s.cookie...)
 		}
-		s.cookie, s.nonce, s.run, s.started = nil, request.Nonce, start(), now
+		s.cookie = nil
+		s.nonce = request.Nonce
+		s.run = start()
+		s.started = now
 	}
 	switch {
 	case !s.run.finished():

@@ -54,13 +54,15 @@ func (s *Session) startSurvey() *run {
 func (s *Session) forget(r *run) {
 	s.outbound.Lock()
 	defer s.outbound.Unlock()
-	if r.survey = nil; s.outbound.latest == r {
+	r.survey = nil
+	if s.outbound.latest == r {
 		s.outbound.latest = nil
 	}
 }
 
 func (s *Session) drive(r *run) (survey.Result, error) {
-	timer, limit := time.NewTimer(0), time.After(surveyLimit)
+	timer := time.NewTimer(0)
+	limit := time.After(surveyLimit)
 	for {
 		select {
 		case <-s.stop:

@@ -57,7 +57,9 @@ func marked(flow uint32, dscp uint8) probing.Probe {
 }
 
 func (f *Finder) tryAll() {
-	f.doubted, f.dropped, f.searching = 0, 0, true
+	f.doubted = 0
+	f.dropped = 0
+	f.searching = true
 	round := &probing.Round{Purpose: probing.Burst, Done: func(time.Time, bool) { f.compareNext() }}
 	for dscp := uint8(1); dscp < packet.CodePoints; dscp++ {
 		f.doubted = f.doubted.With(dscp)
@@ -70,10 +72,12 @@ func (f *Finder) tryAll() {
 }
 
 func (f *Finder) compareNext() {
-	if f.searching = f.doubted != 0; !f.searching {
+	f.searching = f.doubted != 0
+	if !f.searching {
 		return
 	}
-	dscp, flow := f.doubted.First(), f.prober.Rand.Flow()
+	dscp := f.doubted.First()
+	flow := f.prober.Rand.Flow()
 	f.doubted = f.doubted.Without(dscp)
 	f.prober.Compare(&probing.Comparison{
 		Subject: marked(flow, dscp), Control: probing.Probe{Flow: flow}, Controls: controls, Purpose: probing.Burst, FirstRound: 2,

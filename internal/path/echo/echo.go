@@ -56,7 +56,8 @@ type Prober struct {
 
 // New returns a Prober that has yet to learn the target's MAC address.
 func New(cfg Config) *Prober {
-	cfg.Source, cfg.Target = cfg.Source.WithZone(""), cfg.Target.WithZone("")
+	cfg.Source = cfg.Source.WithZone("")
+	cfg.Target = cfg.Target.WithZone("")
 	return &Prober{cfg: cfg}
 }
 
@@ -76,9 +77,11 @@ func (p *Prober) CoveredRequest(b []byte, nonce uint64, size int) []byte {
 
 func (p *Prober) request(b []byte, nonce uint64, size, ipLen int) []byte {
 	end := len(b) + size
-	kind, headerLen := byte(icmp6EchoRequest), ipv6Len
+	kind := byte(icmp6EchoRequest)
+	headerLen := ipv6Len
 	if p.cfg.Target.Is4() {
-		kind, headerLen = icmp4EchoRequest, ipv4Len
+		kind = icmp4EchoRequest
+		headerLen = ipv4Len
 	}
 	if p.cfg.TAP {
 		b = appendEthernet(b, p.destination(), p.cfg.MAC, etherTypeOf(p.cfg.Target))
@@ -117,7 +120,8 @@ func (p *Prober) Reply(inner []byte) (nonce uint64, ok bool) {
 	if m.source != p.cfg.Target || m.destination != p.cfg.Source {
 		return 0, false
 	}
-	if nonce, ok = p.echoNonce(m, icmp4EchoReply, icmp6EchoReply); !ok || !m.intact() {
+	nonce, ok = p.echoNonce(m, icmp4EchoReply, icmp6EchoReply)
+	if !ok || !m.intact() {
 		return 0, false
 	}
 	p.heard.Store(true)

@@ -37,13 +37,17 @@ func parseICMP(ip []byte) (m icmpMessage, ok bool) {
 	var start, end int
 	switch {
 	case len(ip) >= ipv6Len && ip[0]>>4 == 6 && ip[6] == protocolICMP6:
-		start, end = ipv6Len, ipv6Len+int(binary.BigEndian.Uint16(ip[4:]))
-		m.source, m.destination = netip.AddrFrom16([16]byte(ip[8:])), netip.AddrFrom16([16]byte(ip[24:]))
+		start = ipv6Len
+		end = ipv6Len + int(binary.BigEndian.Uint16(ip[4:]))
+		m.source = netip.AddrFrom16([16]byte(ip[8:]))
+		m.destination = netip.AddrFrom16([16]byte(ip[24:]))
 		m.hopLimit = ip[7]
 	case len(ip) >= ipv4Len && ip[0]>>4 == 4 && ip[9] == protocolICMP4 &&
 		binary.BigEndian.Uint16(ip[6:])&fragmentBits == 0:
-		start, end = int(ip[0]&0x0F)*4, int(binary.BigEndian.Uint16(ip[2:]))
-		m.source, m.destination = netip.AddrFrom4([4]byte(ip[12:])), netip.AddrFrom4([4]byte(ip[16:]))
+		start = int(ip[0]&0x0F) * 4
+		end = int(binary.BigEndian.Uint16(ip[2:]))
+		m.source = netip.AddrFrom4([4]byte(ip[12:]))
+		m.destination = netip.AddrFrom4([4]byte(ip[16:]))
 	default:
 		return m, false
 	}
@@ -74,7 +78,8 @@ func seal(message []byte, source, destination netip.Addr) {
 func icmpChecksum(message []byte, source, destination netip.Addr) uint16 {
 	var pseudo uint64
 	if source.Is6() {
-		from, to := source.As16(), destination.As16()
+		from := source.As16()
+		to := destination.As16()
 		pseudo = packet.Sum(to[:], packet.Sum(from[:], uint64(len(message))+protocolICMP6))
 	}
 	return ^packet.Fold(packet.Sum(message, pseudo))

@@ -67,7 +67,8 @@ func (c *Candidate) followHealth(now time.Time) {
 	case c.Fault == None && !wasHealthy:
 		c.healthySince = now
 	case c.Fault != None && wasHealthy:
-		c.healthySince, c.failed = time.Time{}, true
+		c.healthySince = time.Time{}
+		c.failed = true
 	}
 }
 
@@ -90,8 +91,10 @@ func Choose(now time.Time, list []*Candidate, current int) int {
 	peerIsGone := !slices.ContainsFunc(list, func(c *Candidate) bool { return c.Fault != Down })
 	for _, c := range list {
 		// An outage of all paths says nothing of any one, so they start as they do in a new tunnel.
-		if c.followHealth(now); peerIsGone {
-			c.Worked, c.failed = false, false
+		c.followHealth(now)
+		if peerIsGone {
+			c.Worked = false
+			c.failed = false
 			c.hold.Forgive(now, stableAfter)
 		}
 	}

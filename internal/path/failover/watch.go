@@ -74,7 +74,8 @@ func Attach(p *probing.Prober) *Watch {
 	p.Attach(probing.Detector{
 		Advance: w.advance,
 		Answered: func(_ time.Time, r probing.Reply) {
-			if w.silence = (silence{}); r.Sample {
+			w.silence = (silence{})
+			if r.Sample {
 				w.losses <<= 1
 			}
 		},
@@ -91,7 +92,10 @@ func Attach(p *probing.Prober) *Watch {
 func (w *Watch) Prompt() { w.prompted = true }
 
 // Alarm says that data which was arriving steadily has stopped.
-func (w *Watch) Alarm() { w.prompted, w.silence.alarmed = true, true }
+func (w *Watch) Alarm() {
+	w.prompted = true
+	w.silence.alarmed = true
+}
 
 // Stalled reports whether the answers have stopped, though the peer answers on another path.
 func (w *Watch) Stalled() bool { return w.silence.stalled }
@@ -112,8 +116,10 @@ func (w *Watch) advance(now time.Time) (next time.Time) {
 	if w.wasUp && p.Down || w.silence.stalled {
 		w.failed = now
 	}
-	if w.wasUp = !p.Down; w.Others == nil || p.Down {
-		w.silence, w.prompted = silence{}, false
+	w.wasUp = !p.Down
+	if w.Others == nil || p.Down {
+		w.silence = silence{}
+		w.prompted = false
 		return next
 	}
 	if w.prompted {
@@ -134,16 +140,19 @@ func (w *Watch) advance(now time.Time) (next time.Time) {
 }
 
 func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
-	p, s := w.prober, &w.silence
+	p := w.prober
+	s := &w.silence
 	wait := p.RTT.Smoothed() + 4*p.RTT.Variation() + min(p.Interval, patience)
 	if s.checks == 0 && !s.alarmed {
 		s.next = since.Add(wait)
 	}
-	switch s.verdict = p.Excused(s.verdict); {
+	s.verdict = p.Excused(s.verdict)
+	switch {
 	case s.stalled:
 		return next // Keepalives go on, and will find it again.
 	case !s.verdict.IsZero():
-		if s.stalled = !now.Before(s.verdict); s.stalled {
+		s.stalled = !now.Before(s.verdict)
+		if s.stalled {
 			p.Decided("found the path stalled, while another answers", "silent_for", now.Sub(since).String(), "checks_lost", s.checks)
 			return next
 		}
@@ -152,7 +161,8 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 		return s.next
 	}
 	// If there is data to move, the first check prompts the others in any case, to learn which of them have failed too.
-	if s.witnessed = s.witnessed || w.Others.AnsweredSince(since); !s.witnessed || s.checks == 0 && p.Busy() {
+	s.witnessed = s.witnessed || w.Others.AnsweredSince(since)
+	if !s.witnessed || s.checks == 0 && p.Busy() {
 		w.Others.Prompt()
 	}
 	// Every other check goes the way that last worked, since a dead leg is no reason to leave the path.
@@ -161,7 +171,8 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 	if p.RTT.Queued() && p.Busy() {
 		needed = queuedChecks
 	}
-	if s.checks++; s.checks >= needed && s.witnessed {
+	s.checks++
+	if s.checks >= needed && s.witnessed {
 		s.verdict = now.Add(wait)
 		return s.verdict
 	}

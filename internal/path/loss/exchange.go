@@ -74,7 +74,8 @@ func (e *Exchange) Fresh(now time.Time) bool { return now.Sub(e.lastLoss) < fres
 
 func (e *Exchange) advance(now time.Time) time.Time {
 	p := e.prober
-	if p.WantCounts = p.PeerCounts && !p.Down && !e.Settled(e.Sent); !p.WantCounts || p.Held {
+	p.WantCounts = p.PeerCounts && !p.Down && !e.Settled(e.Sent)
+	if !p.WantCounts || p.Held {
 		e.asker.Cancel()
 		if !p.Down || e.Settled(e.Sent) {
 			e.uncountedSince = time.Time{}
@@ -95,7 +96,8 @@ func (e *Exchange) advance(now time.Time) time.Time {
 	purpose, due := e.nextRequest(now, last)
 	switch {
 	case e.request.Waiting():
-		if e.request.Purpose = purpose; purpose != probing.Counts || !p.SendZero {
+		e.request.Purpose = purpose
+		if purpose != probing.Counts || !p.SendZero {
 			e.request.Requests[0].Zero = false
 		}
 		return probing.Latest(last.Add(maxCountGap), now.Add(countGap))
@@ -106,7 +108,8 @@ func (e *Exchange) advance(now time.Time) time.Time {
 	e.requests++
 	zero := p.SendZero && purpose == probing.Counts && e.requests%zeroEvery == 0
 	request := probing.Request{Probe: probing.Probe{Flow: p.Rand.Flow(), Counted: true, Zero: zero}, Sample: true}
-	e.request, e.doubted = e.asker.Ask(&probing.Round{Purpose: purpose, Requests: []probing.Request{request}}), false
+	e.request = e.asker.Ask(&probing.Round{Purpose: purpose, Requests: []probing.Request{request}})
+	e.doubted = false
 	return now.Add(maxCountGap)
 }
 
@@ -146,14 +149,16 @@ func (e *Exchange) answered(now time.Time, r probing.Reply) {
 	if !settled {
 		return
 	}
-	if e.blackout = e.blackout.Join(i); i.Unexplained() < 0.8*i.Sent() {
+	e.blackout = e.blackout.Join(i)
+	if i.Unexplained() < 0.8*i.Sent() {
 		e.blackout = Interval{}
 	} else if !e.granted && e.blackout.Lost >= severePackets && e.blackout.Duration >= severeFor {
 		e.granted = true
 		e.prober.NewFault()
 	}
 	if lost := i.Unexplained(); lost >= 0.5 {
-		e.granted, e.lastLoss = e.granted && now.Sub(e.lastLoss) < time.Minute, now
+		e.granted = e.granted && now.Sub(e.lastLoss) < time.Minute
+		e.lastLoss = now
 		e.prober.DataLost(now, int(lost+0.5), min(encap.OuterLen+encap.BaseLen+i.LostSize(), e.prober.MTU))
 	}
 	if e.Observe != nil {

@@ -40,7 +40,10 @@ func (h *History) record(now time.Time, i Interval, fall float64) {
 		h.seconds[0] = second{began: now}
 	}
 	s := &h.seconds[0]
-	s.sent, s.lost, s.noise, s.beyondNoise = s.sent+i.Sent(), s.lost+i.Lost, max(s.noise, fall), s.beyondNoise+i.Lost-i.Noise
+	s.sent += i.Sent()
+	s.lost += i.Lost
+	s.noise = max(s.noise, fall)
+	s.beyondNoise = s.beyondNoise + i.Lost - i.Noise
 }
 
 func (h *History) recent(now time.Time) []second {
@@ -61,7 +64,9 @@ func (h *History) Share(now time.Time) (share float64, known bool) {
 func shareOf(seconds []second) (share, lost float64) {
 	var sent, noise float64
 	for _, s := range seconds {
-		sent, lost, noise = sent+s.sent, lost+s.lost, max(noise, s.noise)
+		sent += s.sent
+		lost += s.lost
+		noise = max(noise, s.noise)
 	}
 	// A lost packet stays lost, so a fall in the deficit shows how far packets in flight can mislead.
 	if sent == 0 || lost <= noise {
@@ -74,7 +79,8 @@ func shareOf(seconds []second) (share, lost float64) {
 func (h *History) Lasting(now time.Time) float64 {
 	seconds := h.recent(now)
 	// The newest second is not over, so it may lengthen a run of lossy ones but does not end it.
-	run, runs := 0, 0
+	run := 0
+	runs := 0
 	for i, s := range seconds {
 		if s.lossy() && (i == 0 || !seconds[i-1].lossy()) {
 			runs++

@@ -77,7 +77,8 @@ type point struct {
 func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 	last := c.last
 	if r.Epoch != last.Epoch {
-		*c, last = Counter{}, r
+		*c = Counter{}
+		last = r
 	}
 	if r.Sent < last.Sent {
 		return Interval{}, false // A later reading has overtaken this one.
@@ -85,7 +86,8 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 	c.last = r
 	latest := point{now, r.Sent, r.SentBytes, r.Dropped, c.points[2].deficit + missing(last, r), float64(int64(r.SentBytes - r.ArrivedBytes))}
 	c.points = [3]point{c.points[1], c.points[2], latest}
-	if c.known = min(c.known+1, len(c.points)+1); c.known < len(c.points) {
+	c.known = min(c.known+1, len(c.points)+1)
+	if c.known < len(c.points) {
 		return Interval{}, false
 	}
 
@@ -94,11 +96,14 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 	if c.known == len(c.points) {
 		// Counting starts here. The highest deficit so far errs toward no loss.
 		c.settled = c.points[2]
-		c.settled.deficit, c.seconds[0].began = deficits[2], now // The next interval may be empty, and must still count.
+		c.settled.deficit = deficits[2]
+		c.seconds[0].began = now // The next interval may be empty, and must still count.
 		return Interval{}, false
 	}
-	from, to := c.settled, c.points[1]
-	if to.deficit = deficits[1]; c.points[1].deficit == c.points[2].deficit {
+	from := c.settled
+	to := c.points[1]
+	to.deficit = deficits[1]
+	if c.points[1].deficit == c.points[2].deficit {
 		to = c.points[2] // Two readings agree, so the latest needs no third.
 	}
 	c.settled = to
@@ -116,7 +121,8 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 
 // missing counts the packets sent between two readings that did not arrive between them.
 func missing(from, to Reading) float64 {
-	sent, bytes := float64(to.Sent-from.Sent), float64(to.SentBytes-from.SentBytes)
+	sent := float64(to.Sent - from.Sent)
+	bytes := float64(to.SentBytes - from.SentBytes)
 	if to.Unsplit != from.Unsplit && bytes > 0 {
 		return sent * (1 - float64(int64(to.ArrivedBytes-from.ArrivedBytes))/bytes)
 	}

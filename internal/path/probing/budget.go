@@ -101,15 +101,19 @@ func (p *Prober) Carried(now time.Time, sent, received uint64) {
 	b.refill(now)
 	// The rates are averages over about a second.
 	seconds := now.Sub(b.read).Seconds()
-	kept, span := max(1-seconds, 0), max(seconds, 1)
-	b.sendRate, b.receiveRate, b.read = b.sendRate*kept+float64(sent)/span, b.receiveRate*kept+float64(received)/span, now
+	kept := max(1-seconds, 0)
+	span := max(seconds, 1)
+	b.sendRate = b.sendRate*kept + float64(sent)/span
+	b.receiveRate = b.receiveRate*kept + float64(received)/span
+	b.read = now
 }
 
 // NewFault restores the grant and the allowance for validation,
 // because the loss so far has been explained, or has become much worse.
 func (p *Prober) NewFault() {
 	if p.budget != nil {
-		p.budget.lastTrouble, p.budget.balance[Validation] = time.Time{}, allowances[Validation].depth
+		p.budget.lastTrouble = time.Time{}
+		p.budget.balance[Validation] = allowances[Validation].depth
 	}
 }
 
@@ -130,8 +134,10 @@ func (b *budget) yielding() bool { return b.window.queued() && b.prober.Busy() }
 
 // income returns what an allowance gains in a second, and the part of that which data earns.
 func (b *budget) income(purpose Purpose) (total, earned float64) {
-	a, p := allowances[purpose], b.prober
-	if earned = a.share * b.sendRate; purpose == Suspicion {
+	a := allowances[purpose]
+	p := b.prober
+	earned = a.share * b.sendRate
+	if purpose == Suspicion {
 		earned = a.share * max(b.sendRate, b.receiveRate) // The peer's data may crowd out our answers.
 	}
 	if b.yielding() {
@@ -153,7 +159,8 @@ func (b *budget) refill(now time.Time) {
 	seconds := now.Sub(b.filled).Seconds()
 	for purpose := range purposes {
 		total, earned := b.income(purpose)
-		balance, full := &b.balance[purpose], allowances[purpose].depth+min(savedSeconds*earned, maxSaved)
+		balance := &b.balance[purpose]
+		full := allowances[purpose].depth + min(savedSeconds*earned, maxSaved)
 		if *balance > full {
 			*balance -= (*balance - full) * min(seconds/savedDecay.Seconds(), 1)
 		} else {
@@ -169,7 +176,8 @@ func (b *budget) noteTrouble(now time.Time) {
 		return
 	}
 	if now.Sub(b.lastTrouble) > grantCalm {
-		b.grant, b.grantEnds = grantBytes+b.sendRate, now.Add(grantTime)
+		b.grant = grantBytes + b.sendRate
+		b.grantEnds = now.Add(grantTime)
 	}
 	b.lastTrouble = now
 }
@@ -205,7 +213,8 @@ func (b *budget) payer(now time.Time, purpose Purpose) (balance *float64, second
 // A balance may go below zero by one probe or pair, so that no size waits for ever.
 func (b *budget) take(now time.Time, f *flight) time.Time {
 	b.refill(now)
-	q, purpose := f.request, f.round.Purpose
+	q := f.request
+	purpose := f.round.Purpose
 	size := b.size(q)
 	if purpose == Keepalive {
 		cost := size * min(float64(b.prober.Interval)/float64(shortestUnit), 1) // More keepalives than that come on top of the budget.
@@ -215,7 +224,8 @@ func (b *budget) take(now time.Time, f *flight) time.Time {
 	}
 	balance, seconds := b.payer(now, purpose)
 	if q.Counted && b.balance[Counts] >= 0 {
-		balance, seconds = &b.balance[Counts], 0
+		balance = &b.balance[Counts]
+		seconds = 0
 	}
 	if seconds > 0 && !q.second {
 		const longest = 60 // seconds; new data or a new answer makes the Prober look sooner
@@ -237,7 +247,8 @@ func (b *budget) take(now time.Time, f *flight) time.Time {
 	} else {
 		*balance -= size
 	}
-	if f.place = b.window.pass(size); paced {
+	f.place = b.window.pass(size)
+	if paced {
 		f.place = b.window.add(now, size)
 	}
 	return now

@@ -46,9 +46,11 @@ func (p *Prober) Compare(c *Comparison) *Comparison {
 }
 
 func (c *Comparison) ask() {
-	round, pairs := &Round{Purpose: c.Purpose}, c.FirstRound
+	round := &Round{Purpose: c.Purpose}
+	pairs := c.FirstRound
 	if 3*c.answers >= c.Controls || c.Subject.FullSize && c.answers > secondRound {
-		round.Purpose, pairs = max(c.Purpose, Burst), laterRound
+		round.Purpose = max(c.Purpose, Burst)
+		pairs = laterRound
 	} else if c.answers > 0 {
 		pairs = secondRound
 	}
@@ -57,10 +59,12 @@ func (c *Comparison) ask() {
 		round.Requests = c.prober.Pair(round.Requests, subject, Request{Probe: c.Control, Answered: Count(&c.answers)})
 	}
 	round.Done = func(now time.Time, heard bool) {
-		if c.pairs += pairs; c.overdue.IsZero() && heard {
+		c.pairs += pairs
+		if c.overdue.IsZero() && heard {
 			c.overdue = round.lastSent.Add(c.prober.RTT.Timeout())
 		}
-		if c.silentRounds++; heard {
+		c.silentRounds++
+		if heard {
 			c.silentRounds = 0
 		}
 		c.step(now)

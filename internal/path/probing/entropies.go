@@ -122,7 +122,9 @@ func WithPort(entropy uint32, index int) uint32 { return uint32(index)<<20 | ent
 
 // Save puts the Entropies in a record.
 func (e *Entropies) Save(f *record.Findings) {
-	f.SourcePorts, f.Unproven, f.Table = e.ports.Numbers, e.unproven, e.Table
+	f.SourcePorts = e.ports.Numbers
+	f.Unproven = e.unproven
+	f.Table = e.Table
 }
 
 // SavedEntropies returns what Save put in a record, or nil if that was about other ports.

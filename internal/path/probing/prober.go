@@ -205,17 +205,20 @@ func (p *Prober) release(now time.Time) (Probe, bool) {
 			}
 		}
 		p.serial++
-		q.Nonce, f.serial = p.Rand.Uint64(), p.serial
+		q.Nonce = p.Rand.Uint64()
+		f.serial = p.serial
 		if p.Steering != nil {
 			p.steer(now, q, r)
 		}
-		if p.flights = append(p.flights, f); q.Counted {
+		p.flights = append(p.flights, f)
+		if q.Counted {
 			p.lastCounted = now
 		}
 		if p.awaitedSince.IsZero() && r.Purpose <= Confirm {
 			p.awaitedSince = now
 		}
-		if r.probeSent(now, &p.RTT); r.Waiting() && !r.Requests[r.sent].second && r.Purpose == Suspicion {
+		r.probeSent(now, &p.RTT)
+		if r.Waiting() && !r.Requests[r.sent].second && r.Purpose == Suspicion {
 			p.rounds = append(slices.Delete(p.rounds, i, i+1), r)
 		}
 		return q.Probe, true
@@ -231,8 +234,10 @@ func (p *Prober) Answered(now time.Time, a Answer) bool {
 		return false
 	}
 	f := p.flights[i]
-	p.flights, p.lastAnswer = slices.Delete(p.flights, i, i+1), now
-	p.awaitedSince, p.excuse = time.Time{}, excuse{}
+	p.flights = slices.Delete(p.flights, i, i+1)
+	p.lastAnswer = now
+	p.awaitedSince = time.Time{}
+	p.excuse = excuse{}
 	p.RTT.sample(now, max(now.Sub(f.sent), 0))
 	if p.budget != nil {
 		p.budget.answered(now, &f)
@@ -276,7 +281,8 @@ func (p *Prober) DataLost(now time.Time, packets, size int) {
 		p.Decided("looking into lost data", "packets", packets, "size", size)
 		p.dataLossBegan = now
 	}
-	p.lastDataLoss, p.RTT.lossy = now, true
+	p.lastDataLoss = now
+	p.RTT.lossy = true
 	p.budget.noteTrouble(now)
 	for _, d := range p.detectors {
 		if d.DataLost != nil {
@@ -292,7 +298,8 @@ func (p *Prober) LossGap(first time.Duration) time.Duration {
 }
 
 func (p *Prober) sampleLost(now time.Time, q *Request, silent bool) {
-	if p.lastLoss = now; q.FullSize {
+	p.lastLoss = now
+	if q.FullSize {
 		q.Size = p.MTU
 	}
 	p.budget.noteTrouble(now)

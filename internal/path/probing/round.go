@@ -79,16 +79,20 @@ func (r *Round) cancelled() bool { return r.generation != r.asker.generation }
 func (r *Round) live() bool      { return !r.finished && !r.cancelled() }
 
 func (r *Round) probeSent(now time.Time, rtt *RoundTrip) {
-	if r.sent, r.lastSent = r.sent+1, now; r.sent < len(r.Requests) {
+	r.sent++
+	r.lastSent = now
+	if r.sent < len(r.Requests) {
 		return
 	}
-	if r.due = now.Add(rtt.Timeout()); r.answers > 0 {
+	r.due = now.Add(rtt.Timeout())
+	if r.answers > 0 {
 		r.due = now.Add(rtt.Smoothed() + rtt.Spread())
 	}
 }
 
 func (r *Round) probeAnswered(now time.Time, rtt *RoundTrip) {
-	switch r.answers++; {
+	r.answers++
+	switch {
 	case r.answers == len(r.Requests):
 		r.due = now
 	case r.sent == len(r.Requests):
@@ -118,7 +122,8 @@ func (p *Prober) finishRounds(now time.Time) {
 			r.Done(now, r.answers > 0)
 		}
 	}
-	if p.rounds = slices.DeleteFunc(p.rounds, func(r *Round) bool { return !r.live() }); len(p.rounds) == 0 && cap(p.rounds) > 4 {
+	p.rounds = slices.DeleteFunc(p.rounds, func(r *Round) bool { return !r.live() })
+	if len(p.rounds) == 0 && cap(p.rounds) > 4 {
 		p.rounds = nil
 	}
 }
@@ -134,7 +139,8 @@ func (p *Prober) NewAsker() *Asker { return &Asker{prober: p} }
 
 // Ask queues a round, which must have a request, and returns it.
 func (a *Asker) Ask(r *Round) *Round {
-	r.asker, r.generation = a, a.generation
+	r.asker = a
+	r.generation = a.generation
 	a.open++
 	a.prober.rounds = append(a.prober.rounds, r)
 	return r
@@ -149,4 +155,7 @@ func (a *Asker) At(when time.Time, do func(now time.Time)) {
 func (a *Asker) Busy() bool { return a.open > 0 }
 
 // Cancel ends the rounds so far, with no more callbacks. Answers to them still show that the path is up.
-func (a *Asker) Cancel() { a.generation, a.open = a.generation+1, 0 }
+func (a *Asker) Cancel() {
+	a.generation++
+	a.open = 0
+}

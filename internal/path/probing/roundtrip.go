@@ -29,7 +29,9 @@ func (r *RoundTrip) sample(now time.Time, d time.Duration) {
 		*r = RoundTrip{smoothed: d, variation: d / 8, shortest: [2]time.Duration{d, d}, epoch: now}
 		return
 	case age > lossyEpoch || age > cleanEpoch && !r.lossy:
-		r.shortest, r.epoch, r.lossy = [2]time.Duration{d, r.shortest[0]}, now, false
+		r.shortest = [2]time.Duration{d, r.shortest[0]}
+		r.epoch = now
+		r.lossy = false
 	}
 	r.shortest[0] = min(r.shortest[0], d)
 	r.variation += ((r.smoothed - d).Abs() - r.variation) / 4

@@ -47,10 +47,12 @@ func (s *Steering) Confine(entropy uint32) uint32 {
 func (s *Steering) For(hash uint32) uint32 { return s.Confine(s.Entropies.Entropy(hash)) }
 
 func (p *Prober) steer(now time.Time, q *Request, r *Round) {
-	s, back := p.Steering, r.Return
+	s := p.Steering
+	back := r.Return
 	switch {
 	case q.Proven && p.RTT.Known():
-		q.Flow, back = s.Good, &s.Return
+		q.Flow = s.Good
+		back = &s.Return
 	case !q.Exact:
 		q.Flow = s.For(q.Flow)
 	}
@@ -64,16 +66,20 @@ func (p *Prober) steer(now time.Time, q *Request, r *Round) {
 		back = &s.Return
 	}
 	if back != nil {
-		q.Nonce, q.AnyPort, q.pinned = uint64(back.bits)<<32|uint64(uint32(q.Nonce)), back.anyPort, true
+		q.Nonce = uint64(back.bits)<<32 | uint64(uint32(q.Nonce))
+		q.AnyPort = back.anyPort
+		q.pinned = true
 	}
 }
 
 func (s *Steering) answered(q *Request) {
-	if s.Good = q.Flow; !q.pinned {
+	s.Good = q.Flow
+	if !q.pinned {
 		s.Return = ReturnPath{uint32(q.Nonce >> 32), q.AnyPort}
 	}
 }
 
 func (s *Steering) lost(now time.Time, q *Request) {
-	s.pinnedUntil, s.tryAnother = now.Add(pinTime), q.pinned
+	s.pinnedUntil = now.Add(pinTime)
+	s.tryAnother = q.pinned
 }

@@ -52,7 +52,8 @@ func (w *window) opens(now time.Time, size, dataRate float64, rtt *RoundTrip) ti
 		least = first
 	}
 	if idle := now.Sub(w.lastSent); idle > 2*wait {
-		if w.passed = w.sent; idle > wait+rtt.Timeout() {
+		w.passed = w.sent
+		if idle > wait+rtt.Timeout() {
 			w.size = min(w.size, first)
 		}
 	}
@@ -75,8 +76,10 @@ func (w *window) add(now time.Time, size float64) place {
 	if w.fits(size) {
 		w.lastFitted = now
 	}
-	w.sent, w.lastSent = w.sent+size, now
-	if p.end = w.sent; 2*(w.sent-w.passed) >= w.size {
+	w.sent += size
+	w.lastSent = now
+	p.end = w.sent
+	if 2*(w.sent-w.passed) >= w.size {
 		p.growth = size
 	}
 	return p
@@ -85,8 +88,10 @@ func (w *window) add(now time.Time, size float64) place {
 func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
 	w.passed = max(w.passed, p.end)
 	fast := fastLimit(base)
-	if w.queueing++; p.alone {
-		w.queueing, w.ambient = w.queueing+aloneWeight-1, min(max(rtt, w.ambient-w.ambient/32), 3*base)
+	w.queueing++
+	if p.alone {
+		w.queueing = w.queueing + aloneWeight - 1
+		w.ambient = min(max(rtt, w.ambient-w.ambient/32), 3*base)
 	}
 	if rtt <= fast {
 		w.queueing = 0
@@ -96,9 +101,14 @@ func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
 		if now.Sub(w.shrunk) <= shrunkTime {
 			growth = plainSize * min(p.growth/max(w.size, 1), 1)
 		}
-		w.slow, w.size = 0, min(w.size+growth, maxWindow)
-	} else if w.slow++; w.slow >= slowAnswers {
-		w.size, w.shrunk = w.size/2, now
+		w.slow = 0
+		w.size = min(w.size+growth, maxWindow)
+		return
+	}
+	w.slow++
+	if w.slow >= slowAnswers {
+		w.size /= 2
+		w.shrunk = now
 	}
 }
 

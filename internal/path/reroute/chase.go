@@ -32,7 +32,10 @@ func (c *chase) movesInARow(now time.Time) int {
 	return c.inARow
 }
 
-func (c *chase) noteMove(now time.Time) { c.moved, c.inARow = now, c.movesInARow(now)+1 }
+func (c *chase) noteMove(now time.Time) {
+	c.inARow = c.movesInARow(now) + 1
+	c.moved = now
+}
 
 func (c *chase) chasing(now time.Time) bool { return c.movesInARow(now) >= maxChase }
 

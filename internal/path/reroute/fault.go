@@ -81,25 +81,33 @@ type fault struct {
 
 func (f *fault) end(now time.Time) {
 	if f.active {
-		f.active, f.recheck, f.holdDown.Ends = false, time.Time{}, now
+		f.active = false
+		f.recheck = time.Time{}
+		f.holdDown.Ends = now
 	}
 }
 
 func (m *Monitor) startFault(now time.Time, failed uint32, v vetting) {
-	f, unit := &m.fault, m.prober.TimeUnit()
+	f := &m.fault
+	unit := m.prober.TimeUnit()
 	if !f.active {
 		f.holdDown.Forgive(now, stableUnits*unit)
 		f.holdDown.Start(now, holdUnits*unit, maxHoldUnits*unit)
 	}
-	f.active, f.lastFailed, f.vetting, f.recheck = true, failed, v, now.Add(unit)
-	f.passed, f.passingSince = 0, time.Time{}
+	f.active = true
+	f.lastFailed = failed
+	f.vetting = v
+	f.recheck = now.Add(unit)
+	f.passed = 0
+	f.passingSince = time.Time{}
 }
 
 func (m *Monitor) recordFault(now time.Time, r *repair) {
 	f := &m.fault
 	m.startFault(now, r.test.suspect.Flow, vetting{perLoss: r.perLoss, perPass: r.perPass, probe: r.test.suspect})
 	passed, failed, _ := r.sort(r.fresh)
-	f.tried, f.failed = float64(len(passed)+len(failed)+1), float64(len(failed)+1)
+	f.tried = float64(len(passed) + len(failed) + 1)
+	f.failed = float64(len(failed) + 1)
 
 	answers, _ := r.test.passed()
 	switch {
@@ -123,7 +131,8 @@ func (m *Monitor) startRecheck(now time.Time) {
 	f := &m.fault
 	r := &recheck{vetting: f.vetting, candidates: []*candidate{{entropy: f.lastFailed, limit: strictLimit}}}
 	r.probe.Zero = r.probe.Zero || m.verdict.SendZero
-	r.control, r.back = m.steering.Good, m.steering.Return
+	r.control = m.steering.Good
+	r.back = m.steering.Return
 	if len(m.table()) > 0 {
 		r.control = m.steering.For(m.prober.Rand.Flow())
 	}
@@ -131,7 +140,8 @@ func (m *Monitor) startRecheck(now time.Time) {
 }
 
 func (m *Monitor) stepRecheck(now time.Time, r *recheck, heard bool) {
-	f, busy := &m.fault, m.sampler.busy(now)
+	f := &m.fault
+	busy := m.sampler.busy(now)
 	if r.endRound(m, heard) {
 		// An idle path tries the rest only once the entropy that failed has passed.
 		if len(r.candidates) == 1 && (busy || r.passes(r.candidates[0])) {
@@ -168,15 +178,21 @@ func (m *Monitor) stepRecheck(now time.Time, r *recheck, heard bool) {
 
 func (r *recheck) record(f *fault, now time.Time) {
 	passed, failed, _ := r.sort(r.candidates[1:])
-	f.tried, f.failed = f.tried+float64(len(passed)+len(failed)), f.failed+float64(len(failed))
+	f.tried += float64(len(passed) + len(failed))
+	f.failed += float64(len(failed))
 	if f.tried > shareMemory {
-		f.tried, f.failed = shareMemory, f.failed*shareMemory/f.tried
+		f.failed = f.failed * shareMemory / f.tried
+		f.tried = shareMemory
 	}
-	if _, failed, _ = r.sort(r.candidates); len(failed) > 0 {
-		f.lastFailed, f.passed, f.passingSince = failed[0].entropy, 0, time.Time{}
+	_, failed, _ = r.sort(r.candidates)
+	if len(failed) > 0 {
+		f.lastFailed = failed[0].entropy
+		f.passed = 0
+		f.passingSince = time.Time{}
 		return
 	}
-	if f.passed += len(passed); f.passingSince.IsZero() {
+	f.passed += len(passed)
+	if f.passingSince.IsZero() {
 		f.passingSince = now
 	}
 }

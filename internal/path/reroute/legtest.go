@@ -42,7 +42,8 @@ type suspicion struct {
 
 func (s *suspicion) raise(p probing.Probe) {
 	if !s.raised || p.Size <= s.Size {
-		s.Probe, s.raised = p, true
+		s.Probe = p
+		s.raised = true
 	}
 	if p.Zero && p.Size == 0 {
 		s.lastZero = p
@@ -78,14 +79,16 @@ func (m *Monitor) startLegTest(now time.Time) {
 		return
 	}
 	s.raised = false
-	t, busy := &legTest{suspect: s.Probe, back: m.steering.Return}, m.sampler.busy(now)
+	t := &legTest{suspect: s.Probe, back: m.steering.Return}
+	busy := m.sampler.busy(now)
 	// While zero is in use, a leg that drops it is for package keepalive to find: the fallback comes first.
 	t.suspect.Zero = s.Zero && m.fellBack()
 	t.quick = !m.dataSuffers(now) && !t.suspect.Zero || s.futile.Waiting(now) || m.fault.chaseRest.Waiting(now) || m.cfg.ReportOnly && m.fault.active
 	if !m.steering.Entropies.InUse(s.Flow) || t.suspect.Zero && !busy || t.quick && s.Size > 0 {
 		return
 	}
-	if m.test = t; t.quick {
+	m.test = t
+	if t.quick {
 		m.askPairs(t, 1, probing.Suspicion)
 	} else {
 		m.askPairs(t, 4, probing.Suspicion)
@@ -94,7 +97,8 @@ func (m *Monitor) startLegTest(now time.Time) {
 
 func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
 	passed, controls := t.passed()
-	score, sent := t.score(), len(t.pairs)
+	score := t.score()
+	sent := len(t.pairs)
 	decided := func(decision string) {
 		m.prober.Decided(decision, "entropy", t.suspect.Flow, "zero", t.suspect.Zero, "size", t.suspect.Size, "pairs", sent, "suspect_passed", passed, "control_passed", controls)
 	}
@@ -148,12 +152,15 @@ func (m *Monitor) askPairs(t *legTest, pairs int, purpose probing.Purpose) {
 		t.pairs = append(t.pairs, p)
 		round.Requests = m.prober.Pair(round.Requests,
 			m.request(t.suspect, t.suspect.Flow, func(now time.Time, r probing.Reply) {
-				if p.suspectPassed, t.suspectDelay = 1, t.suspectDelay+now.Sub(r.Sent); t.quick {
+				p.suspectPassed = 1
+				t.suspectDelay += now.Sub(r.Sent)
+				if t.quick {
 					m.urgent.Cancel()
 				}
 			}),
 			m.request(t.suspect, p.control, func(now time.Time, r probing.Reply) {
-				p.controlPassed, t.controlDelay = 1, t.controlDelay+now.Sub(r.Sent)
+				p.controlPassed = 1
+				t.controlDelay += now.Sub(r.Sent)
 			}))
 	}
 	round.Done = func(now time.Time, heard bool) {
@@ -189,7 +196,8 @@ func (t *legTest) score() (score int) {
 
 func (t *legTest) passed() (suspect, control int) {
 	for _, p := range t.pairs {
-		suspect, control = suspect+p.suspectPassed, control+p.controlPassed
+		suspect += p.suspectPassed
+		control += p.controlPassed
 	}
 	return suspect, control
 }
@@ -207,14 +215,18 @@ func (t *legTest) failed() bool {
 func (t *legTest) lossRates() (bad, good float64) {
 	suspect, _ := t.passed()
 	control, _ := t.goodControl()
-	tried, lost := 0, 0
+	tried := 0
+	lost := 0
 	for _, p := range t.pairs {
 		if p.control == control {
-			tried, lost = tried+1, lost+1-p.controlPassed
+			tried++
+			lost = lost + 1 - p.controlPassed
 		}
 	}
-	n, k := float64(len(t.pairs)+1), float64(tried+2)
-	bad, good = float64(len(t.pairs)-suspect)/n, float64(lost+1)/k
+	n := float64(len(t.pairs) + 1)
+	k := float64(tried + 2)
+	bad = float64(len(t.pairs)-suspect) / n
+	good = float64(lost+1) / k
 	bad -= math.Sqrt(bad * (1 - bad) / n)
 	good += math.Sqrt(good * (1 - good) / k)
 	// Vetting would never end if the two were close.

@@ -64,9 +64,11 @@ type Monitor struct {
 // Attach returns a Monitor that asks p for its probes. p must have a Steering.
 func Attach(p *probing.Prober, cfg Config, verdict func() keepalive.Verdict, now time.Time) *Monitor {
 	m := &Monitor{cfg: cfg, prober: p, steering: p.Steering, readVerdict: verdict, urgent: p.NewAsker(), routine: p.NewAsker(), test: &legTest{}}
-	m.sampler.asker, m.silence.asker = p.NewAsker(), p.NewAsker()
+	m.sampler.asker = p.NewAsker()
+	m.silence.asker = p.NewAsker()
 	m.steering.Entropies = probing.NewEntropies(cfg.Ports)
-	if m.forgetLegs(now); p.Inherited != nil {
+	m.forgetLegs(now)
+	if p.Inherited != nil {
 		m.resume(now, p.Inherited)
 	}
 	p.Attach(probing.Detector{Advance: m.advance, Answered: m.answered, SampleLost: m.sampleLost, DataLost: m.dataLost})
@@ -90,7 +92,8 @@ func (m *Monitor) dropInquiries() {
 	m.urgent.Cancel()
 	m.routine.Cancel()
 	m.sampler.asker.Cancel()
-	m.suspicion.raised, m.sampler.forLoss = false, 0
+	m.suspicion.raised = false
+	m.sampler.forLoss = 0
 }
 
 func (m *Monitor) forgetFault(now time.Time) {
@@ -103,7 +106,8 @@ func (m *Monitor) forgetFault(now time.Time) {
 func (m *Monitor) forgetLegs(now time.Time) {
 	m.forgetFault(now)
 	m.resetPorts()
-	m.portRetry, m.silence.downSearch = probing.Backoff{}, probing.Backoff{}
+	m.portRetry = probing.Backoff{}
+	m.silence.downSearch = probing.Backoff{}
 	m.postponeDownSearch(now)
 }
 
@@ -142,7 +146,8 @@ func (m *Monitor) followVerdict(now time.Time) {
 	case m.fellBack() && before.Reason != m.verdict.Reason && m.suspicion.lastZero.Zero:
 		// It may be only one leg that drops zero checksums.
 		m.suspicion.futile = probing.Backoff{}
-		m.suspicion.Probe, m.suspicion.raised = m.suspicion.lastZero, true
+		m.suspicion.Probe = m.suspicion.lastZero
+		m.suspicion.raised = true
 	}
 }
 

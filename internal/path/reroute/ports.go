@@ -22,7 +22,8 @@ func (m *Monitor) postponeProof(now time.Time) {
 
 // resetPorts drops the table, and whatever was proven of the source ports.
 func (m *Monitor) resetPorts() {
-	unprobed, old := probing.NewEntropies(m.cfg.Ports), m.steering.Entropies
+	unprobed := probing.NewEntropies(m.cfg.Ports)
+	old := m.steering.Entropies
 	if len(old.Table) > 0 || old.For(m.cfg.Ports) != old || !slices.Equal(old.SourcePorts(), unprobed.SourcePorts()) {
 		m.steering.Entropies = unprobed
 	}
@@ -46,7 +47,8 @@ func (m *Monitor) provePorts(now time.Time, rounds int) {
 	// The proof must use the checksum that data will.
 	probe := probing.Probe{Zero: m.verdict.SendZero}
 	if m.portRetry.Wait == 0 {
-		round.Purpose, probe.Zero = probing.Validation, probe.Zero || m.verdict.Reason == keepalive.Validating
+		round.Purpose = probing.Validation
+		probe.Zero = probe.Zero || m.verdict.Reason == keepalive.Validating
 	}
 	var passed []int
 	for port := range m.cfg.Ports.Numbers {

@@ -77,7 +77,8 @@ func (r *repair) openCandidates(m *Monitor) []*candidate {
 	wanted := min(missing*(len(r.fresh)+1)/(alive+1), maxRound)
 	for len(open) < wanted && len(r.fresh) < maxFresh {
 		c := &candidate{entropy: m.fresh(), limit: freshLimit}
-		r.fresh, open = append(r.fresh, c), append(open, c)
+		r.fresh = append(r.fresh, c)
+		open = append(open, c)
 	}
 	return append(unsure, open...)
 }
@@ -91,7 +92,8 @@ func (r *repair) table(old []uint32) []uint32 {
 	if len(passed) == 0 {
 		return nil
 	}
-	table, used := make([]uint32, tableSize), 0
+	table := make([]uint32, tableSize)
+	used := 0
 	for i := range table {
 		if len(old) > 0 && slices.ContainsFunc(r.entries, func(c *candidate) bool { return c.entropy == old[i] && !r.fails(c) }) {
 			table[i] = old[i]
@@ -111,7 +113,8 @@ func (m *Monitor) finishRepair(now time.Time, r *repair) {
 	}
 	m.dropInquiries()
 	m.prober.NewFault()
-	m.sampler.lossGap, m.suspicion.futile = probing.Backoff{}, probing.Backoff{}
+	m.sampler.lossGap = probing.Backoff{}
+	m.suspicion.futile = probing.Backoff{}
 	if !m.cfg.ReportOnly {
 		m.fault.noteMove(now)
 	}

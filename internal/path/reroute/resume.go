@@ -11,7 +11,9 @@ import (
 func (m *Monitor) Save(r *record.Findings) {
 	f := &m.fault
 	m.steering.Entropies.Save(r)
-	r.LabelMode, r.FixedLabel, r.Reroutes = uint8(m.cfg.Label.Mode), m.cfg.Label.Label, f.moves
+	r.LabelMode = uint8(m.cfg.Label.Mode)
+	r.FixedLabel = m.cfg.Label.Label
+	r.Reroutes = f.moves
 	if f.active {
 		r.Legs = &record.LegFault{
 			Failure: uint8(f.failure), Failing: m.Legs().Failing, Entropy: f.lastFailed, Size: f.vetting.probe.Size, Zero: f.vetting.probe.Zero,
@@ -22,15 +24,20 @@ func (m *Monitor) Save(r *record.Findings) {
 
 // resume keeps flows where an earlier daemon had them, unless entropies have changed their meaning.
 func (m *Monitor) resume(now time.Time, r *record.Findings) {
-	f, entropies := &m.fault, probing.SavedEntropies(r, m.cfg.Ports)
-	if f.moves = r.Reroutes; entropies == nil || !r.Up || r.LabelMode != uint8(m.cfg.Label.Mode) || r.FixedLabel != m.cfg.Label.Label {
+	f := &m.fault
+	entropies := probing.SavedEntropies(r, m.cfg.Ports)
+	f.moves = r.Reroutes
+	if entropies == nil || !r.Up || r.LabelMode != uint8(m.cfg.Label.Mode) || r.FixedLabel != m.cfg.Label.Label {
 		return
 	}
-	if m.steering.Entropies = entropies; m.cfg.ReportOnly {
+	m.steering.Entropies = entropies
+	if m.cfg.ReportOnly {
 		m.setTable(nil)
 	}
 	if l := r.Legs; l != nil {
 		m.startFault(now, l.Entropy, vetting{perLoss: l.PerLoss, perPass: l.PerPass, probe: probing.Probe{Size: l.Size, Zero: l.Zero}})
-		f.failure, f.tried, f.failed = Failure(l.Failure), mendedEntropies, mendedEntropies*l.Failing
+		f.failure = Failure(l.Failure)
+		f.tried = mendedEntropies
+		f.failed = mendedEntropies * l.Failing
 	}
 }

@@ -49,7 +49,8 @@ func (m *Monitor) Sent(now time.Time, total uint64) {
 	s := &m.sampler
 	packets := probing.Rise(s.packets, total)
 	// Even an idle device sends a packet now and then.
-	if s.packets = total; packets > 1 || packets == 1 && s.busy(now) {
+	s.packets = total
+	if packets > 1 || packets == 1 && s.busy(now) {
 		s.busyUntil = now.Add(busyFor)
 		s.sweepCredit = min(s.sweepCredit+samplesPerPacket*int(min(packets, maxSweepCredit)), maxSweepCredit)
 	}
@@ -60,9 +61,12 @@ func (m *Monitor) dataLost(now time.Time, packets, size int) {
 	if now.Sub(s.lastLoss) > lossMemory {
 		s.lostLately = 0
 	}
-	s.lostLately, s.lastLoss, s.busyUntil = s.lostLately+packets, now, now.Add(busyFor)
+	s.lostLately += packets
+	s.lastLoss = now
+	s.busyUntil = now.Add(busyFor)
 	// One packet by itself is most likely chance.
-	s.forLoss, s.lostSize = min(s.forLoss+samplesPerLoss*min(packets, s.lostLately-1, maxLossSamples), 2*maxLossSamples), size
+	s.forLoss = min(s.forLoss+samplesPerLoss*min(packets, s.lostLately-1, maxLossSamples), 2*maxLossSamples)
+	s.lostSize = size
 }
 
 // dataSuffers reports whether data is being lost or, where nobody counts it, may be.
@@ -76,13 +80,15 @@ func (m *Monitor) advanceSamples(now time.Time) time.Time {
 	s := &m.sampler
 	switch {
 	case !s.busy(now):
-		s.forLoss, s.sweepCredit = 0, 0
+		s.forLoss = 0
+		s.sweepCredit = 0
 	case m.prober.PeerCounts:
 		return m.sampleForLoss(now)
 	case s.sweepCredit > 0:
 		due, next := s.sweep.Follow(now, sweepGap, probing.Recheck)
 		if due {
-			s.sweepCredit, s.sweep = s.sweepCredit-2, m.askSamples(probing.Recheck, 2, 0)
+			s.sweepCredit -= 2
+			s.sweep = m.askSamples(probing.Recheck, 2, 0)
 		}
 		return next
 	}
@@ -100,7 +106,8 @@ func (m *Monitor) sampleForLoss(now time.Time) time.Time {
 	s.lossGap.Forgive(now, lossCalm)
 	s.lossGap.Start(now, firstLossGap, maxLossGap)
 	// Small samples find a dead leg as well, and cost less, so they go first.
-	count, size := min(s.forLoss, maxLossSamples), 0
+	count := min(s.forLoss, maxLossSamples)
+	size := 0
 	if s.lostSize > largeLoss && s.lossGap.Wait == maxLossGap && m.prober.Rand.Bool() {
 		size = s.lostSize
 	}
@@ -128,7 +135,8 @@ func (m *Monitor) nextSample() uint32 {
 }
 
 func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, silent bool) {
-	if m.suspicion.raise(p); silent && p.Size == 0 {
+	m.suspicion.raise(p)
+	if silent && p.Size == 0 {
 		m.silence.lost++
 		m.silence.lastLost = p
 	}

@@ -45,11 +45,14 @@ func (m *Monitor) answered(_ time.Time, _ probing.Reply) {
 		m.suspicion.raise(s.lastLost)
 	}
 	s.asker.Cancel()
-	s.lost, s.search, s.heard = 0, nil, false
+	s.lost = 0
+	s.search = nil
+	s.heard = false
 }
 
 func (m *Monitor) postponeDownSearch(now time.Time) {
-	interval, b := m.prober.Pace(), &m.silence.downSearch
+	interval := m.prober.Pace()
+	b := &m.silence.downSearch
 	b.Start(now, firstDownGap*interval, maxDownGap*interval)
 	b.Ends = now.Add(m.prober.Rand.Jitter(b.Wait))
 }
@@ -61,16 +64,19 @@ func (m *Monitor) advanceSearch(now time.Time) time.Time {
 		if !s.downSearch.Waiting(now) {
 			probes := downSearch
 			if s.heard {
-				probes, s.heard = idleSearch, false
+				probes = idleSearch
+				s.heard = false
 			}
 			m.postponeDownSearch(now)
 			m.startSearch(probing.Burst, probes)
 		}
 		return s.downSearch.Ends
 	}
-	lost, probes := idleSilence, idleSearch
+	lost := idleSilence
+	probes := idleSearch
 	if m.sampler.busy(now) || m.prober.Busy() {
-		lost, probes = busySilence, busySearch
+		lost = busySilence
+		probes = busySearch
 	}
 	if s.search == nil && s.lost >= lost {
 		s.beforeBurst.Forgive(now, silenceCalm)
@@ -88,7 +94,8 @@ func (m *Monitor) advanceSearch(now time.Time) time.Time {
 }
 
 func (m *Monitor) startSearch(purpose probing.Purpose, probes int) {
-	requests, random := make([]probing.Request, probes), m.prober.Rand
+	requests := make([]probing.Request, probes)
+	random := m.prober.Rand
 	for i := range requests {
 		// Half go from any port, since the tunnel port's own leg may be the dead one.
 		entropy := m.fresh()

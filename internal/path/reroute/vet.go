@@ -77,7 +77,8 @@ func (v *vetting) endRound(m *Monitor, heard bool) bool {
 		}
 	case len(v.inRound) > 0:
 		v.silentRounds++
-		v.control, v.back = m.steering.Good, m.steering.Return
+		v.control = m.steering.Good
+		v.back = m.steering.Return
 	}
 	v.inRound = nil
 	return v.silentRounds < maxSilentRounds

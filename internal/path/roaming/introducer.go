@@ -47,13 +47,15 @@ func NewIntroducer(p *probing.Prober, lacking func(vni uint32)) *Introducer {
 // Follow names the path's tunnels. Those that are new are introduced, unless they are soon answered about.
 func (in *Introducer) Follow(now time.Time, vnis []uint32) {
 	known := in.tunnels
-	if in.tunnels = nil; len(vnis) < 2 {
+	in.tunnels = nil
+	if len(vnis) < 2 {
 		in.awaited = nil
 		return
 	}
 	in.tunnels = make(map[uint32]bool, len(vnis))
 	for _, vni := range vnis {
-		if in.tunnels[vni] = true; !known[vni] {
+		in.tunnels[vni] = true
+		if !known[vni] {
 			in.await(now, vni)
 		}
 	}
@@ -62,7 +64,8 @@ func (in *Introducer) Follow(now time.Time, vnis []uint32) {
 
 // Sent notes a request about a tunnel. If the whole path is overdue, the peer may have lost track of them all.
 func (in *Introducer) Sent(now time.Time, vni uint32, overdue bool) {
-	if in.await(now, vni); overdue {
+	in.await(now, vni)
+	if overdue {
 		for other := range in.tunnels {
 			in.await(now, other)
 		}
@@ -109,7 +112,8 @@ func (in *Introducer) advance(now time.Time) (next time.Time) {
 
 func (in *Introducer) introduce(now time.Time, vni uint32, i *introductions) {
 	if i.latest != nil && in.lastAnswer.After(i.latest.LastSent()) {
-		if i.ignored++; i.ignored >= mostIgnored {
+		i.ignored++
+		if i.ignored >= mostIgnored {
 			in.lacking(vni)
 		}
 	}

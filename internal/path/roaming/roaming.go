@@ -84,7 +84,8 @@ type challenge struct {
 func (g *Gate) Configure(cfg Config) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.cfg, g.keys = cfg, nil
+	g.cfg = cfg
+	g.keys = nil
 }
 
 // Outcome is what has become of a control message. The zero value leaves it to the path that it came by.
@@ -132,7 +133,8 @@ func (g *Gate) Receive(now time.Time, local, source netip.AddrPort, payload []by
 
 func (g *Gate) verify(o Origin, payload []byte) (message.Message, error) {
 	if g.keys == nil || g.keysOf != o.Seen {
-		g.keys, g.keysOf = o.Keys(g.cfg.Secrets), o.Seen
+		g.keys = o.Keys(g.cfg.Secrets)
+		g.keysOf = o.Seen
 	}
 	return message.Parse(payload, g.keys)
 }
@@ -175,7 +177,8 @@ func (g *Gate) answered(asked int, payload []byte) Outcome {
 	if _, err := g.verify(o, payload); err != nil {
 		return dropped(drop.AuthFailed)
 	}
-	g.pending, g.proven = slices.Delete(g.pending, asked, asked+1), appendLatest(g.proven, o, MaxPaths)
+	g.pending = slices.Delete(g.pending, asked, asked+1)
+	g.proven = appendLatest(g.proven, o, MaxPaths)
 	return Outcome{Proven: true}
 }
 
@@ -183,7 +186,8 @@ func (g *Gate) answered(asked int, payload []byte) Outcome {
 func (g *Gate) TakeProven() (proven []Origin) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	proven, g.proven = g.proven, nil
+	proven = g.proven
+	g.proven = nil
 	return proven
 }
 

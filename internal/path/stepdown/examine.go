@@ -54,9 +54,11 @@ func (m *Monitor) examineInterval(now time.Time, i loss.Interval) {
 	if e.data.lossy == 0 {
 		e.from = i.From
 	}
-	switch i.Lost -= i.Noise; {
+	i.Lost -= i.Noise
+	switch {
 	case isLossy(i):
-		e.clean, e.lastLoss = 0, now
+		e.clean = 0
+		e.lastLoss = now
 	case e.data.lossy == 0:
 		return
 	case i.To > i.From:
@@ -64,7 +66,8 @@ func (m *Monitor) examineInterval(now time.Time, i loss.Interval) {
 		e.paused = e.paused || i.Sent()*e.data.share() >= pausePackets
 	}
 	e.data.add(i)
-	if e.undelivered++; i.Sent()-i.Lost-i.Noise-float64(i.Dropped) > max(i.Sent()/200, 1) {
+	e.undelivered++
+	if i.Sent()-i.Lost-i.Noise-float64(i.Dropped) > max(i.Sent()/200, 1) {
 		e.undelivered = 0
 	}
 	// Loss that comes in bursts needs a cause too, once it is warned of.
@@ -115,9 +118,11 @@ func (m *Monitor) sendProbes(now time.Time) time.Time {
 	if due, next := e.round.Follow(now, roundGap, probing.Suspicion); !due {
 		return next
 	}
-	answers, round := 0, &probing.Round{Purpose: probing.Suspicion}
+	answers := 0
+	round := &probing.Round{Purpose: probing.Suspicion}
 	answered := func(now time.Time, r probing.Reply) {
-		if answers++; e.fastest == 0 || now.Sub(r.Sent) < e.fastest {
+		answers++
+		if e.fastest == 0 || now.Sub(r.Sent) < e.fastest {
 			e.fastest = now.Sub(r.Sent)
 		}
 	}
@@ -135,11 +140,13 @@ func (m *Monitor) sendProbes(now time.Time) time.Time {
 		} else if e.probes < before {
 			m.asker.At(now.Add(roundGap), count)
 		} else {
-			e.probes, e.answers = e.probes+roundSize, e.answers+answers
+			e.probes += roundSize
+			e.answers += answers
 		}
 	}
 	round.Done = func(now time.Time, _ bool) { count(now) }
-	e.asked, e.round = e.asked+roundSize, m.asker.Ask(round)
+	e.asked += roundSize
+	e.round = m.asker.Ask(round)
 	return time.Time{}
 }
 
@@ -153,6 +160,7 @@ func (m *Monitor) conclude(now time.Time, cause Cause, share float64) {
 		first = firstTrialRest
 	}
 	m.rest.Start(now, first, maxRest*first)
-	m.cause, m.restShare = cause, share
+	m.cause = cause
+	m.restShare = share
 	m.endExamination()
 }

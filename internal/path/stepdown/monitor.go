@@ -102,7 +102,9 @@ func Attach(p *probing.Prober, input func(now time.Time) Input, now time.Time) (
 	m.counts = loss.NewExchange(p)
 	m.counts.Observe = m.observe
 	if r := p.Inherited; r != nil && r.Steps != 0 {
-		m.steps, m.kept, m.cured = Steps(r.Steps), Steps(r.Steps), newHypotheses(r.Cured, 0)
+		m.steps = Steps(r.Steps)
+		m.kept = Steps(r.Steps)
+		m.cured = newHypotheses(r.Cured, 0)
 		m.retry.Start(now, firstRetry, maxRetry)
 	}
 	return m, m.counts
@@ -111,12 +113,14 @@ func Attach(p *probing.Prober, input func(now time.Time) Input, now time.Time) (
 // Save puts the steps that have proved themselves in a record.
 func (m *Monitor) Save(r *record.Findings) {
 	if m.kept != 0 && m.unconfirmed == 0 {
-		r.Steps, r.Cured = uint8(m.kept), min(max(m.cured.measured, 0), 1)
+		r.Steps = uint8(m.kept)
+		r.Cured = min(max(m.cured.measured, 0), 1)
 	}
 }
 
 func (m *Monitor) advance(now time.Time) (next time.Time) {
-	if m.in = m.input(now); m.in.Changing {
+	m.in = m.input(now)
+	if m.in.Changing {
 		m.restart(now)
 	}
 	m.advanceTrial(now)
@@ -127,7 +131,8 @@ func (m *Monitor) advance(now time.Time) (next time.Time) {
 	if m.trial == nil && m.kept != 0 && !m.retry.Waiting(now) && (!fresh || m.examination.asked == 0) {
 		m.startRetry(now)
 	}
-	m.counts.Examining, m.counts.OnTrial = fresh && !m.rest.Waiting(now), m.trial != nil
+	m.counts.Examining = fresh && !m.rest.Waiting(now)
+	m.counts.OnTrial = m.trial != nil
 	switch {
 	case m.trial != nil:
 		return m.trial.due(now)
@@ -152,13 +157,15 @@ func (m *Monitor) observe(now time.Time, i loss.Interval) {
 	if m.pending.Duration > 0 {
 		i = m.pending.Join(i)
 	}
-	if m.pending = i; i.Duration < loss.CloseGap*3/4 && !m.counts.Settled(m.counts.Sent) {
+	m.pending = i
+	if i.Duration < loss.CloseGap*3/4 && !m.counts.Settled(m.counts.Sent) {
 		return
 	}
 	// What the peer says that it dropped is not ours to cure.
 	m.pending = loss.Interval{}
 	lossy := isLossy(i)
-	if i.Lost -= min(float64(i.Dropped), max(i.Lost, 0)); lossy && !isLossy(i) && m.examination.data.lossy == 0 {
+	i.Lost -= min(float64(i.Dropped), max(i.Lost, 0))
+	if lossy && !isLossy(i) && m.examination.data.lossy == 0 {
 		m.cause = Receiver
 	}
 	if m.trial != nil {
@@ -169,18 +176,22 @@ func (m *Monitor) observe(now time.Time, i loss.Interval) {
 }
 
 func (m *Monitor) setSteps(steps Steps) {
-	m.steps, m.mark, m.pending = steps, m.counts.Sent, loss.Interval{}
+	m.steps = steps
+	m.mark = m.counts.Sent
+	m.pending = loss.Interval{}
 }
 
 // restart sets aside the evidence so far, because something else about the path has changed.
 func (m *Monitor) restart(now time.Time) {
 	if m.unconfirmed > 0 {
-		m.kept, m.unconfirmed = 0, 0
+		m.kept = 0
+		m.unconfirmed = 0
 	}
 	if m.kept != 0 && (m.trial != nil || !m.retry.Waiting(now)) {
 		m.retry.Ends = now.Add(firstRetry)
 	}
-	m.trial, m.rest = nil, probing.Backoff{}
+	m.trial = nil
+	m.rest = probing.Backoff{}
 	m.endExamination()
 	m.setSteps(m.kept)
 }

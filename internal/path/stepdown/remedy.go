@@ -26,7 +26,8 @@ type evidence struct {
 // judge decides which remedy a loss calls for, once moving flows has had its turn. DataOnly calls for
 // a trial of steps, and Unknown for more probes. Nothing that this end can do cures the other causes.
 func (e evidence) judge() Cause {
-	share, probeShare := e.data.share(), e.lostProbes/max(e.probes, 1)
+	share := e.data.share()
+	probeShare := e.lostProbes / max(e.probes, 1)
 	g := gStatistic(e.data.weighedFailures(), e.data.trials, e.lostProbes, e.probes)
 	switch {
 	case e.data.lossy < minLossy:
@@ -53,7 +54,8 @@ func (m *Monitor) evidence(now time.Time) evidence {
 	const queueDelay = 3 * time.Millisecond
 	// The peer counts a train that it drops as one packet. But a peer that is short of time still delivers some.
 	const maxTrain = 64
-	e, base := &m.examination, m.prober.RTT.Base()
+	e := &m.examination
+	base := m.prober.RTT.Base()
 	return evidence{
 		data: e.data, probes: float64(e.probes), lostProbes: float64(max(e.probes-e.answers, 0)),
 		queued:    e.fastest > base+max(queueDelay, base/8),

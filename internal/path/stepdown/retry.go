@@ -53,11 +53,13 @@ func (m *Monitor) advancePulse(now time.Time) {
 }
 
 func (m *Monitor) judgePulse(now time.Time, i loss.Interval) {
-	t, p := m.trial, m.trial.pulse
+	t := m.trial
+	p := m.trial.pulse
 	if i.To <= p.from {
 		return
 	}
-	if t.seen.add(i); p.to == 0 || i.To < p.to {
+	t.seen.add(i)
+	if p.to == 0 || i.To < p.to {
 		return
 	}
 	if t.seen.lost-p.usual*t.seen.sent >= t.fault/2*float64(p.to-p.from) {
@@ -91,7 +93,8 @@ func (m *Monitor) endRetry(now time.Time, mended bool) {
 // confirm notes that the kept steps are needed.
 func (m *Monitor) confirm(now time.Time) {
 	if m.unconfirmed > 0 {
-		m.unconfirmed, m.cause = 0, Unknown
+		m.unconfirmed = 0
+		m.cause = Unknown
 		m.counts.Cured()
 		m.prober.NewFault()
 	}

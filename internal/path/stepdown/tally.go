@@ -22,8 +22,12 @@ func isLossy(i loss.Interval) bool { return i.Lost >= max(0.5, loss.Threshold*i.
 
 func (t *tally) add(i loss.Interval) {
 	sent := i.Sent()
-	t.sent, t.lost, t.dropped, t.bytes = t.sent+sent, t.lost+i.Lost, t.dropped+float64(i.Dropped), t.bytes+float64(i.Bytes)
-	t.duration, t.lostBytes = t.duration+i.Duration, t.lostBytes+i.LostBytes
+	t.sent += sent
+	t.lost += i.Lost
+	t.dropped += float64(i.Dropped)
+	t.bytes += float64(i.Bytes)
+	t.duration += i.Duration
+	t.lostBytes += i.LostBytes
 	if sent > 0 {
 		t.intervals++
 	}
@@ -32,7 +36,8 @@ func (t *tally) add(i loss.Interval) {
 	}
 	weigh := func(packets float64) float64 { return min(packets, 4+packets/32, 32) }
 	span := max(sent, math.Abs(i.Lost), 1)
-	t.trials, t.failures = t.trials+weigh(sent), t.failures+weigh(span)*i.Lost/span
+	t.trials += weigh(sent)
+	t.failures += weigh(span) * i.Lost / span
 }
 
 func (t *tally) share() float64 { return min(max(t.lost, 0)/max(t.sent, 1), 1) }

@@ -83,11 +83,15 @@ func (m *Monitor) tryNextSteps(now time.Time) {
 		return
 	}
 	m.setSteps(t.next[0])
-	t.next, t.seen, t.deadline = t.next[1:], tally{}, now.Add(staleAfter)
+	t.next = t.next[1:]
+	t.seen = tally{}
+	t.deadline = now.Add(staleAfter)
 }
 
 func (m *Monitor) endTrial(keep Steps) {
-	if m.trial, m.kept = nil, keep; m.steps != keep {
+	m.trial = nil
+	m.kept = keep
+	if m.steps != keep {
 		m.setSteps(keep)
 	}
 }
@@ -123,7 +127,9 @@ func (m *Monitor) judgeTrial(now time.Time, i loss.Interval) {
 		m.conclude(now, Path, t.measured)
 	case cured && t.raisedGoodput():
 		m.endTrial(m.steps)
-		if m.cured, m.unconfirmed = t.hypotheses, 1; m.pathLoses(now) {
+		m.cured = t.hypotheses
+		m.unconfirmed = 1
+		if m.pathLoses(now) {
 			m.unconfirmed = confirmations
 		}
 		if t.measured < totalLoss {

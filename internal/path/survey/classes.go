@@ -42,7 +42,8 @@ func (s *Survey) withClasses(classes []uint8) []Probe {
 	probes := make([]Probe, len(classes))
 	for i, class := range classes {
 		probes[i] = s.working[i%len(s.working)]
-		probes[i].OwnClass, probes[i].TrafficClass = true, class
+		probes[i].OwnClass = true
+		probes[i].TrafficClass = class
 	}
 	return probes
 }

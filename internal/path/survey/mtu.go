@@ -33,7 +33,8 @@ func (s *Survey) searchMTU(flows []Probe, ceiling int) {
 func (s *Survey) narrow(flow Probe, fits, fails int, sizes []int, found func(int)) {
 	probes := make([]Probe, len(sizes))
 	for i, size := range sizes {
-		probes[i], probes[i].Size = flow, size
+		probes[i] = flow
+		probes[i].Size = size
 	}
 	s.round(probes, func(trials []*trial) {
 		hint := 0
@@ -44,9 +45,11 @@ func (s *Survey) narrow(flow Probe, fits, fails int, sizes []int, found func(int
 		}
 		for _, t := range trials {
 			if t.Size > fits && t.Size < fails {
-				fails, hint = t.Size, t.icmp.MTU
+				fails = t.Size
+				hint = t.icmp.MTU
 				// What counts is whether the narrowest link reports.
-				s.linkFits, s.sawTooBig = false, hint != 0
+				s.linkFits = false
+				s.sawTooBig = hint != 0
 			}
 		}
 		if fails-fits <= 1 {
@@ -75,7 +78,9 @@ func (s *Survey) followTooBig(flow Probe, size int) {
 	probe.Size = size
 	s.round([]Probe{probe}, func(trials []*trial) {
 		if mtu := trials[0].icmp.MTU; mtu != 0 {
-			s.result.PathMTU, s.linkFits, s.sawTooBig = mtu, false, true
+			s.result.PathMTU = mtu
+			s.linkFits = false
+			s.sawTooBig = true
 			s.followTooBig(flow, mtu)
 			return
 		}

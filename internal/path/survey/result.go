@@ -108,24 +108,30 @@ func Parse(b []byte) (Result, error) {
 	var r Result
 	b = b[1:]
 	for _, n := range r.counts() {
-		*n, b = int(binary.BigEndian.Uint16(b)), b[2:]
+		*n = int(binary.BigEndian.Uint16(b))
+		b = b[2:]
 	}
 	for _, f := range r.findings() {
-		if *f, b = Finding(b[0]), b[1:]; *f > Yes {
+		*f = Finding(b[0])
+		b = b[1:]
+		if *f > Yes {
 			return Result{}, errEncoding
 		}
 	}
 	for _, a := range r.addresses() {
-		*a, b = parseAddr(b), b[addrLen:]
+		*a = parseAddr(b)
+		b = b[addrLen:]
 	}
-	hops, b := int(b[0]), b[1:]
+	hops := int(b[0])
+	b = b[1:]
 	if hops > maxHops || len(b) < hops*hopLen || r.ChecksummedPassed > r.Labels || r.ZeroPassed > r.ZeroTried {
 		return Result{}, errEncoding
 	}
 	for hop := range slices.Chunk(b[:hops*hopLen], hopLen) {
 		r.Hops = append(r.Hops, Hop{parseAddr(hop), Finding(hop[addrLen]) == Yes})
 	}
-	if b = b[hops*hopLen:]; len(b) >= 8 && hops < maxHops { // A peer before 0.3.0 sends none.
+	b = b[hops*hopLen:]
+	if len(b) >= 8 && hops < maxHops { // A peer before 0.3.0 sends none.
 		r.DroppedDSCP = packet.DSCPSet(binary.BigEndian.Uint64(b))
 	}
 	return r, nil

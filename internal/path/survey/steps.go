@@ -39,7 +39,8 @@ func (s *Survey) begin() {
 
 func (s *Survey) recordLabels(trials []*trial) {
 	s.working, s.dead = split(trials)
-	s.result.Labels, s.result.ChecksummedPassed = len(trials), len(s.working)
+	s.result.Labels = len(trials)
+	s.result.ChecksummedPassed = len(s.working)
 	if len(s.working) == 0 {
 		s.tryUnlabelled(trials[0].Probe)
 		return
@@ -70,10 +71,15 @@ func (s *Survey) tryZero() {
 		s.walk(nil)
 		return
 	}
-	probes := vary(s.working, func(p *Probe) { p.Zero, p.Covered, p.Size = true, true, min(packet.MinMTU, s.result.PathMTU) })
+	probes := vary(s.working, func(p *Probe) {
+		p.Zero = true
+		p.Covered = true
+		p.Size = min(packet.MinMTU, s.result.PathMTU)
+	})
 	s.round(probes, func(trials []*trial) {
 		passed, lost := split(trials)
-		s.result.ZeroTried, s.result.ZeroPassed = len(trials), len(passed)
+		s.result.ZeroTried = len(trials)
+		s.result.ZeroPassed = len(passed)
 		if s.cfg.Peer == Udptund && len(passed) > 0 {
 			s.result.ZeroRewritten = finding(anyArrived(trials, func(t *trial) bool { return !t.answer.Zero }))
 		}
@@ -87,7 +93,8 @@ func (s *Survey) tryFullSizeZero(passed, lost []Probe) {
 		return
 	}
 	probe := passed[0]
-	probe.Covered, probe.Size = false, s.result.PathMTU
+	probe.Covered = false
+	probe.Size = s.result.PathMTU
 	s.round([]Probe{probe}, func(trials []*trial) {
 		s.result.FullSizeZeroPassed = finding(trials[0].arrived)
 		if !trials[0].arrived {

@@ -19,7 +19,8 @@ func Summarise(peer Peer, outbound Result, inbound *Result) string {
 	}
 	var sentences []string
 	for _, describe := range faults {
-		out, in := describe(outbound), ""
+		out := describe(outbound)
+		in := ""
 		if inbound != nil {
 			in = describe(*inbound)
 		}
@@ -131,7 +132,8 @@ func describeHealth(outbound Result, inbound *Result) string {
 	if outbound.ZeroTried > 0 && (inbound == nil || inbound.ZeroTried > 0) {
 		kinds = "checksummed and zero-checksum"
 	}
-	where, mtu := "outbound", fmt.Sprint(outbound.PathMTU)
+	where := "outbound"
+	mtu := fmt.Sprint(outbound.PathMTU)
 	if inbound != nil {
 		where = "in both directions"
 		if inbound.PathMTU != outbound.PathMTU {

@@ -151,7 +151,8 @@ func (s *Survey) round(probes []Probe, then func([]*trial)) {
 	for i, p := range probes {
 		trials[i] = &trial{Probe: p}
 	}
-	s.open, s.then = slices.Clone(trials), func() { then(trials) }
+	s.open = slices.Clone(trials)
+	s.then = func() { then(trials) }
 }
 
 // Next returns a probe if one is due.
@@ -215,7 +216,8 @@ func (s *Survey) Result() (Result, bool) { return s.result, s.then == nil }
 func (s *Survey) Answer(a Answer) bool {
 	t := s.nonces[a.Nonce]
 	if t != nil && !t.arrived {
-		t.arrived, t.answer = true, a
+		t.arrived = true
+		t.answer = a
 		s.cfg.Zero = s.cfg.Zero && (a.AcceptsZero || s.cfg.Peer != Udptund)
 	}
 	return t != nil

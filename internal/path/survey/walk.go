@@ -33,7 +33,8 @@ func (s *Survey) walk(lost []Probe) {
 func (s *Survey) findLoss(flow Probe, then func()) {
 	s.trace(flow, maxHops, func(routers []netip.Addr, reached bool) {
 		if !reached && len(routers) > 0 {
-			s.result.LostAfter, s.result.ICMPArrives = routers[len(routers)-1], Yes
+			s.result.LostAfter = routers[len(routers)-1]
+			s.result.ICMPArrives = Yes
 		}
 		then()
 	})
@@ -50,7 +51,8 @@ func (s *Survey) walkToSilentPeer(flow Probe) {
 		flow.Zero = true
 		s.followZero(flow, routers, func() {
 			if s.result.Hops[len(routers)-1].SawZero {
-				s.result.Hops, s.result.LastRouter = nil, netip.Addr{}
+				s.result.Hops = nil
+				s.result.LastRouter = netip.Addr{}
 			}
 		})
 	})
@@ -88,7 +90,8 @@ func (s *Survey) followZero(probe Probe, routers []netip.Addr, then func()) {
 func (s *Survey) trace(probe Probe, hops int, then func(routers []netip.Addr, reached bool)) {
 	probes := make([]Probe, hops)
 	for i := range probes {
-		probes[i], probes[i].HopLimit = probe, uint8(i+1)
+		probes[i] = probe
+		probes[i].HopLimit = uint8(i + 1)
 	}
 	s.round(probes, func(trials []*trial) {
 		var routers []netip.Addr
@@ -98,7 +101,8 @@ func (s *Survey) trace(probe Probe, hops int, then func(routers []netip.Addr, re
 				then(routers, true)
 				return
 			}
-			if routers = append(routers, t.icmp.Router); t.icmp.Router.IsValid() {
+			routers = append(routers, t.icmp.Router)
+			if t.icmp.Router.IsValid() {
 				reporting = len(routers)
 			}
 		}
