@@ -57,7 +57,7 @@ func (d *damage) recordSent(now time.Time, total Traffic) {
 		d.forget()
 	}
 	copy(d.readings[1:], d.readings[:])
-	d.readings[0] = reading{now, total.Protected}
+	d.readings[0] = reading{at: now, protected: total.Protected}
 	if now.Sub(d.periodStart) >= damageEpoch {
 		d.older = d.newer
 		d.newer = d.counts

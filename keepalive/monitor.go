@@ -208,10 +208,12 @@ func (m *Monitor) keepaliveDue() time.Time {
 
 func (m *Monitor) sendKeepalive(now time.Time) {
 	m.lastKeepalive = now
-	m.nextKeepalive = m.nextSlot(now, m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt))
+	steady := m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt)
+	m.nextKeepalive = m.nextSlot(now, steady)
 	m.attempts = min(m.attempts+1, downAttempts)
 	if m.up && m.attempts == downAttempts && m.giveUp.IsZero() {
-		m.giveUp = probing.Latest(m.lastAnswer.Add(max(downIntervals*m.interval, leastSilence)), now.Add(m.prober.RTT.Timeout()))
+		silence := max(downIntervals*m.interval, leastSilence)
+		m.giveUp = probing.Latest(m.lastAnswer.Add(silence), now.Add(m.prober.RTT.Timeout()))
 	}
 	flow := m.prober.Rand.Flow()
 	if m.phase == inUse && !m.prober.Budgeted() {
@@ -220,8 +222,12 @@ func (m *Monitor) sendKeepalive(now time.Time) {
 	}
 	// On a budget the two kinds take turns, and pairs follow once a zero is missed.
 	// Every other retry goes the way that last worked, since most legs may be dead.
-	q := probing.Request{Probe: probing.Probe{Flow: flow}, Sample: m.up, Proven: m.up && m.attempts > 1 && m.prober.Rand.Bool()}
-	q.Overdue = !m.up || m.attempts > 1 && !q.Proven
+	q := probing.Request{Probe: probing.Probe{Flow: flow}, Sample: m.up}
+	isRetry := m.attempts > 1
+	if m.up && isRetry {
+		q.Proven = m.prober.Rand.Bool()
+	}
+	q.Overdue = !m.up || isRetry && !q.Proven
 	if m.phase == inUse && m.attempts == 1 {
 		m.sentZero = !m.sentZero
 		q.Zero = m.sentZero

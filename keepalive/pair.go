@@ -18,9 +18,11 @@ func (v variant) probe(zero bool) probing.Probe {
 
 // sendPair asks for a probe of each kind. answered is told which kind came back.
 func (m *Monitor) sendPair(purpose probing.Purpose, v variant, answered func(now time.Time, zero bool)) *probing.Round {
+	forValidation := m.phase == validating || purpose == probing.Validation
 	request := func(zero bool) probing.Request {
 		return probing.Request{
-			Probe: v.probe(zero), Sample: zero && !v.fullSize && m.phase != validating && purpose != probing.Validation,
+			Probe:    v.probe(zero),
+			Sample:   zero && !v.fullSize && !forValidation,
 			Answered: func(now time.Time, _ probing.Reply) { answered(now, zero) },
 		}
 	}

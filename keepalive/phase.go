@@ -133,8 +133,9 @@ func (m *Monitor) hold(now time.Time) {
 // advancePhase does what is due in the present phase, and returns when more will be.
 func (m *Monitor) advancePhase(now time.Time) time.Time {
 	f := &m.fault
+	fellBack := m.phase == failing || m.phase == holding
 	switch {
-	case m.phase != failing && m.phase != holding || now.Before(f.due):
+	case !fellBack || now.Before(f.due):
 	case m.phase == holding:
 		m.startValidating()
 		m.sendSample(probing.Validation, f.failed)

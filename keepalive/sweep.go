@@ -91,7 +91,8 @@ func (m *Monitor) advanceSweep(now time.Time) time.Time {
 	}
 	due, next := s.last.Follow(now, gap, purpose)
 	if due {
-		s.last = m.sendSample(purpose, variant{flow: m.prober.Rand.Flow(), fullSize: s.spend()})
+		fullSize := s.spend()
+		s.last = m.sendSample(purpose, variant{flow: m.prober.Rand.Flow(), fullSize: fullSize})
 	}
 	return next
 }

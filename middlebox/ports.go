@@ -77,7 +77,7 @@ func fromElements(elements []nftables.SetElement) []PortRange {
 		switch {
 		case len(e.Key) != 2:
 		case !e.IntervalEnd:
-			ports = append(ports, PortRange{binary.BigEndian.Uint16(e.Key), math.MaxUint16})
+			ports = append(ports, PortRange{First: binary.BigEndian.Uint16(e.Key), Last: math.MaxUint16})
 		case len(ports) > 0:
 			ports[len(ports)-1].Last = binary.BigEndian.Uint16(e.Key) - 1
 		}

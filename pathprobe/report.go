@@ -94,7 +94,8 @@ func sameAddress(a, b netip.AddrPort) bool {
 }
 
 func (p Path) sendsFrom(port uint16) bool {
-	return port == p.Local.Port() || port != 0 && p.FirstSourcePort <= port && port <= p.LastSourcePort
+	inRange := port != 0 && p.FirstSourcePort <= port && port <= p.LastSourcePort
+	return port == p.Local.Port() || inRange
 }
 
 func (p Path) sendsHeader(header []byte) bool {

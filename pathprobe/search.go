@@ -106,12 +106,13 @@ func (d *Discoverer) proveLimit() {
 }
 
 func (s *search) closeRound(heard bool) {
-	s.silentRounds++
 	if heard {
 		s.silentRounds = 0
 		if i := slices.IndexFunc(s.sizes, func(size int) bool { return size > s.good }); i >= 0 {
 			s.bad = s.sizes[i]
 		}
+	} else {
+		s.silentRounds++
 	}
 	if s.bad <= s.good {
 		s.bad = s.ceiling + 1
@@ -170,9 +171,10 @@ func (d *Discoverer) advanceRaise() {
 		c := &check{flow: d.prober.Rand.Flow(), size: r.size, controlSize: d.prober.MTU, purpose: probing.Burst}
 		c.done = func(now time.Time, o probing.Outcome) {
 			r.open--
-			if o == probing.Passed {
+			switch o {
+			case probing.Passed:
 				r.passed++
-			} else if o == probing.Failed {
+			case probing.Failed:
 				d.startSearch(now, c.flow, d.prober.MTU, c.size, false)
 			}
 		}

@@ -149,7 +149,8 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 		}
 		w.routine = probing.SlotStart(now.Add(p.Rand.Jitter(routineGap)), probing.SlotLength)
 		d.startReach(purpose)
-		if !w.latest.Waiting() && (!p.PeerCounts || !d.asker.Busy() || d.raise.reaches%reachesPerCheck == 0) {
+		givesWay := p.PeerCounts && d.asker.Busy() && d.raise.reaches%reachesPerCheck != 0
+		if !w.latest.Waiting() && !givesWay {
 			w.latest = d.checkMTU(p.Rand.Flow(), purpose, false)
 		}
 	}
@@ -185,7 +186,8 @@ func (d *Discoverer) checkMTU(flow uint32, purpose probing.Purpose, hinted bool)
 	if hinted {
 		room -= maxChecks - maxHintedChecks
 	}
-	if size == MinMTU || len(d.checks) >= room || slices.ContainsFunc(d.checks, func(c *check) bool { return c.flow == flow && c.size == size }) {
+	sameCheck := func(c *check) bool { return c.flow == flow && c.size == size }
+	if size == MinMTU || len(d.checks) >= room || slices.ContainsFunc(d.checks, sameCheck) {
 		return nil
 	}
 	return d.startCheck(&check{

@@ -124,7 +124,9 @@ func (s *Set) Report(now time.Time, t Traffic) {
 	was := s.reported
 	// The count of received packets falls if the device refuses one that has been counted.
 	received := max(t.ReceivedPackets, was.ReceivedPackets) - was.ReceivedPackets
-	s.Carried(now, t.Bytes-was.Bytes+headers*(t.Packets-was.Packets), t.ReceivedBytes-was.ReceivedBytes+headers*received)
+	sentBytes := t.Bytes - was.Bytes + headers*(t.Packets-was.Packets)
+	receivedBytes := t.ReceivedBytes - was.ReceivedBytes + headers*received
+	s.Carried(now, sentBytes, receivedBytes)
 	s.reported = t
 	s.Keepalive.Sent(now, t.Traffic)
 	s.PathMTU.Sent(now, t.Packets, t.Bytes)
@@ -170,8 +172,9 @@ func (s *Set) MayDropDSCP(now time.Time) bool {
 func (s *Set) stepdownInput(now time.Time) stepdown.Input {
 	v := s.Keepalive.Verdict()
 	before := s.premises
-	s.premises = premises{v.Reason, s.MTU, s.Steering.Entropies}
-	in := stepdown.Input{LastByKernel: s.lastByKernel, Zero: v.SendZero, Changing: s.premises != before || !v.Up || s.Legs.Rerouting(now)}
+	s.premises = premises{reason: v.Reason, mtu: s.MTU, entropies: s.Steering.Entropies}
+	changing := s.premises != before || !v.Up || s.Legs.Rerouting(now)
+	in := stepdown.Input{LastByKernel: s.lastByKernel, Zero: v.SendZero, Changing: changing}
 	switch {
 	case s.cfg.Legs.ReportOnly && s.Legs.Legs().Failure != reroute.None:
 		in.Legs = stepdown.Legs

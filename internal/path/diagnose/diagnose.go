@@ -84,5 +84,6 @@ func (s *Session) Run(ctx context.Context) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	return Result{outbound.result, inbound, survey.Summarise(cfg.Peer, outbound.result, inbound)}, nil
+	summary := survey.Summarise(cfg.Peer, outbound.result, inbound)
+	return Result{Outbound: outbound.result, Inbound: inbound, Summary: summary}, nil
 }

@@ -47,7 +47,7 @@ type request struct {
 func newRequest() *request {
 	var nonce [8]byte
 	rand.Read(nonce[:])
-	return &request{binary.BigEndian.Uint64(nonce[:]), make(chan []byte, 1)}
+	return &request{nonce: binary.BigEndian.Uint64(nonce[:]), answers: make(chan []byte, 1)}
 }
 
 // fetchInbound returns nil if the peer gives no result.
@@ -86,7 +86,11 @@ func (s *Session) fetchInbound(ctx context.Context, q *request, rtt time.Duratio
 
 // send gives odd-numbered messages a new label and the others none, to get across a faulty path.
 func (s *Session) send(m *message.Message, size, number int) {
-	s.transport.SendMessage(m, size, uint32(number%2)*(mathrand.Uint32()&packet.LabelMask))
+	var label uint32
+	if number%2 == 1 {
+		label = mathrand.Uint32() & packet.LabelMask
+	}
+	s.transport.SendMessage(m, size, label)
 }
 
 // Receive takes a SurveyRequest or SurveyAnswer of size bytes, or says why it is dropped.

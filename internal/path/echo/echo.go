@@ -144,15 +144,17 @@ func (p *Prober) Quoted(inner []byte) (nonce uint64, ok bool) {
 // would say to those, and returns nil for anything else.
 func (p *Prober) Answer(b, inner []byte) []byte {
 	m, ok := parseICMP(p.network(inner))
+	isRequest := ok && m.whole && m.body[0] == m.kind(icmp4EchoRequest, icmp6EchoRequest)
+	isForUs := m.destination == p.cfg.Source && !m.source.IsMulticast()
 	switch {
-	case ok && m.whole && m.body[0] == m.kind(icmp4EchoRequest, icmp6EchoRequest) &&
-		m.destination == p.cfg.Source && !m.source.IsMulticast() && m.intact():
+	case isRequest && isForUs && m.intact():
 		if p.cfg.TAP {
 			b = appendEthernet(b, [6]byte(inner[6:]), p.cfg.MAC, etherType(inner))
 		}
 		b = appendICMPHeader(b, m.destination, m.source, len(m.body), hopLimit)
 		start := len(b)
-		b = append(append(b, m.kind(icmp4EchoReply, icmp6EchoReply), 0, 0, 0), m.body[identifierOffset:]...)
+		b = append(b, m.kind(icmp4EchoReply, icmp6EchoReply), 0, 0, 0)
+		b = append(b, m.body[identifierOffset:]...)
 		seal(b[start:], m.destination, m.source)
 		return b
 	case p.cfg.TAP:

@@ -32,8 +32,11 @@ func QuotedFiller(inner []byte, tap bool) (nonce uint64, ok bool) {
 		}
 		inner = inner[ethernetLen:]
 	}
-	if len(inner) < ipv6Len+8 || inner[0]>>4 != 6 || inner[6] != noNextHeader ||
-		netip.AddrFrom16([16]byte(inner[24:])) != discard {
+	if len(inner) < ipv6Len+8 || inner[0]>>4 != 6 {
+		return 0, false
+	}
+	destination := netip.AddrFrom16([16]byte(inner[24:]))
+	if inner[6] != noNextHeader || destination != discard {
 		return 0, false
 	}
 	return binary.BigEndian.Uint64(inner[ipv6Len:]), true

@@ -101,7 +101,9 @@ func etherTypeOf(a netip.Addr) uint16 {
 }
 
 func appendEthernet(b []byte, to, from [6]byte, etherType uint16) []byte {
-	return binary.BigEndian.AppendUint16(append(append(b, to[:]...), from[:]...), etherType)
+	b = append(b, to[:]...)
+	b = append(b, from[:]...)
+	return binary.BigEndian.AppendUint16(b, etherType)
 }
 
 // appendICMPHeader appends the IP header for an ICMP message of the addresses' family.
@@ -110,16 +112,23 @@ func appendICMPHeader(b []byte, source, destination netip.Addr, messageLen int, 
 		return appendIPv6(b, source, destination, protocolICMP6, messageLen, hops)
 	}
 	start := len(b)
-	b = binary.BigEndian.AppendUint16(append(b, 0x45, 0), uint16(ipv4Len+messageLen))
-	b = binary.BigEndian.AppendUint16(append(b, 0, 0), dontFragment)
-	b = appendAddr(appendAddr(append(b, hops, protocolICMP4, 0, 0), source), destination)
+	b = append(b, 0x45, 0) // version and header length; traffic class
+	b = binary.BigEndian.AppendUint16(b, uint16(ipv4Len+messageLen))
+	b = append(b, 0, 0) // identification
+	b = binary.BigEndian.AppendUint16(b, dontFragment)
+	b = append(b, hops, protocolICMP4, 0, 0) // The checksum is filled in below.
+	b = appendAddr(b, source)
+	b = appendAddr(b, destination)
 	binary.BigEndian.PutUint16(b[start+10:], ^packet.Fold(packet.Sum(b[start:], 0)))
 	return b
 }
 
 func appendIPv6(b []byte, source, destination netip.Addr, next byte, payloadLen int, hops byte) []byte {
-	b = binary.BigEndian.AppendUint16(append(b, 0x60, 0, 0, 0), uint16(payloadLen))
-	return appendAddr(appendAddr(append(b, next, hops), source), destination)
+	b = append(b, 0x60, 0, 0, 0) // version, traffic class and flow label
+	b = binary.BigEndian.AppendUint16(b, uint16(payloadLen))
+	b = append(b, next, hops)
+	b = appendAddr(b, source)
+	return appendAddr(b, destination)
 }
 
 func appendAddr(b []byte, a netip.Addr) []byte {

@@ -64,7 +64,8 @@ func (p *Prober) solicitationDue(now time.Time) bool {
 func (p *Prober) answerSolicitation(b, inner []byte) []byte {
 	if etherType(inner) == etherTypeARP {
 		a, ok := parseARP(inner[ethernetLen:])
-		if !ok || a.operation != arpRequest || a.sender != p.cfg.Target || a.target != p.cfg.Source {
+		targetAsksForUs := a.sender == p.cfg.Target && a.target == p.cfg.Source
+		if !ok || a.operation != arpRequest || !targetAsksForUs {
 			return nil
 		}
 		return p.appendARP(b, arpReply, a.senderMAC, a.senderMAC)
@@ -127,8 +128,13 @@ func (p *Prober) learn(mac [6]byte) {
 
 // discovers reports whether m is a valid neighbour discovery message of that kind about subject.
 func (m icmpMessage) discovers(kind byte, subject netip.Addr) bool {
-	return m.whole && m.source.Is6() && len(m.body) >= discoveryLen && m.body[0] == kind &&
-		m.hopLimit == discoveryHopLimit && netip.AddrFrom16([16]byte(m.body[8:])) == subject && m.intact()
+	if !m.whole || !m.source.Is6() || len(m.body) < discoveryLen {
+		return false
+	}
+	if m.body[0] != kind || m.hopLimit != discoveryHopLimit {
+		return false
+	}
+	return netip.AddrFrom16([16]byte(m.body[8:])) == subject && m.intact()
 }
 
 func (p *Prober) appendDiscovery(b []byte, to netip.Addr, kind, flags byte, subject netip.Addr, option byte) []byte {
@@ -160,7 +166,10 @@ func parseARP(b []byte) (arpPacket, bool) {
 
 func (p *Prober) appendARP(b []byte, operation byte, to, targetMAC [6]byte) []byte {
 	b = appendEthernet(b, to, p.cfg.MAC, etherTypeARP)
-	b = append(append(b, arpPrefix...), operation)
-	b = appendAddr(append(b, p.cfg.MAC[:]...), p.cfg.Source)
-	return appendAddr(append(b, targetMAC[:]...), p.cfg.Target)
+	b = append(b, arpPrefix...)
+	b = append(b, operation)
+	b = append(b, p.cfg.MAC[:]...)
+	b = appendAddr(b, p.cfg.Source)
+	b = append(b, targetMAC[:]...)
+	return appendAddr(b, p.cfg.Target)
 }

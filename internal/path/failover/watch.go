@@ -160,8 +160,10 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 	case now.Before(s.next):
 		return s.next
 	}
+	if !s.witnessed {
+		s.witnessed = w.Others.AnsweredSince(since)
+	}
 	// If there is data to move, the first check prompts the others in any case, to learn which of them have failed too.
-	s.witnessed = s.witnessed || w.Others.AnsweredSince(since)
 	if !s.witnessed || s.checks == 0 && p.Busy() {
 		w.Others.Prompt()
 	}
@@ -176,6 +178,7 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 		s.verdict = now.Add(wait)
 		return s.verdict
 	}
-	s.next = now.Add(wait / leastChecks << min(max(s.checks-needed, 0), 5))
+	doublings := min(max(s.checks-needed, 0), 5)
+	s.next = now.Add((wait / leastChecks) << doublings)
 	return s.next
 }

@@ -65,8 +65,11 @@ func NewExchange(p *probing.Prober) *Exchange {
 
 // Unanswered reports whether data is being sent, and the counts that would measure its loss do not come in time.
 func (e *Exchange) Unanswered(now time.Time) bool {
-	since := e.uncountedSince
-	return !since.IsZero() && now.Sub(since) > UnknownAfter || now.Sub(e.lastLate) < timelyFor
+	return e.uncountedTooLong(now) || now.Sub(e.lastLate) < timelyFor
+}
+
+func (e *Exchange) uncountedTooLong(now time.Time) bool {
+	return !e.uncountedSince.IsZero() && now.Sub(e.uncountedSince) > UnknownAfter
 }
 
 // Fresh reports whether data has only just been lost.
@@ -137,7 +140,8 @@ func (e *Exchange) answered(now time.Time, r probing.Reply) {
 	} else if e.lateSince.IsZero() {
 		e.lateSince = now
 	}
-	if since := e.uncountedSince; !since.IsZero() && now.Sub(since) > UnknownAfter || !e.lateSince.IsZero() && now.Sub(e.lateSince) > backlogTime {
+	queued := !e.lateSince.IsZero() && now.Sub(e.lateSince) > backlogTime
+	if e.uncountedTooLong(now) || queued {
 		e.lastLate = now
 	}
 	e.lastRead = r.Sent
@@ -157,9 +161,12 @@ func (e *Exchange) answered(now time.Time, r probing.Reply) {
 		e.prober.NewFault()
 	}
 	if lost := i.Unexplained(); lost >= 0.5 {
-		e.granted = e.granted && now.Sub(e.lastLoss) < time.Minute
+		if now.Sub(e.lastLoss) >= time.Minute {
+			e.granted = false
+		}
 		e.lastLoss = now
-		e.prober.DataLost(now, int(lost+0.5), min(encap.OuterLen+encap.BaseLen+i.LostSize(), e.prober.MTU))
+		outerSize := min(encap.OuterLen+encap.BaseLen+i.LostSize(), e.prober.MTU)
+		e.prober.DataLost(now, int(lost+0.5), outerSize)
 	}
 	if e.Observe != nil {
 		e.Observe(now, i)

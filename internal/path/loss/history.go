@@ -95,7 +95,8 @@ func (h *History) Lasting(now time.Time) float64 {
 	}
 	// Under heavy loss the counts come seldom, so a run may be long with few seconds in it.
 	long := run > 1 && seconds[0].lossy() && seconds[0].began.Sub(seconds[run-1].began) >= (lastingSeconds-1)*shortestBin
-	if share, lost := shareOf(seconds); (runs > 1 || long) && share >= recurringShare && lost >= lastingSeconds {
+	recurring := runs > 1 || long
+	if share, lost := shareOf(seconds); recurring && share >= recurringShare && lost >= lastingSeconds {
 		return share
 	}
 	return 0

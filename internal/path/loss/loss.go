@@ -39,8 +39,14 @@ const noiseMemory = 20 * time.Second
 // Join returns the Interval that i and the one after it make together.
 func (i Interval) Join(next Interval) Interval {
 	return Interval{
-		i.From, next.To, i.Bytes + next.Bytes, i.Dropped + next.Dropped,
-		i.Lost + next.Lost, i.LostBytes + next.LostBytes, i.Noise + next.Noise, i.Duration + next.Duration,
+		From:      i.From,
+		To:        next.To,
+		Bytes:     i.Bytes + next.Bytes,
+		Dropped:   i.Dropped + next.Dropped,
+		Lost:      i.Lost + next.Lost,
+		LostBytes: i.LostBytes + next.LostBytes,
+		Noise:     i.Noise + next.Noise,
+		Duration:  i.Duration + next.Duration,
 	}
 }
 
@@ -49,7 +55,9 @@ func (i Interval) Unexplained() float64 { return i.Lost - i.Noise - float64(i.Dr
 
 // LostSize is the mean size of the lost packets, or of all if that is larger.
 func (i Interval) LostSize() int {
-	return int(max(float64(i.Bytes)/max(i.Sent(), 1), min(i.LostBytes/max(i.Lost, 1), math.MaxUint16)))
+	meanOfAll := float64(i.Bytes) / max(i.Sent(), 1)
+	meanOfLost := min(i.LostBytes/max(i.Lost, 1), math.MaxUint16)
+	return int(max(meanOfAll, meanOfLost))
 }
 
 // Sent counts the Interval's packets.
@@ -84,7 +92,14 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 		return Interval{}, false // A later reading has overtaken this one.
 	}
 	c.last = r
-	latest := point{now, r.Sent, r.SentBytes, r.Dropped, c.points[2].deficit + missing(last, r), float64(int64(r.SentBytes - r.ArrivedBytes))}
+	latest := point{
+		at:          now,
+		sent:        r.Sent,
+		bytes:       r.SentBytes,
+		dropped:     r.Dropped,
+		deficit:     c.points[2].deficit + missing(last, r),
+		byteDeficit: float64(int64(r.SentBytes - r.ArrivedBytes)),
+	}
 	c.points = [3]point{c.points[1], c.points[2], latest}
 	c.known = min(c.known+1, len(c.points)+1)
 	if c.known < len(c.points) {
@@ -108,8 +123,13 @@ func (c *Counter) Add(now time.Time, r Reading) (Interval, bool) {
 	}
 	c.settled = to
 	i := Interval{
-		From: from.sent, To: to.sent, Bytes: to.bytes - from.bytes, Dropped: max(to.dropped, from.dropped) - from.dropped,
-		Lost: to.deficit - from.deficit, LostBytes: to.byteDeficit - from.byteDeficit, Duration: to.at.Sub(from.at),
+		From:      from.sent,
+		To:        to.sent,
+		Bytes:     to.bytes - from.bytes,
+		Dropped:   max(to.dropped, from.dropped) - from.dropped,
+		Lost:      to.deficit - from.deficit,
+		LostBytes: to.byteDeficit - from.byteDeficit,
+		Duration:  to.at.Sub(from.at),
 	}
 	// A peer that is slow to answer counts packets sent after the request. The deficit falls, and rises again with no loss.
 	c.fallen *= math.Exp(-i.Duration.Seconds() / noiseMemory.Seconds())

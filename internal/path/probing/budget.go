@@ -30,14 +30,14 @@ type allowance struct{ base, share, depth float64 }
 // each nearly as large as a small request. Such a path uses Counts, Confirm and Routine
 // if its peer counts, and otherwise Routine, Sweep and Recheck.
 var allowances = [purposes]allowance{
-	Counts:     {0, 0.016, 400},
-	Confirm:    {0, 0.003, 0},
-	Routine:    {260, 0.01, 1500},
-	Sweep:      {0, 0.008, 3000},
-	Recheck:    {200, 0.022, 6000},
-	Suspicion:  {0, 0.035, 0},
-	Burst:      {1000, 0.05, 4 << 20},
-	Validation: {1000, 0, 192 << 10},
+	Counts:     {share: 0.016, depth: 400},
+	Confirm:    {share: 0.003},
+	Routine:    {base: 260, share: 0.01, depth: 1500},
+	Sweep:      {share: 0.008, depth: 3000},
+	Recheck:    {base: 200, share: 0.022, depth: 6000},
+	Suspicion:  {share: 0.035},
+	Burst:      {base: 1000, share: 0.05, depth: 4 << 20},
+	Validation: {base: 1000, depth: 192 << 10},
 }
 
 const (
@@ -203,7 +203,8 @@ func (b *budget) payer(now time.Time, purpose Purpose) (balance *float64, second
 		return max(least-b.balance[purpose], 0) / max(income, 1e-3)
 	}
 	seconds = until(purpose, 0)
-	if borrowed := until(Routine, -overdraft); (purpose == Confirm || purpose == Sweep || purpose == Suspicion) && borrowed < seconds {
+	mayBorrow := purpose == Confirm || purpose == Sweep || purpose == Suspicion
+	if borrowed := until(Routine, -overdraft); mayBorrow && borrowed < seconds {
 		return &b.balance[Routine], borrowed
 	}
 	return &b.balance[purpose], seconds
@@ -247,9 +248,10 @@ func (b *budget) take(now time.Time, f *flight) time.Time {
 	} else {
 		*balance -= size
 	}
-	f.place = b.window.pass(size)
 	if paced {
 		f.place = b.window.add(now, size)
+	} else {
+		f.place = b.window.pass(size)
 	}
 	return now
 }

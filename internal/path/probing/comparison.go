@@ -63,9 +63,10 @@ func (c *Comparison) ask() {
 		if c.overdue.IsZero() && heard {
 			c.overdue = round.lastSent.Add(c.prober.RTT.Timeout())
 		}
-		c.silentRounds++
 		if heard {
 			c.silentRounds = 0
+		} else {
+			c.silentRounds++
 		}
 		c.step(now)
 	}

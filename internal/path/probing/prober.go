@@ -192,11 +192,14 @@ func (p *Prober) advance(now time.Time) {
 func (p *Prober) release(now time.Time) (Probe, bool) {
 	p.budgetDue = time.Time{}
 	for i, r := range p.rounds {
-		if !r.live() || r.sent == len(r.Requests) || p.Held && r.Purpose != Keepalive {
+		held := p.Held && r.Purpose != Keepalive
+		if !r.Waiting() || held {
 			continue
 		}
 		q := &r.Requests[r.sent]
-		q.Counted = q.Counted || r.Purpose == Keepalive && p.WantCounts && now.Sub(p.lastCounted) >= recountGap
+		if r.Purpose == Keepalive && p.WantCounts && now.Sub(p.lastCounted) >= recountGap {
+			q.Counted = true
+		}
 		f := flight{request: q, round: r, sent: now}
 		if p.budget != nil {
 			if due := p.budget.take(now, &f); due.After(now) {
@@ -245,7 +248,7 @@ func (p *Prober) Answered(now time.Time, a Answer) bool {
 	if p.Steering != nil {
 		p.Steering.answered(f.request)
 	}
-	reply := Reply{a, f.serial, f.sent, f.request.Sample}
+	reply := Reply{Answer: a, Serial: f.serial, Sent: f.sent, Sample: f.request.Sample}
 	for _, d := range p.detectors {
 		if d.Answered != nil {
 			d.Answered(now, reply)

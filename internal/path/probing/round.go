@@ -115,7 +115,8 @@ func (p *Prober) finishRounds(now time.Time) {
 		}
 		for j := range r.Requests {
 			if q := &r.Requests[j]; q.Sample && !q.answered {
-				p.sampleLost(now, q, r.answers == 0 && !p.lastAnswer.After(r.lastSent))
+				silent := r.answers == 0 && !p.lastAnswer.After(r.lastSent)
+				p.sampleLost(now, q, silent)
 			}
 		}
 		if r.Done != nil && !r.cancelled() {

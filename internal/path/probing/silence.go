@@ -18,7 +18,8 @@ type excuse struct {
 // NoteDelay takes the time by which the caller's timer was late.
 func (p *Prober) NoteDelay(now time.Time, delay time.Duration) {
 	if delay > tolerableDelay && p.excuse.count < maxExcuses {
-		p.excuse = excuse{now.Add(min(delay, longestExcuse)), p.excuse.count + 1}
+		p.excuse.until = now.Add(min(delay, longestExcuse))
+		p.excuse.count++
 	}
 }
 

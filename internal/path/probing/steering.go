@@ -75,7 +75,7 @@ func (p *Prober) steer(now time.Time, q *Request, r *Round) {
 func (s *Steering) answered(q *Request) {
 	s.Good = q.Flow
 	if !q.pinned {
-		s.Return = ReturnPath{uint32(q.Nonce >> 32), q.AnyPort}
+		s.Return = ReturnPath{bits: uint32(q.Nonce >> 32), anyPort: q.AnyPort}
 	}
 }
 

@@ -61,7 +61,8 @@ func (w *window) opens(now time.Time, size, dataRate float64, rtt *RoundTrip) ti
 	if w.fits(size) {
 		return now
 	}
-	return Latest(w.lastFitted.Add(wait), w.lastSent.Add(time.Duration(float64(wait)*min(size/w.size/2, 1))))
+	gap := time.Duration(float64(wait) * min(size/w.size/2, 1))
+	return Latest(w.lastFitted.Add(wait), w.lastSent.Add(gap))
 }
 
 func (w *window) fits(size float64) bool { return w.sent == w.passed || w.sent-w.passed+size <= w.size }
@@ -88,10 +89,11 @@ func (w *window) add(now time.Time, size float64) place {
 func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
 	w.passed = max(w.passed, p.end)
 	fast := fastLimit(base)
-	w.queueing++
 	if p.alone {
-		w.queueing = w.queueing + aloneWeight - 1
+		w.queueing += aloneWeight
 		w.ambient = min(max(rtt, w.ambient-w.ambient/32), 3*base)
+	} else {
+		w.queueing++
 	}
 	if rtt <= fast {
 		w.queueing = 0

@@ -130,7 +130,9 @@ type recheck struct {
 func (m *Monitor) startRecheck(now time.Time) {
 	f := &m.fault
 	r := &recheck{vetting: f.vetting, candidates: []*candidate{{entropy: f.lastFailed, limit: strictLimit}}}
-	r.probe.Zero = r.probe.Zero || m.verdict.SendZero
+	if m.verdict.SendZero {
+		r.probe.Zero = true
+	}
 	r.control = m.steering.Good
 	r.back = m.steering.Return
 	if len(m.table()) > 0 {
@@ -142,7 +144,8 @@ func (m *Monitor) startRecheck(now time.Time) {
 func (m *Monitor) stepRecheck(now time.Time, r *recheck, heard bool) {
 	f := &m.fault
 	busy := m.sampler.busy(now)
-	if r.endRound(m, heard) {
+	goOn := r.endRound(m, heard)
+	if goOn {
 		// An idle path tries the rest only once the entropy that failed has passed.
 		if len(r.candidates) == 1 && (busy || r.passes(r.candidates[0])) {
 			for range recheckFresh {

@@ -83,8 +83,14 @@ func (m *Monitor) startLegTest(now time.Time) {
 	busy := m.sampler.busy(now)
 	// While zero is in use, a leg that drops it is for package keepalive to find: the fallback comes first.
 	t.suspect.Zero = s.Zero && m.fellBack()
-	t.quick = !m.dataSuffers(now) && !t.suspect.Zero || s.futile.Waiting(now) || m.fault.chaseRest.Waiting(now) || m.cfg.ReportOnly && m.fault.active
-	if !m.steering.Entropies.InUse(s.Flow) || t.suspect.Zero && !busy || t.quick && s.Size > 0 {
+	harmless := !m.dataSuffers(now) && !t.suspect.Zero
+	backingOff := s.futile.Waiting(now) || m.fault.chaseRest.Waiting(now)
+	alreadyReported := m.cfg.ReportOnly && m.fault.active
+	t.quick = harmless || backingOff || alreadyReported
+
+	zeroWhileIdle := t.suspect.Zero && !busy
+	quickButLarge := t.quick && s.Size > 0
+	if !m.steering.Entropies.InUse(s.Flow) || zeroWhileIdle || quickButLarge {
 		return
 	}
 	m.test = t
@@ -208,7 +214,11 @@ func (t *legTest) failed() bool {
 		return false
 	}
 	suspect, control := t.passed()
-	return suspect < minTimedAnswers || t.suspectDelay/time.Duration(suspect)-t.controlDelay/time.Duration(control) < queueDelay
+	if suspect < minTimedAnswers {
+		return true
+	}
+	extraDelay := t.suspectDelay/time.Duration(suspect) - t.controlDelay/time.Duration(control)
+	return extraDelay < queueDelay
 }
 
 // lossRates estimates the loss on the failing leg and on a good one, each a standard error toward the other.
@@ -220,7 +230,7 @@ func (t *legTest) lossRates() (bad, good float64) {
 	for _, p := range t.pairs {
 		if p.control == control {
 			tried++
-			lost = lost + 1 - p.controlPassed
+			lost += 1 - p.controlPassed
 		}
 	}
 	n := float64(len(t.pairs) + 1)

@@ -157,7 +157,8 @@ func (m *Monitor) fellBack() bool {
 
 // request asks for a probe on an entropy, with a zero checksum only if both ends' port lists allow one.
 func (m *Monitor) request(p probing.Probe, entropy uint32, answered func(time.Time, probing.Reply)) probing.Request {
-	zero := p.Zero && (m.verdict.SendZero || m.verdict.Reason == keepalive.Validating || m.fellBack())
+	zeroAllowed := m.verdict.SendZero || m.verdict.Reason == keepalive.Validating || m.fellBack()
+	zero := p.Zero && zeroAllowed
 	return probing.Request{Probe: probing.Probe{Flow: entropy, Size: p.Size, Zero: zero}, Exact: true, Answered: answered}
 }
 
@@ -182,5 +183,7 @@ func (m *Monitor) Heard() { m.silence.heard = !m.verdict.Up }
 // Rerouting reports whether a leg is under strong suspicion, or flows have only just
 // been moved. Data lost meanwhile says nothing about how it was sent.
 func (m *Monitor) Rerouting(now time.Time) bool {
-	return m.urgent.Busy() && m.test.score() >= strongScore || now.Sub(m.fault.moved) < time.Second+m.prober.RTT.Timeout()
+	stronglySuspected := m.urgent.Busy() && m.test.score() >= strongScore
+	justMoved := now.Sub(m.fault.moved) < time.Second+m.prober.RTT.Timeout()
+	return stronglySuspected || justMoved
 }

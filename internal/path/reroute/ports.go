@@ -35,7 +35,7 @@ func (m *Monitor) proofDue(now time.Time) time.Time {
 	case m.steering.Entropies.AllProven():
 	case first:
 		return now
-	case !first && m.sampler.busy(probing.Latest(now, m.portRetry.Ends)):
+	case m.sampler.busy(probing.Latest(now, m.portRetry.Ends)):
 		return m.portRetry.Ends
 	}
 	return time.Time{}
@@ -48,7 +48,9 @@ func (m *Monitor) provePorts(now time.Time, rounds int) {
 	probe := probing.Probe{Zero: m.verdict.SendZero}
 	if m.portRetry.Wait == 0 {
 		round.Purpose = probing.Validation
-		probe.Zero = probe.Zero || m.verdict.Reason == keepalive.Validating
+		if m.verdict.Reason == keepalive.Validating {
+			probe.Zero = true
+		}
 	}
 	var passed []int
 	for port := range m.cfg.Ports.Numbers {
@@ -76,5 +78,7 @@ func (m *Monitor) onlyTunnelPortPasses(r *repair, table []uint32) bool {
 	otherPort := func(entropy uint32) bool { return m.steering.Entropies.PortOf(entropy) != 0 }
 	_, failed, _ := r.sort(r.fresh)
 	failedFromTunnelPort := len(slices.DeleteFunc(failed, func(c *candidate) bool { return otherPort(c.entropy) }))
-	return m.cfg.Ports.Prove && otherPort(r.test.suspect.Flow) && !slices.ContainsFunc(table, otherPort) && failedFromTunnelPort < r.entropies/8
+	otherPortsFail := otherPort(r.test.suspect.Flow) && !slices.ContainsFunc(table, otherPort)
+	tunnelPortPasses := failedFromTunnelPort < r.entropies/8
+	return m.cfg.Ports.Prove && otherPortsFail && tunnelPortPasses
 }

@@ -48,13 +48,15 @@ func (m *Monitor) startRepair(now time.Time, t *legTest) {
 }
 
 func (m *Monitor) stepRepair(now time.Time, r *repair, heard bool) {
-	if !r.endRound(m, heard) || !r.test.failed() {
+	goOn := r.endRound(m, heard)
+	if !goOn || !r.test.failed() {
 		m.noteFutile(now)
 		return
 	}
 	// Data with zero checksums needs entropies that pass them. After a fallback of the whole path, none does.
 	r.probe.Zero = r.test.suspect.Zero || m.verdict.SendZero
-	switch open := r.openCandidates(m); {
+	open := r.openCandidates(m)
+	switch {
 	case len(open) > 0 && r.probes < maxRepairProbes:
 		m.urgent.Ask(r.round(m, open, probing.Burst, func(now time.Time, heard bool) { m.stepRepair(now, r, heard) }))
 	case now.Before(r.confirmed):

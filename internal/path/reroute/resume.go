@@ -27,7 +27,8 @@ func (m *Monitor) resume(now time.Time, r *record.Findings) {
 	f := &m.fault
 	entropies := probing.SavedEntropies(r, m.cfg.Ports)
 	f.moves = r.Reroutes
-	if entropies == nil || !r.Up || r.LabelMode != uint8(m.cfg.Label.Mode) || r.FixedLabel != m.cfg.Label.Label {
+	sameLabels := r.LabelMode == uint8(m.cfg.Label.Mode) && r.FixedLabel == m.cfg.Label.Label
+	if entropies == nil || !r.Up || !sameLabels {
 		return
 	}
 	m.steering.Entropies = entropies

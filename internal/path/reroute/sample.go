@@ -65,14 +65,16 @@ func (m *Monitor) dataLost(now time.Time, packets, size int) {
 	s.lastLoss = now
 	s.busyUntil = now.Add(busyFor)
 	// One packet by itself is most likely chance.
-	s.forLoss = min(s.forLoss+samplesPerLoss*min(packets, s.lostLately-1, maxLossSamples), 2*maxLossSamples)
+	earned := samplesPerLoss * min(packets, s.lostLately-1, maxLossSamples)
+	s.forLoss = min(s.forLoss+earned, 2*maxLossSamples)
 	s.lostSize = size
 }
 
 // dataSuffers reports whether data is being lost or, where nobody counts it, may be.
 func (m *Monitor) dataSuffers(now time.Time) bool {
 	s := &m.sampler
-	return s.busy(now) && (!m.prober.PeerCounts || s.lostLately >= fewLost && now.Sub(s.lastLoss) <= lossMemory)
+	losing := s.lostLately >= fewLost && now.Sub(s.lastLoss) <= lossMemory
+	return s.busy(now) && (losing || !m.prober.PeerCounts)
 }
 
 // advanceSamples asks for the samples that are due, and returns when more will be.

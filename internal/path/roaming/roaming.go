@@ -110,7 +110,8 @@ func (g *Gate) Receive(now time.Time, local, source netip.AddrPort, payload []by
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	asked := slices.IndexFunc(g.pending, func(c challenge) bool {
-		return c.nonce == m.Nonce && c.Local == local && c.Remote.Addr() == source.Addr() && now.Sub(c.sent) < challengeLife
+		sameEnds := c.Local == local && c.Remote.Addr() == source.Addr()
+		return c.nonce == m.Nonce && sameEnds && now.Sub(c.sent) < challengeLife
 	})
 	switch {
 	case err != nil:
@@ -118,12 +119,14 @@ func (g *Gate) Receive(now time.Time, local, source netip.AddrPort, payload []by
 		return g.answered(asked, payload)
 	case m.Kind != message.Request:
 	case m.Addresses.From.IsValid():
-		if o := (Origin{local, source, m.Addresses}); !slices.Contains(g.cfg.Known, o) {
+		o := Origin{Local: local, Remote: source, Seen: m.Addresses}
+		if !slices.Contains(g.cfg.Known, o) {
 			return g.challenge(now, o, payload)
 		}
 	case !hasPath && source.Port() == local.Port():
 		// A peer before 0.3.0 does not introduce itself, and listens only on the tunnel port.
-		return g.challenge(now, Origin{local, source, message.Addresses{From: source.Addr(), To: local.Addr()}}, payload)
+		seen := message.Addresses{From: source.Addr(), To: local.Addr()}
+		return g.challenge(now, Origin{Local: local, Remote: source, Seen: seen}, payload)
 	}
 	if hasPath {
 		return Outcome{}
@@ -141,19 +144,22 @@ func (g *Gate) verify(o Origin, payload []byte) (message.Message, error) {
 
 func (g *Gate) challenge(now time.Time, o Origin, payload []byte) Outcome {
 	request, err := g.verify(o, payload)
-	switch {
-	case err != nil || g.keys == nil || o.Seen.From == o.Local.Addr(): // The last is a request of our own, reflected.
+	reflected := o.Seen.From == o.Local.Addr() // It is a request of our own.
+	if err != nil || g.keys == nil || reflected {
 		return dropped(drop.AuthFailed)
-	case len(payload) < message.RequestLen:
-		return dropped(drop.Malformed) // The challenge would be the larger.
-	case !g.noteSequence(o.Seen.From, request.Sequence):
-		if !g.stale.Allow(now, staleRate) {
-			return dropped(drop.Replayed)
-		}
-	case !g.fresh.Allow(now, freshRate):
-		return dropped(drop.RateLimited)
 	}
-	c := challenge{o, rand.Uint64(), now}
+	if len(payload) < message.RequestLen {
+		return dropped(drop.Malformed) // The challenge would be the larger.
+	}
+	fresh := g.noteSequence(o.Seen.From, request.Sequence)
+	if fresh {
+		if !g.fresh.Allow(now, freshRate) {
+			return dropped(drop.RateLimited)
+		}
+	} else if !g.stale.Allow(now, staleRate) {
+		return dropped(drop.Replayed)
+	}
+	c := challenge{Origin: o, nonce: rand.Uint64(), sent: now}
 	g.pending = appendLatest(g.pending, c, 2*MaxPaths)
 	// A path counts its messages from the clock too, so those of the one to come will follow this.
 	m := message.Message{Kind: message.Request, Flags: message.TAP.If(g.cfg.TAP), VNI: request.VNI, Nonce: c.nonce, Sequence: uint64(now.UnixNano())}

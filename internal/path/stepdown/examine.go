@@ -63,15 +63,20 @@ func (m *Monitor) examineInterval(now time.Time, i loss.Interval) {
 		return
 	case i.To > i.From:
 		e.clean++
-		e.paused = e.paused || i.Sent()*e.data.share() >= pausePackets
+		if i.Sent()*e.data.share() >= pausePackets {
+			e.paused = true
+		}
 	}
 	e.data.add(i)
-	e.undelivered++
-	if i.Sent()-i.Lost-i.Noise-float64(i.Dropped) > max(i.Sent()/200, 1) {
+	delivered := i.Sent() - i.Lost - i.Noise - float64(i.Dropped)
+	if delivered > max(i.Sent()/200, 1) {
 		e.undelivered = 0
+	} else {
+		e.undelivered++
 	}
 	// Loss that comes in bursts needs a cause too, once it is warned of.
-	forget := e.clean >= cleanIntervals && (e.clean >= 10*cleanIntervals || m.counts.Lasting(now) == 0 || m.cause != Unknown)
+	needsCause := m.counts.Lasting(now) != 0 && m.cause == Unknown
+	forget := e.clean >= 10*cleanIntervals || e.clean >= cleanIntervals && !needsCause
 	if forget || e.data.lost < 0.5 {
 		m.endExamination()
 	}
@@ -86,7 +91,8 @@ func (m *Monitor) examine(now time.Time) time.Time {
 	}
 	share := e.data.share()
 	// A loss that has become total is worse too, unless every step has just been tried on it.
-	worse := share >= m.restShare+worseShare || share >= totalLoss && m.restShare < totalLoss && m.cause != DataOnly
+	becameTotal := share >= totalLoss && m.restShare < totalLoss && m.cause != DataOnly
+	worse := share >= m.restShare+worseShare || becameTotal
 	if m.rest.Waiting(now) && (e.data.lossy < minLossy || !worse) {
 		if e.data.intervals > minLossy {
 			m.endExamination()
@@ -135,11 +141,13 @@ func (m *Monitor) sendProbes(now time.Time) time.Time {
 	before := e.asked
 	var count func(time.Time)
 	count = func(now time.Time) {
-		if timeout := round.LastSent().Add(m.prober.RTT.Timeout()); answers < roundSize && now.Before(timeout) {
+		timeout := round.LastSent().Add(m.prober.RTT.Timeout())
+		switch {
+		case answers < roundSize && now.Before(timeout):
 			m.asker.At(timeout, count)
-		} else if e.probes < before {
+		case e.probes < before:
 			m.asker.At(now.Add(roundGap), count)
-		} else {
+		default:
 			e.probes += roundSize
 			e.answers += answers
 		}

@@ -128,7 +128,9 @@ func (m *Monitor) advance(now time.Time) (next time.Time) {
 		next = m.examine(now)
 	}
 	fresh := m.counts.Fresh(now) && m.examination.data.lossy > 0
-	if m.trial == nil && m.kept != 0 && !m.retry.Waiting(now) && (!fresh || m.examination.asked == 0) {
+	retryDue := m.trial == nil && m.kept != 0 && !m.retry.Waiting(now)
+	probesOut := fresh && m.examination.asked != 0
+	if retryDue && !probesOut {
 		m.startRetry(now)
 	}
 	m.counts.Examining = fresh && !m.rest.Waiting(now)
@@ -161,8 +163,8 @@ func (m *Monitor) observe(now time.Time, i loss.Interval) {
 	if i.Duration < loss.CloseGap*3/4 && !m.counts.Settled(m.counts.Sent) {
 		return
 	}
-	// What the peer says that it dropped is not ours to cure.
 	m.pending = loss.Interval{}
+	// What the peer says that it dropped is not ours to cure.
 	lossy := isLossy(i)
 	i.Lost -= min(float64(i.Dropped), max(i.Lost, 0))
 	if lossy && !isLossy(i) && m.examination.data.lossy == 0 {

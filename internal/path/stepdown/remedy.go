@@ -29,6 +29,9 @@ func (e evidence) judge() Cause {
 	share := e.data.share()
 	probeShare := e.lostProbes / max(e.probes, 1)
 	g := gStatistic(e.data.weighedFailures(), e.data.trials, e.lostProbes, e.probes)
+	probesLostAlike := e.lostProbes >= minLostProbes && probeShare >= share*2/3
+	dataSignificantlyWorse := g >= significantG*(1+min(e.lostProbes, 1)) && probeShare < share*2/3
+	dataFarWorse := e.probes >= maxProbes && probeShare < share/3
 	switch {
 	case e.data.lossy < minLossy:
 	case e.peerDrops && e.delivering:
@@ -39,9 +42,9 @@ func (e evidence) judge() Cause {
 	case e.probes < minProbes:
 	case e.queued && e.probes-e.lostProbes >= minProbes && share < 1:
 		return Congestion
-	case e.fitful, e.lostProbes >= minLostProbes && probeShare >= share*2/3:
+	case e.fitful, probesLostAlike:
 		return Path
-	case g >= significantG*(1+min(e.lostProbes, 1)) && probeShare < share*2/3, e.probes >= maxProbes && probeShare < share/3:
+	case dataSignificantlyWorse, dataFarWorse:
 		return DataOnly
 	case e.probes >= maxProbes:
 		return Path
@@ -57,10 +60,14 @@ func (m *Monitor) evidence(now time.Time) evidence {
 	e := &m.examination
 	base := m.prober.RTT.Base()
 	return evidence{
-		data: e.data, probes: float64(e.probes), lostProbes: float64(max(e.probes-e.answers, 0)),
-		queued:    e.fastest > base+max(queueDelay, base/8),
-		fitful:    e.paused && m.pathLoses(now),
-		peerDrops: e.undelivered < minLossy && e.data.dropped*maxTrain >= e.data.lost, delivering: e.undelivered == 0, legs: m.in.Legs,
+		data:       e.data,
+		probes:     float64(e.probes),
+		lostProbes: float64(max(e.probes-e.answers, 0)),
+		queued:     e.fastest > base+max(queueDelay, base/8),
+		fitful:     e.paused && m.pathLoses(now),
+		peerDrops:  e.undelivered < minLossy && e.data.dropped*maxTrain >= e.data.lost,
+		delivering: e.undelivered == 0,
+		legs:       m.in.Legs,
 	}
 }
 

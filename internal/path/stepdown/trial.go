@@ -28,7 +28,12 @@ type hypotheses struct {
 
 func newHypotheses(dataShare, probeShare float64) hypotheses {
 	fault := min(max(dataShare, loss.Threshold), 0.9)
-	return hypotheses{fault, min(max(fault/5, probeShare), fault*2/3), dataShare, probeShare}
+	return hypotheses{
+		fault:      fault,
+		cured:      min(max(fault/5, probeShare), fault*2/3),
+		measured:   dataShare,
+		background: probeShare,
+	}
 }
 
 // trial asks whether the steps in force are free of a fault.

@@ -124,11 +124,14 @@ func Parse(b []byte) (Result, error) {
 	}
 	hops := int(b[0])
 	b = b[1:]
-	if hops > maxHops || len(b) < hops*hopLen || r.ChecksummedPassed > r.Labels || r.ZeroPassed > r.ZeroTried {
+	if hops > maxHops || len(b) < hops*hopLen {
+		return Result{}, errEncoding
+	}
+	if r.ChecksummedPassed > r.Labels || r.ZeroPassed > r.ZeroTried {
 		return Result{}, errEncoding
 	}
 	for hop := range slices.Chunk(b[:hops*hopLen], hopLen) {
-		r.Hops = append(r.Hops, Hop{parseAddr(hop), Finding(hop[addrLen]) == Yes})
+		r.Hops = append(r.Hops, Hop{Router: parseAddr(hop), SawZero: Finding(hop[addrLen]) == Yes})
 	}
 	b = b[hops*hopLen:]
 	if len(b) >= 8 && hops < maxHops { // A peer before 0.3.0 sends none.

@@ -218,7 +218,9 @@ func (s *Survey) Answer(a Answer) bool {
 	if t != nil && !t.arrived {
 		t.arrived = true
 		t.answer = a
-		s.cfg.Zero = s.cfg.Zero && (a.AcceptsZero || s.cfg.Peer != Udptund)
+		if s.cfg.Peer == Udptund && !a.AcceptsZero {
+			s.cfg.Zero = false
+		}
 	}
 	return t != nil
 }
