@@ -13,9 +13,12 @@ const (
 	downAttempts  = 12
 	// However short the interval, a path is never down in less than leastSilence.
 	leastSilence = 300 * time.Millisecond
+
 	// retriesPerInterval is the pace of keepalives while an answer is overdue, but they are at least leastRetryGap apart.
-	retriesPerInterval, leastRetryGap = 8, 10 * time.Millisecond
-	slotsPerInterval                  = 8
+	retriesPerInterval = 8
+	leastRetryGap      = 10 * time.Millisecond
+
+	slotsPerInterval = 8
 	// promptGap limits how often outside events can bring a keepalive forward.
 	promptGap = 250 * time.Millisecond
 )

@@ -26,9 +26,13 @@ func (p phase) testing() bool { return p == validating || p == inUse }
 // A unit of time is the interval, kept between a tenth of a second and one.
 const (
 	recheckIntervals = 3
+
 	// The hold-down starts at holdUnits. It doubles with each fallback from use,
 	// and less far with each failed attempt to return.
-	holdUnits, maxFlapUnits, maxRetryUnits = 4, 256, 16
+	holdUnits     = 4
+	maxFlapUnits  = 256
+	maxRetryUnits = 16
+
 	// stableUnits of use wipe the record of flaps.
 	stableUnits = 300
 )

@@ -10,15 +10,22 @@ import (
 const (
 	// A variant has failed once this many checksummed probes, and no zero, have come back.
 	failingAnswers = 20
+
 	// maxSuspects are tracked, and maxTesting of them are tested at a time.
-	maxSuspects, maxTesting = 64, 8
+	maxSuspects = 64
+	maxTesting  = 8
 
 	// The bias is a cumulative sum over pairs on all flows. It catches a path that
 	// loses more than about a sixth of the zeros, on which no single variant fails.
 	// Where both kinds fare alike it falls, at any rate of loss.
-	biasZeroLost, biasChecksummedLost, biasNoneLost = 5, -15, -1
+	biasZeroLost        = 5
+	biasChecksummedLost = -15
+	biasNoneLost        = -1
+
 	// Validation goes on while the bias is over biasDoubt. In use, the sweep hurries while it is over biasStrong.
-	biasDoubt, biasStrong, biasLimit = 30, 45, 180
+	biasDoubt  = 30
+	biasStrong = 45
+	biasLimit  = 180
 )
 
 // suspect is a variant on which a zero went missing.

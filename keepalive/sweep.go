@@ -10,17 +10,23 @@ const (
 	// Validation needs a zero to pass on sweepFlows flows, which misses one bad leg
 	// in eight with odds of (7/8)^128, or 4 in 100 million.
 	sweepFlows = 128
+
 	// sweepWindow pairs are awaited at most, and every sweepFullSize'th is full-size.
-	sweepWindow, sweepFullSize = 32, 16
+	sweepWindow   = 32
+	sweepFullSize = 16
 
 	// In use, each data packet earns one pair, and pairs go out sampleGap apart. That is not needed
 	// toward a peer that counts: its counts show loss, and the path's other probes try zero for damage.
 	sampleGap = 50 * time.Millisecond
 	// maxCredit keeps the sweep going for three seconds after a fault stalls the data.
 	maxCredit = 60
+
 	// Data that averages over smallPacket bytes earns a full-size pair for every
 	// fullSizeCost bytes. Every fullSizeEvery'th pair at most is then full-size.
-	smallPacket, fullSizeCost, fullSizeEvery = 128, 1024, 4
+	smallPacket   = 128
+	fullSizeCost  = 1024
+	fullSizeEvery = 4
+
 	// A report of damage earns urgentPairs full-size pairs. Lost data earns as many small ones at most.
 	urgentPairs = 20
 )

@@ -17,7 +17,8 @@ const (
 	interimDelay = 2 * time.Second
 
 	// The MTU rises once verifyFlows flows have carried the new size, verifyWindow at a time.
-	verifyFlows, verifyWindow = 96, 16
+	verifyFlows  = 96
+	verifyWindow = 16
 )
 
 // search finds the MTU of one flow. An answer proves a size, while silence proves

@@ -17,12 +17,17 @@ const (
 
 	// Large data earns a check for every checkCost bytes, and checks go out checkGap apart. The counts
 	// of a peer that has them show a black hole sooner, so its checks are countedGap apart.
-	checkCost            = 256
-	checkGap, countedGap = 125 * time.Millisecond, 250 * time.Millisecond
+	checkCost  = 256
+	checkGap   = 125 * time.Millisecond
+	countedGap = 250 * time.Millisecond
+
 	// maxCredit keeps checks going for five seconds after a black hole stalls the data.
 	maxCredit = 40
+
 	// maxChecks are under way at a time. Hints may not take up all of that room.
-	maxChecks, maxHintedChecks = 16, 12
+	maxChecks       = 16
+	maxHintedChecks = 12
+
 	// Data that averages over largeMean bytes may hold packets of the MTU.
 	largeMean = 400
 

@@ -10,7 +10,11 @@ import (
 
 // A path that has failed must be healthy for firstHold before it is used again. That
 // doubles, up to longestHold, each time that it has to be left again within stableAfter.
-const firstHold, longestHold, stableAfter = 10 * time.Second, 10 * time.Minute, 5 * time.Minute
+const (
+	firstHold   = 10 * time.Second
+	longestHold = 10 * time.Minute
+	stableAfter = 5 * time.Minute
+)
 
 // Fault is what is wrong with a path, the gravest last.
 type Fault uint8

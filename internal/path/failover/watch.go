@@ -22,13 +22,18 @@ const (
 	// An answer is overdue after the round trip, and the keepalive interval or patience, whichever is less.
 	// Twice patience outlasts a typical queue that a burst fills at once.
 	patience = 120 * time.Millisecond
+
 	// A path is stalled once leastChecks in a row are overdue. A full link drops probes too, so it gets queuedChecks.
-	leastChecks, queuedChecks = 3, 24
+	leastChecks  = 3
+	queuedChecks = 24
+
 	// A path is unclean while it has lost uncleanLosses of its last 32 samples.
 	uncleanLosses = 5
+
 	// For probation after a failure, probes go out at random, trialGap apart on
 	// average. Keepalives are regular, and could miss every one of a flapping link's faults.
-	probation, trialGap = time.Minute, 700 * time.Millisecond
+	probation = time.Minute
+	trialGap  = 700 * time.Millisecond
 )
 
 // Others are the other paths of the same tunnels.

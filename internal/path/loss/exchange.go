@@ -10,23 +10,32 @@ import (
 const (
 	// Counts ride on keepalives. While data flows they are also asked for as often as its budget
 	// pays for, but countGap apart, and once in maxCountGap whatever the budget.
-	countGap, maxCountGap = 40 * time.Millisecond, 1100 * time.Millisecond
+	countGap    = 40 * time.Millisecond
+	maxCountGap = 1100 * time.Millisecond
+
 	// Every zeroEvery'th has a zero checksum, while data does.
 	zeroEvery = 3
 	// After a pause of burstPause, new data is left to be noticed by the caller.
 	burstPause = 300 * time.Millisecond
 	// A reading that shows new loss is checked after confirmGap.
 	confirmGap = 5 * time.Millisecond
+
 	// CloseGap spaces the counts while a loss is examined, which is until freshFor after the last.
-	CloseGap, freshFor = 100 * time.Millisecond, 3 * time.Second
+	CloseGap = 100 * time.Millisecond
+	freshFor = 3 * time.Second
+
 	// UnknownAfter is how long data may go uncounted before its loss is unknown. The same holds
 	// if counts wait in a queue for lateAfter. They must then come in time for timelyFor.
-	UnknownAfter, lateAfter, timelyFor = 3500 * time.Millisecond, 2 * time.Second, 6 * time.Second
+	UnknownAfter = 3500 * time.Millisecond
+	lateAfter    = 2 * time.Second
+	timelyFor    = 6 * time.Second
+
 	// A peer that has paused answers its backlog within backlogTime. That shows no queue on the path.
 	backlogTime = 400 * time.Millisecond
 
 	// Losing nearly all of severePackets in a row, for severeFor, is a new fault even on a path that was lossy before.
-	severePackets, severeFor = 8, 800 * time.Millisecond
+	severePackets = 8
+	severeFor     = 800 * time.Millisecond
 )
 
 // Exchange asks the peer for its counts, and tells the path's detectors of lost data.

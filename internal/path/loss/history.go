@@ -8,11 +8,16 @@ import (
 const (
 	// Threshold is the least share of loss that is examined, or warned of. TCP loses less to ordinary congestion.
 	Threshold = 0.05
+
 	// The share is that of the last window. With fewer than leastSample packets, a loss says too little.
-	window, leastSample = 10 * time.Second, 5
+	window      = 10 * time.Second
+	leastSample = 5
+
 	// Loss is lasting once lastingSeconds of data in a row have had it. So is loss that
 	// comes and goes, if it takes recurringShare of the window.
-	lastingSeconds, recurringShare = 3, 0.08
+	lastingSeconds = 3
+	recurringShare = 0.08
+
 	// Packets a second apart must not share a second, although readings jitter.
 	shortestBin = 850 * time.Millisecond
 )

@@ -41,27 +41,38 @@ var allowances = [purposes]allowance{
 }
 
 const (
-	savedSeconds, maxSaved = 5, 256 << 10
+	savedSeconds = 5
+	maxSaved     = 256 << 10
+
 	// A fault may stall the data, so savings outlast it by a few savedDecays.
 	savedDecay = 2 * time.Second
 	// While data waits in a queue, every share is this much of itself, and nothing may burst.
 	yieldFactor = 0.25
+
 	// A trickle earns too little to look into a loss, so Confirm, Sweep and Suspicion
 	// may put Routine in debt by overdraft. Keepalives may by maxDebt.
-	overdraft, maxDebt = 1500, 6000
+	overdraft = 1500
+	maxDebt   = 6000
+
 	// A validation that is not answered has met a policer or a full link. Each such round
 	// costs silentCost more, and the allowance gains nothing within validationCalm of a loss.
-	silentCost, validationCalm = 2000, 10 * time.Second
+	silentCost     = 2000
+	validationCalm = 10 * time.Second
+
 	// TCP drains its queue now and then. Validation is in no hurry, and leaves
 	// the link to it for validationYield after seeing a queue of longQueue.
-	validationYield, longQueue = 5 * time.Second, 60 * time.Millisecond
+	validationYield = 5 * time.Second
+	longQueue       = 60 * time.Millisecond
+
 	// plainSize and countedSize are those of the smallest requests.
-	plainSize, countedSize = 127, 186
+	plainSize   = 127
+	countedSize = 186
 
 	// A new fault gets a grant for its suspicions: grantBytes, and a second's worth of
 	// data, for grantTime. A fault is new if nothing has been lost for grantCalm.
-	grantBytes           = 64 << 10
-	grantTime, grantCalm = 10 * time.Second, time.Minute
+	grantBytes = 64 << 10
+	grantTime  = 10 * time.Second
+	grantCalm  = time.Minute
 )
 
 // budget decides when each probe of a path may be sent.

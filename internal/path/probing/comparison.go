@@ -5,9 +5,12 @@ import "time"
 const (
 	// Nearly every suspicion is ordinary loss, so rounds stay small until a third
 	// of the controls have come back alone, or fewer if they are full-size. Later rounds may spend a burst.
-	secondRound, laterRound = 3, 10
+	secondRound = 3
+	laterRound  = 10
+
 	// A flow that loses both kinds is given up after maxSilentRounds in a row, or maxPairs in all.
-	maxSilentRounds, maxPairs = 4, 72
+	maxSilentRounds = 4
+	maxPairs        = 72
 )
 
 // Outcome is the result of a Comparison.

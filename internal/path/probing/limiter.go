@@ -10,9 +10,13 @@ import (
 // These limits are in probes a second, and spare the two daemons rather than the path.
 const (
 	// With its keepalives and counts, a path stays under the 1,000 requests a second that a peer answers.
-	pathRate, pathBurst = 850, 400
+	pathRate  = 850
+	pathBurst = 400
 
-	daemonCountRate, daemonRoutineRate, daemonUrgentRate, daemonBurst = 2000, 2000, 4000, 1024
+	daemonCountRate   = 2000
+	daemonRoutineRate = 2000
+	daemonUrgentRate  = 4000
+	daemonBurst       = 1024
 )
 
 // Limiter bounds the probes of all the paths of a daemon. It is safe for concurrent use.
@@ -32,7 +36,10 @@ func NewLimiter() *Limiter {
 // NoteDelay takes the time by which a path's timer was late. A daemon that cannot keep up loses
 // answers itself, and would take that for a reason to probe more. So it pauses all but keepalives and validation.
 func (l *Limiter) NoteDelay(now time.Time, delay time.Duration) {
-	const tolerated, pause = 100 * time.Millisecond, 250 * time.Millisecond
+	const (
+		tolerated = 100 * time.Millisecond
+		pause     = 250 * time.Millisecond
+	)
 	if delay > tolerated {
 		l.resume.Store(new(now.Add(pause)))
 	}
@@ -48,7 +55,10 @@ func newLimits(daemon *Limiter) limits { return limits{daemon, rate.NewLimiter(p
 
 // take counts a probe and returns 0, or else returns how long to wait.
 func (l limits) take(now time.Time, purpose Purpose) time.Duration {
-	const pathWait, daemonWait = 8 * time.Millisecond, 100 * time.Millisecond
+	const (
+		pathWait   = 8 * time.Millisecond
+		daemonWait = 100 * time.Millisecond
+	)
 	shared := l.daemon.routine
 	if purpose <= Confirm {
 		shared = l.daemon.counts

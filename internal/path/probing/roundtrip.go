@@ -9,9 +9,11 @@ const (
 	stall = 200 * time.Millisecond
 	// minSpread is the least by which answers to one burst may trail each other.
 	minSpread = 10 * time.Millisecond
+
 	// The shortest round trip is remembered for one to two epochs. Loss suggests
 	// a queue that never drains, so an epoch with loss is longer.
-	cleanEpoch, lossyEpoch = 30 * time.Second, 5 * time.Minute
+	cleanEpoch = 30 * time.Second
+	lossyEpoch = 5 * time.Minute
 )
 
 // RoundTrip estimates a round-trip time and its variation, as in RFC 6298.

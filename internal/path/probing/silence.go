@@ -5,7 +5,9 @@ import "time"
 // These keep a daemon that was held up from blaming the peer for answers that it has yet to read.
 const (
 	// A timer that is late by over tolerableDelay puts off any verdict of silence by as long again, up to longestExcuse.
-	tolerableDelay, longestExcuse = 15 * time.Millisecond, 300 * time.Millisecond
+	tolerableDelay = 15 * time.Millisecond
+	longestExcuse  = 300 * time.Millisecond
+
 	// One silence is excused maxExcuses times, so that a daemon that is always late still notices a dead path.
 	maxExcuses = 8
 )

@@ -4,13 +4,19 @@ import "time"
 
 const (
 	// A window starts at firstWindow bytes, or at dataWindow's worth of the data, which the path is known to take.
-	firstWindow, maxWindow = 1500, 64 << 10
-	dataWindow             = 25 * time.Millisecond
+	firstWindow = 1500
+	maxWindow   = 64 << 10
+	dataWindow  = 25 * time.Millisecond
+
 	// A round trip shows a queue if it is longer than the shortest by a half, and by queueDelay.
 	queueDelay = 10 * time.Millisecond
+
 	// One slow answer may have taken a long leg, so the window halves from the slowAnswers'th in a row. The queue
 	// is the data's own once they weigh queuedWeight. Each weighs 1, or aloneWeight if its probe had none ahead of it.
-	slowAnswers, queuedWeight, aloneWeight = 3, 12, 6
+	slowAnswers  = 3
+	queuedWeight = 12
+	aloneWeight  = 6
+
 	// After a queue, the window grows by only one small probe each round trip for shrunkTime.
 	shrunkTime = time.Minute
 	// Probes may be meant to vanish, so a full window that nothing answers waits only for silentWait.

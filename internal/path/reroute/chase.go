@@ -8,12 +8,17 @@ import (
 
 const (
 	// After maxChase moves, each within chaseMemory of the last, only a dead leg is left.
-	maxChase, chaseMemory = 3, 30 * time.Second
+	maxChase    = 3
+	chaseMemory = 30 * time.Second
+
 	// The rest that follows doubles while the loss goes on. The moves are forgotten maxChaseRest after it.
-	firstChaseRest, maxChaseRest = 20 * time.Second, 5 * time.Minute
+	firstChaseRest = 20 * time.Second
+	maxChaseRest   = 5 * time.Minute
+
 	// A policer passes a probe now and then, so a leg is then dead only if chasePairs, sent one by one, all fail.
 	// A random pause of up to chasePause keeps them out of step with it.
-	chasePairs, chasePause = 256, 10 * time.Millisecond
+	chasePairs = 256
+	chasePause = 10 * time.Millisecond
 )
 
 // chase tells a failing leg from loss that a flow causes itself, as a heavy one does at

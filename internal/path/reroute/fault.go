@@ -9,7 +9,10 @@ import (
 // These times are in units of Prober.TimeUnit.
 const (
 	// The hold-down starts at holdUnits, and doubles each time that a fault returns within stableUnits.
-	holdUnits, maxHoldUnits, stableUnits = 10, 640, 300
+	holdUnits    = 10
+	maxHoldUnits = 640
+	stableUnits  = 300
+
 	// An idle path rechecks a fault every idleRecheckUnits, and a busy one every unit.
 	idleRecheckUnits = 5
 )
@@ -17,7 +20,9 @@ const (
 const (
 	// A recheck tries the entropy that failed, and recheckFresh random ones. Rechecks are
 	// spaced so that they cost a probe every recheckGap at most.
-	recheckFresh, recheckGap = 8, 20 * time.Millisecond
+	recheckFresh = 8
+	recheckGap   = 20 * time.Millisecond
+
 	// A fault is over once mendedEntropies in a row have passed, and the hold-down has too.
 	mendedEntropies = 64
 	// The share that fails is of about the last shareMemory entropies tried.

@@ -12,7 +12,9 @@ const (
 	// its control is. Where all entropies fare alike, whatever the rate and the pattern of loss,
 	// the two are equally likely. The score then reaches failingScore with odds under
 	// 1.839^-36, or 3 in 10^10, because x = 1.839 solves x + x^-3 = 2.
-	controlWeight, failingScore = 3, 36
+	controlWeight = 3
+	failingScore  = 36
+
 	// From strongScore a test is likely to fail its suspect.
 	strongScore = 8
 	// A test is given up once its score is under one for every pairsPerPoint pairs,
@@ -20,13 +22,18 @@ const (
 	pairsPerPoint = 12
 	// It may spend a burst only while it gains a point for every pairsPerBurstPoint.
 	pairsPerBurstPoint = 8
+
 	// A suspect whose answers are queueDelay slower than the control's is in a full queue.
 	// That is congestion, which would follow the flows if they were moved.
-	queueDelay, minTimedAnswers = 4 * time.Millisecond, 4
+	queueDelay      = 4 * time.Millisecond
+	minTimedAnswers = 4
 
 	// After a test that finds nothing, others look only for a dead leg. That
 	// lasts for a time which doubles up to maxFutile, and starts afresh after futileCalm.
-	firstFutile, maxFutile, futileCalm = 50 * time.Millisecond, 4 * time.Second, 10 * time.Second
+	firstFutile = 50 * time.Millisecond
+	maxFutile   = 4 * time.Second
+	futileCalm  = 10 * time.Second
+
 	// A leg that answers none of narrowPairs large probes has a small MTU, which is for package pathprobe to find.
 	narrowPairs = 28
 )

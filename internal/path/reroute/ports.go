@@ -11,9 +11,11 @@ import (
 const (
 	// A proof tries each unproven port on up to proofRounds labels.
 	proofRounds = 3
+
 	// Ports that stay unproven are tried again only under traffic, after a gap that
 	// doubles from firstProofUnits to maxProofUnits.
-	firstProofUnits, maxProofUnits = 4, 256
+	firstProofUnits = 4
+	maxProofUnits   = 256
 )
 
 func (m *Monitor) postponeProof(now time.Time) {

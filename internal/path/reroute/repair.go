@@ -10,11 +10,15 @@ import (
 const (
 	// tableSize entropies can be vetted within the wait for late answers, at the rate at which a peer answers.
 	tableSize = 64
+
 	// Telling a lossy leg from a good one takes many probes for each entropy. A repair then seeks only
 	// as many as vettingProbes pay for, but minEntropies at least, and the table repeats them.
-	vettingProbes, minEntropies = 1280, 16
+	vettingProbes = 1280
+	minEntropies  = 16
+
 	// A repair makes do with what it has after trying maxFresh entropies, or sending maxRepairProbes.
-	maxFresh, maxRepairProbes = 1024, 6000
+	maxFresh        = 1024
+	maxRepairProbes = 6000
 )
 
 // repair follows a leg test that failed. It vets the table's entries, if there is a table, and

@@ -9,16 +9,25 @@ import (
 const (
 	// Each lost packet but the first earns samplesPerLoss, up to two rounds of maxLossSamples. The
 	// gap between rounds doubles while the loss goes on, and starts afresh after lossCalm.
-	samplesPerLoss, maxLossSamples     = 8, 32
-	firstLossGap, maxLossGap, lossCalm = 20 * time.Millisecond, 400 * time.Millisecond, time.Second
+	samplesPerLoss = 8
+	maxLossSamples = 32
+	firstLossGap   = 20 * time.Millisecond
+	maxLossGap     = 400 * time.Millisecond
+	lossCalm       = time.Second
+
 	// Lost packets over largeLoss bytes are sampled at their own size too.
 	largeLoss = 512
+
 	// Only fewLost packets or more make it worth looking for a leg that loses some.
-	fewLost, lossMemory = 3, 4 * time.Second
+	fewLost    = 3
+	lossMemory = 4 * time.Second
 
 	// A peer that does not count shows no loss. So each packet sent to it earns samplesPerPacket,
 	// which go in twos, sweepGap apart, as far as the budget pays for them.
-	samplesPerPacket, maxSweepCredit, sweepGap = 4, 240, 25 * time.Millisecond
+	samplesPerPacket = 4
+	maxSweepCredit   = 240
+	sweepGap         = 25 * time.Millisecond
+
 	// A path is busy until busyFor after its data stops, since a fault stalls TCP.
 	busyFor = 3 * time.Second
 )

@@ -8,16 +8,25 @@ import (
 
 const (
 	// This many samples lost in a row start a search, well before the path would go down.
-	busySilence, idleSilence = 2, 6
+	busySilence = 2
+	idleSilence = 6
+
 	// With one leg in eight left each way, a probe is answered with odds of 1 in 64.
 	// A busy path's search then fails once in ten million times, and an idle one's 2% of the time.
-	busySearch, idleSearch = 1024, 256
+	busySearch = 1024
+	idleSearch = 256
+
 	// A search that has lasted for outageAfter has met more than a burst of loss, and may spend more.
 	// Where silences recur it must last longer, though not so long that the path goes down.
-	outageAfter, maxOutageAfter, silenceCalm = 600 * time.Millisecond, 900 * time.Millisecond, time.Minute
+	outageAfter    = 600 * time.Millisecond
+	maxOutageAfter = 900 * time.Millisecond
+	silenceCalm    = time.Minute
+
 	// A path that is down searches with downSearch probes, or idleSearch if the peer has been
 	// heard. The gap between searches doubles from firstDownGap intervals to maxDownGap.
-	downSearch, firstDownGap, maxDownGap = 8, 2, 64
+	downSearch   = 8
+	firstDownGap = 2
+	maxDownGap   = 64
 )
 
 // silence is the state of a path whose probes go unanswered. A search then

@@ -10,9 +10,11 @@ import (
 // Vetting is Wald's sequential test. These are its limits, as logarithms of the odds that an entropy is on a failing leg.
 const (
 	passLimit = -7
+
 	// A fresh entropy is cheap to give up. To fail one that flows use, or to say that
 	// a fault remains, takes much more.
-	freshLimit, strictLimit = 2.5, 12
+	freshLimit  = 2.5
+	strictLimit = 12
 )
 
 // vetting tells the entropies on a failing leg from the rest, by the rates of loss that a leg test measured.

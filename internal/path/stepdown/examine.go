@@ -11,17 +11,26 @@ import (
 const (
 	// Loss is judged once minLossy intervals have had it. It is forgotten after cleanIntervals
 	// in a row without, or after staleAfter, which is longer than TCP ever backs off.
-	minLossy, cleanIntervals, staleAfter = 3, 3, 130 * time.Second
+	minLossy       = 3
+	cleanIntervals = 3
+	staleAfter     = 130 * time.Second
 
 	// From the second, each lossy interval earns probesPerInterval, up to maxProbes. They go in small
 	// rounds, roundGap apart, so that they meet the same bursts of loss as the data.
-	probesPerInterval, maxProbes, roundSize, roundGap = 48, 384, 4, 20 * time.Millisecond
+	probesPerInterval = 48
+	maxProbes         = 384
+	roundSize         = 4
+	roundGap          = 20 * time.Millisecond
+
 	// An interval without loss is a pause in it, if pausePackets would have been lost otherwise.
 	pausePackets = 6
 
 	// After a conclusion, lasting loss is examined again after a rest, which doubles up to maxRest
 	// times its first length. Trials disturb more than probes, so they rest longer.
-	firstRest, firstTrialRest, maxRest = 2 * time.Second, 15 * time.Second, 16
+	firstRest      = 2 * time.Second
+	firstTrialRest = 15 * time.Second
+	maxRest        = 16
+
 	// The rest ends early if the share lost rises by worseShare.
 	worseShare = 0.3
 )

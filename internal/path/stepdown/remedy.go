@@ -3,7 +3,9 @@ package stepdown
 import "time"
 
 const (
-	minProbes, minLostProbes = 12, 6
+	minProbes     = 12
+	minLostProbes = 6
+
 	// Data must fare worse than probes by significantG, or by twice that if any probe was lost.
 	significantG = 20
 )

@@ -9,12 +9,18 @@ import (
 const (
 	// The gap between retries doubles from firstRetry up to maxRetry, which lets a mended path
 	// return within a minute. It starts afresh once no step has been needed for stableAfter.
-	firstRetry, maxRetry, stableAfter = 4 * time.Second, 45 * time.Second, 5 * time.Minute
+	firstRetry  = 4 * time.Second
+	maxRetry    = 45 * time.Second
+	stableAfter = 5 * time.Minute
+
 	// A retry lifts the steps for pulseLength, and puts them back until the counts are in.
 	// So a fault that remains costs that much data, however long the round trip.
 	pulseLength = 50 * time.Millisecond
+
 	// A pulse waits pulsePatience for data, and for its counts. The return that follows it is final after returnPatience.
-	pulsePatience, returnPatience = 2 * time.Second, 8 * time.Second
+	pulsePatience  = 2 * time.Second
+	returnPatience = 8 * time.Second
+
 	// Partial loss often ends by itself, as TCP backs off or a burst passes. Steps get
 	// the credit only if it returns in a pulse. On a path that loses probes
 	// too, it must do so in this many, and stay away between them.

@@ -11,7 +11,9 @@ import (
 // A trial is Wald's sequential test. These are its limits, as logarithms of the odds that the loss is cured.
 // Giving up a good step costs only time, so that takes far less evidence than keeping one.
 const (
-	curedLimit, uncuredLimit = 9, -1.5
+	curedLimit   = 9
+	uncuredLimit = -1.5
+
 	// After maxIntervals, a trial takes the likelier answer.
 	maxIntervals = 20
 	// Goodput is compared only if minGoodput packets got through before the trial.

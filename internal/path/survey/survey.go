@@ -24,7 +24,9 @@ const (
 	// With 10% loss each way, a working trial fails all its tries twice in a million.
 	tries = 8
 
-	minRetry, maxRetry = 40 * time.Millisecond, 100 * time.Millisecond
+	minRetry = 40 * time.Millisecond
+	maxRetry = 100 * time.Millisecond
+
 	// walkRetry makes a trial outlast the second in which Linux earns one more Time Exceeded.
 	walkRetry = 160 * time.Millisecond
 	// grace is the wait for a last answer, beyond two round trips.
