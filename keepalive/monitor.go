@@ -182,7 +182,7 @@ func (m *Monitor) Verdict() Verdict {
 
 // advance acts on every deadline that has come, and returns the next.
 func (m *Monitor) advance(now time.Time) time.Time {
-	m.giveUp = m.prober.Excused(m.giveUp)
+	m.giveUp = m.prober.ExtendDeadline(m.giveUp)
 	if probing.Due(m.giveUp, now) {
 		m.up = false
 		m.giveUp = time.Time{}

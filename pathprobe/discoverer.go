@@ -43,7 +43,7 @@ type Discoverer struct {
 	link       int
 	unanswered bool
 
-	// asker has the rounds of a search and of a reach, and checks has the other probes.
+	// asker has the rounds of a search and of probeLarger, and checks has the other probes.
 	asker  *probing.Asker
 	checks []*check
 	// search is nil unless the exact MTU of one flow is being sought.

@@ -42,7 +42,8 @@ type raise struct {
 	size, passed, open int
 	// narrowest is the flow whose limit set the MTU.
 	narrowest uint32
-	reaches   int
+	// largerProbes counts the tries of one byte more than the MTU.
+	largerProbes int
 }
 
 func (d *Discoverer) startSearch(now time.Time, flow uint32, good, ceiling int, lowering bool) {

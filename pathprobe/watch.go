@@ -8,11 +8,12 @@ import (
 )
 
 const (
-	// Every routineGap at most, one probe checks the MTU and one reaches above it.
+	// Every routineGap at most, one probe checks the MTU and one tries a larger size.
 	routineGap = 15 * time.Second
-	// A budget may not pay for both, and counts show an MTU that is too large. The check then gives way to reachesPerCheck reaches.
-	reachesPerCheck = 4
-	// Every freshFlowEvery'th reach takes a fresh flow, in case the narrowest one has died.
+	// A budget may not pay for both, and the peer's counts show an MTU that is too large anyway.
+	// The check is then made only once for every largerPerCheck larger probes.
+	largerPerCheck = 4
+	// Every freshFlowEvery'th larger probe takes a fresh flow, in case the narrowest one has died.
 	freshFlowEvery = 16
 
 	// Large data earns a check for every checkCost bytes, and checks go out checkGap apart. The counts
@@ -153,8 +154,8 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 			purpose = probing.Validation
 		}
 		w.routine = probing.SlotStart(now.Add(p.Rand.Jitter(routineGap)), probing.SlotLength)
-		d.startReach(purpose)
-		givesWay := p.PeerCounts && d.asker.Busy() && d.raise.reaches%reachesPerCheck != 0
+		d.probeLarger(purpose)
+		givesWay := p.PeerCounts && d.asker.Busy() && d.raise.largerProbes%largerPerCheck != 0
 		if !w.latest.Waiting() && !givesWay {
 			w.latest = d.checkMTU(p.Rand.Flow(), purpose, false)
 		}
@@ -205,23 +206,23 @@ func (d *Discoverer) checkMTU(flow uint32, purpose probing.Purpose, hinted bool)
 	})
 }
 
-// startReach asks whether the narrowest flow now carries one byte more.
-func (d *Discoverer) startReach(purpose probing.Purpose) {
+// probeLarger asks whether the narrowest flow now carries one byte more.
+func (d *Discoverer) probeLarger(purpose probing.Purpose) {
 	r := &d.raise
 	size := d.prober.MTU + 1
 	if size > d.link || d.search != nil || r.size != 0 || d.asker.Busy() {
 		return
 	}
-	r.reaches++
+	r.largerProbes++
 	flow := r.narrowest
-	if flow == 0 || r.reaches%freshFlowEvery == 0 {
+	if flow == 0 || r.largerProbes%freshFlowEvery == 0 {
 		flow = d.prober.Rand.Flow()
 	}
-	reach := probing.Request{Probe: probing.Probe{Flow: flow, Size: size}}
-	reach.Answered = func(now time.Time, _ probing.Reply) { d.startSearch(now, flow, size, d.link, false) }
-	requests := []probing.Request{reach}
+	larger := probing.Request{Probe: probing.Probe{Flow: flow, Size: size}}
+	larger.Answered = func(now time.Time, _ probing.Reply) { d.startSearch(now, flow, size, d.link, false) }
+	requests := []probing.Request{larger}
 	if !d.prober.Budgeted() {
-		requests = append(requests, reach) // The next chance is far off.
+		requests = append(requests, larger) // The next chance is far off.
 	}
 	d.asker.Ask(&probing.Round{Purpose: purpose, Requests: requests})
 }

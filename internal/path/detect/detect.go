@@ -63,11 +63,11 @@ type Set struct {
 	byKernel uint64
 	// lastByKernel is as in stepdown.Input.
 	lastByKernel uint64
-	// premises are those under which Data has gathered its evidence.
-	premises premises
+	// conditions are those under which Data has gathered its evidence.
+	conditions conditions
 }
 
-type premises struct {
+type conditions struct {
 	reason    keepalive.Reason
 	mtu       int
 	entropies *probing.Entropies
@@ -171,9 +171,9 @@ func (s *Set) MayDropDSCP(now time.Time) bool {
 
 func (s *Set) stepdownInput(now time.Time) stepdown.Input {
 	v := s.Keepalive.Verdict()
-	before := s.premises
-	s.premises = premises{reason: v.Reason, mtu: s.MTU, entropies: s.Steering.Entropies}
-	changing := s.premises != before || !v.Up || s.Legs.Rerouting(now)
+	before := s.conditions
+	s.conditions = conditions{reason: v.Reason, mtu: s.MTU, entropies: s.Steering.Entropies}
+	changing := s.conditions != before || !v.Up || s.Legs.Rerouting(now)
 	in := stepdown.Input{LastByKernel: s.lastByKernel, Zero: v.SendZero, Changing: changing}
 	switch {
 	case s.cfg.Legs.ReportOnly && s.Legs.Legs().Failure != reroute.None:

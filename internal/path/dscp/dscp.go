@@ -24,9 +24,9 @@ type Finder struct {
 	prober *probing.Prober
 	// lastLoss is when data was last being lost in a way that calls for a search.
 	lastLoss time.Time
-	// doubted are still to be compared, while searching is set.
-	doubted, dropped packet.DSCPSet
-	searching        bool
+	// suspects are still to be compared, while searching is set.
+	suspects, dropped packet.DSCPSet
+	searching         bool
 }
 
 // Attach returns a Finder that asks p for its probes. unexplained says whether marked data is being lost while probes pass.
@@ -57,28 +57,28 @@ func marked(flow uint32, dscp uint8) probing.Probe {
 }
 
 func (f *Finder) tryAll() {
-	f.doubted = 0
+	f.suspects = 0
 	f.dropped = 0
 	f.searching = true
 	round := &probing.Round{Purpose: probing.Burst, Done: func(time.Time, bool) { f.compareNext() }}
 	for dscp := uint8(1); dscp < packet.CodePoints; dscp++ {
-		f.doubted = f.doubted.With(dscp)
+		f.suspects = f.suspects.With(dscp)
 		round.Requests = append(round.Requests, probing.Request{
 			Probe:    marked(f.prober.Rand.Flow(), dscp),
-			Answered: func(time.Time, probing.Reply) { f.doubted = f.doubted.Without(dscp) },
+			Answered: func(time.Time, probing.Reply) { f.suspects = f.suspects.Without(dscp) },
 		})
 	}
 	f.prober.NewAsker().Ask(round)
 }
 
 func (f *Finder) compareNext() {
-	f.searching = f.doubted != 0
+	f.searching = f.suspects != 0
 	if !f.searching {
 		return
 	}
-	dscp := f.doubted.First()
+	dscp := f.suspects.First()
 	flow := f.prober.Rand.Flow()
-	f.doubted = f.doubted.Without(dscp)
+	f.suspects = f.suspects.Without(dscp)
 	f.prober.Compare(&probing.Comparison{
 		Subject: marked(flow, dscp), Control: probing.Probe{Flow: flow}, Controls: controls, Purpose: probing.Burst, FirstRound: 2,
 		Done: func(_ time.Time, o probing.Outcome) {

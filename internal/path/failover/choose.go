@@ -54,7 +54,7 @@ type Candidate struct {
 
 // Left notes that the tunnel has had to leave the path.
 func (c *Candidate) Left(now time.Time) {
-	c.hold.Forgive(now, stableAfter)
+	c.hold.ResetIfCalm(now, stableAfter)
 	c.hold.Start(now, firstHold, longestHold)
 }
 
@@ -99,7 +99,7 @@ func Choose(now time.Time, list []*Candidate, current int) int {
 		if peerIsGone {
 			c.Worked = false
 			c.failed = false
-			c.hold.Forgive(now, stableAfter)
+			c.hold.ResetIfCalm(now, stableAfter)
 		}
 	}
 	steady := slices.IndexFunc(list, func(c *Candidate) bool { return c.steady(now) })

@@ -19,9 +19,9 @@ import (
 )
 
 const (
-	// An answer is overdue after the round trip, and the keepalive interval or patience, whichever is less.
-	// Twice patience outlasts a typical queue that a burst fills at once.
-	patience = 120 * time.Millisecond
+	// An answer is overdue after the round trip, and the keepalive interval or maxAnswerDelay, whichever is less.
+	// Twice maxAnswerDelay outlasts a typical queue that a burst fills at once.
+	maxAnswerDelay = 120 * time.Millisecond
 
 	// A path is stalled once leastChecks in a row are overdue. A full link drops probes too, so it gets queuedChecks.
 	leastChecks  = 3
@@ -66,11 +66,11 @@ type silence struct {
 	// alarmed skips the wait before the first check.
 	alarmed bool
 	checks  int
-	// witnessed says that another path has been answered meanwhile.
-	witnessed bool
-	// next is when the next check is due. verdict, once enough have been sent, is when the last is overdue.
-	next, verdict time.Time
-	stalled       bool
+	// othersAnswered says that another path has been answered meanwhile.
+	othersAnswered bool
+	// next is when the next check is due. stallDeadline, once enough have been sent, is when the last is overdue.
+	next, stallDeadline time.Time
+	stalled             bool
 }
 
 // Attach returns a Watch that asks p for its probes.
@@ -147,29 +147,29 @@ func (w *Watch) advance(now time.Time) (next time.Time) {
 func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 	p := w.prober
 	s := &w.silence
-	wait := p.RTT.Smoothed() + 4*p.RTT.Variation() + min(p.Interval, patience)
+	wait := p.RTT.Smoothed() + 4*p.RTT.Variation() + min(p.Interval, maxAnswerDelay)
 	if s.checks == 0 && !s.alarmed {
 		s.next = since.Add(wait)
 	}
-	s.verdict = p.Excused(s.verdict)
+	s.stallDeadline = p.ExtendDeadline(s.stallDeadline)
 	switch {
 	case s.stalled:
 		return next // Keepalives go on, and will find it again.
-	case !s.verdict.IsZero():
-		s.stalled = !now.Before(s.verdict)
+	case !s.stallDeadline.IsZero():
+		s.stalled = !now.Before(s.stallDeadline)
 		if s.stalled {
 			p.Decided("found the path stalled, while another answers", "silent_for", now.Sub(since).String(), "checks_lost", s.checks)
 			return next
 		}
-		return s.verdict
+		return s.stallDeadline
 	case now.Before(s.next):
 		return s.next
 	}
-	if !s.witnessed {
-		s.witnessed = w.Others.AnsweredSince(since)
+	if !s.othersAnswered {
+		s.othersAnswered = w.Others.AnsweredSince(since)
 	}
 	// If there is data to move, the first check prompts the others in any case, to learn which of them have failed too.
-	if !s.witnessed || s.checks == 0 && p.Busy() {
+	if !s.othersAnswered || s.checks == 0 && p.Busy() {
 		w.Others.Prompt()
 	}
 	// Every other check goes the way that last worked, since a dead leg is no reason to leave the path.
@@ -179,9 +179,9 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 		needed = queuedChecks
 	}
 	s.checks++
-	if s.checks >= needed && s.witnessed {
-		s.verdict = now.Add(wait)
-		return s.verdict
+	if s.checks >= needed && s.othersAnswered {
+		s.stallDeadline = now.Add(wait)
+		return s.stallDeadline
 	}
 	doublings := min(max(s.checks-needed, 0), 5)
 	s.next = now.Add((wait / leastChecks) << doublings)

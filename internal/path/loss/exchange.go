@@ -52,17 +52,17 @@ type Exchange struct {
 	asker    *probing.Asker
 	request  *probing.Round
 	requests int
-	// doubted is set when a reading needs another soon.
-	doubted bool
+	// needsConfirming is set when a reading needs another soon.
+	needsConfirming bool
 	// lastRead is when the request of the latest reading was sent, and lastLoss when new loss was last seen.
 	lastRead, lastLoss time.Time
 	// uncountedSince is when data was first sent whose fate is not known. It is unset if there is none.
 	uncountedSince time.Time
 	// lastLate is when counts last came too late. They have all waited in a queue since lateSince, if that is set.
 	lastLate, lateSince time.Time
-	// blackout is the latest run of data of which nearly all was lost. granted says that one has counted as a new fault.
-	blackout Interval
-	granted  bool
+	// blackout is the latest run of data of which nearly all was lost. blackoutReported says that one has counted as a new fault.
+	blackout         Interval
+	blackoutReported bool
 }
 
 // NewExchange attaches an Exchange to a path's prober.
@@ -121,7 +121,7 @@ func (e *Exchange) advance(now time.Time) time.Time {
 	zero := p.SendZero && purpose == probing.Counts && e.requests%zeroEvery == 0
 	request := probing.Request{Probe: probing.Probe{Flow: p.Rand.Flow(), Counted: true, Zero: zero}, Sample: true}
 	e.request = e.asker.Ask(&probing.Round{Purpose: purpose, Requests: []probing.Request{request}})
-	e.doubted = false
+	e.needsConfirming = false
 	return now.Add(maxCountGap)
 }
 
@@ -134,7 +134,7 @@ func (e *Exchange) nextRequest(now, last time.Time) (probing.Purpose, time.Time)
 		return probing.Burst, last.Add(CloseGap)
 	case e.Fresh(now) && e.Examining:
 		return probing.Suspicion, last.Add(CloseGap)
-	case e.doubted || e.request.Waiting() && e.request.Purpose == probing.Confirm:
+	case e.needsConfirming || e.request.Waiting() && e.request.Purpose == probing.Confirm:
 		return probing.Confirm, last.Add(confirmGap)
 	}
 	return probing.Counts, last.Add(countGap)
@@ -158,20 +158,20 @@ func (e *Exchange) answered(now time.Time, r probing.Reply) {
 	if !e.uncountedSince.IsZero() {
 		e.uncountedSince = probing.Latest(e.uncountedSince, e.settled.at)
 	}
-	e.doubted = e.Doubtful() && !e.Fresh(now)
+	e.needsConfirming = e.Doubtful() && !e.Fresh(now)
 	if !settled {
 		return
 	}
 	e.blackout = e.blackout.Join(i)
 	if i.Unexplained() < 0.8*i.Sent() {
 		e.blackout = Interval{}
-	} else if !e.granted && e.blackout.Lost >= severePackets && e.blackout.Duration >= severeFor {
-		e.granted = true
+	} else if !e.blackoutReported && e.blackout.Lost >= severePackets && e.blackout.Duration >= severeFor {
+		e.blackoutReported = true
 		e.prober.NewFault()
 	}
 	if lost := i.Unexplained(); lost >= 0.5 {
 		if now.Sub(e.lastLoss) >= time.Minute {
-			e.granted = false
+			e.blackoutReported = false
 		}
 		e.lastLoss = now
 		outerSize := min(encap.OuterLen+encap.BaseLen+i.LostSize(), e.prober.MTU)

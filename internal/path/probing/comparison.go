@@ -37,8 +37,8 @@ type Comparison struct {
 
 	*Asker
 	pairs, answers, silentRounds int
-	// overdue is when the first subject counts as lost. A path may be slower with the subject.
-	overdue time.Time
+	// lossDeadline is when the first subject counts as lost. A path may be slower with the subject.
+	lossDeadline time.Time
 }
 
 // Compare starts a Comparison, which its Cancel method stops.
@@ -63,8 +63,8 @@ func (c *Comparison) ask() {
 	}
 	round.Done = func(now time.Time, heard bool) {
 		c.pairs += pairs
-		if c.overdue.IsZero() && heard {
-			c.overdue = round.lastSent.Add(c.prober.RTT.Timeout())
+		if c.lossDeadline.IsZero() && heard {
+			c.lossDeadline = round.lastSent.Add(c.prober.RTT.Timeout())
 		}
 		if heard {
 			c.silentRounds = 0
@@ -79,7 +79,7 @@ func (c *Comparison) ask() {
 func (c *Comparison) step(now time.Time) {
 	switch {
 	case c.answers >= c.Controls:
-		c.At(Latest(c.overdue, now), func(now time.Time) { c.finish(now, Failed) })
+		c.At(Latest(c.lossDeadline, now), func(now time.Time) { c.finish(now, Failed) })
 	case c.silentRounds == maxSilentRounds || c.pairs >= maxPairs:
 		c.finish(now, Silent)
 	default:

@@ -43,8 +43,8 @@ func (b *Backoff) Start(now time.Time, first, longest time.Duration) {
 	b.Ends = now.Add(b.Wait)
 }
 
-// Forgive makes the next wait a first one again, if the last has been over for a calm time.
-func (b *Backoff) Forgive(now time.Time, calm time.Duration) {
+// ResetIfCalm makes the next wait a first one again, if the last has been over for a calm time.
+func (b *Backoff) ResetIfCalm(now time.Time, calm time.Duration) {
 	if now.Sub(b.Ends) > calm {
 		b.Wait = 0
 	}

@@ -118,7 +118,7 @@ type Prober struct {
 	lastAnswer, lastLoss, lastCounted time.Time
 	// awaitedSince is when a keepalive or a count was first asked for after the last answer, if one has been.
 	awaitedSince time.Time
-	excuse       excuse
+	extension    extension
 	// Data has been lost, with no long pause, from dataLossBegan to lastDataLoss.
 	dataLossBegan, lastDataLoss time.Time
 	// budget is nil if nothing is held back.
@@ -240,7 +240,7 @@ func (p *Prober) Answered(now time.Time, a Answer) bool {
 	p.flights = slices.Delete(p.flights, i, i+1)
 	p.lastAnswer = now
 	p.awaitedSince = time.Time{}
-	p.excuse = excuse{}
+	p.extension = extension{}
 	p.RTT.sample(now, max(now.Sub(f.sent), 0))
 	if p.budget != nil {
 		p.budget.answered(now, &f)

@@ -93,7 +93,7 @@ func TestBackoffDoublesUntilItIsForgiven(t *testing.T) {
 		if i == 5 {
 			now = now.Add(time.Hour)
 		}
-		b.Forgive(now, time.Minute)
+		b.ResetIfCalm(now, time.Minute)
 		if b.Start(now, time.Second, 5*time.Second); b.Wait.Seconds() != want || !b.Waiting(now) || b.Waiting(b.Ends) {
 			t.Errorf("wait %d: %+v", i, b)
 		}

@@ -5,8 +5,8 @@ import "time"
 const (
 	// firstTimeout applies until a round trip has been measured (RFC 6298 §2.1).
 	firstTimeout = time.Second
-	// stall allows for a busy peer that is slow to be scheduled.
-	stall = 200 * time.Millisecond
+	// schedulingDelay allows for a busy peer that is slow to be scheduled.
+	schedulingDelay = 200 * time.Millisecond
 	// minSpread is the least by which answers to one burst may trail each other.
 	minSpread = 10 * time.Millisecond
 
@@ -56,7 +56,7 @@ func (r *RoundTrip) Base() time.Duration { return min(r.shortest[0], r.shortest[
 func (r *RoundTrip) Spread() time.Duration { return minSpread + 4*r.variation }
 
 // Grace is how long to wait for a straggler before acting on its absence.
-func (r *RoundTrip) Grace() time.Duration { return stall + 4*r.variation }
+func (r *RoundTrip) Grace() time.Duration { return schedulingDelay + 4*r.variation }
 
 // Timeout is how long after it was sent a probe counts as lost.
 func (r *RoundTrip) Timeout() time.Duration {

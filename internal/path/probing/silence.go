@@ -4,33 +4,34 @@ import "time"
 
 // These keep a daemon that was held up from blaming the peer for answers that it has yet to read.
 const (
-	// A timer that is late by over tolerableDelay puts off any verdict of silence by as long again, up to longestExcuse.
-	tolerableDelay = 15 * time.Millisecond
-	longestExcuse  = 300 * time.Millisecond
+	// A timer that is late by over tolerableDelay puts off any verdict of silence by as long again, up to longestExtension.
+	tolerableDelay   = 15 * time.Millisecond
+	longestExtension = 300 * time.Millisecond
 
-	// One silence is excused maxExcuses times, so that a daemon that is always late still notices a dead path.
-	maxExcuses = 8
+	// One silence gets at most maxExtensions, so that a daemon that is always late still notices a dead path.
+	maxExtensions = 8
 )
 
-type excuse struct {
+// extension is the extra time that answers get because our own timer was late. Any answer ends it.
+type extension struct {
 	until time.Time
 	count int
 }
 
 // NoteDelay takes the time by which the caller's timer was late.
 func (p *Prober) NoteDelay(now time.Time, delay time.Duration) {
-	if delay > tolerableDelay && p.excuse.count < maxExcuses {
-		p.excuse.until = now.Add(min(delay, longestExcuse))
-		p.excuse.count++
+	if delay > tolerableDelay && p.extension.count < maxExtensions {
+		p.extension.until = now.Add(min(delay, longestExtension))
+		p.extension.count++
 	}
 }
 
-// Excused returns a deadline for an answer, put off if the caller has been late. The zero time stays as it is.
-func (p *Prober) Excused(deadline time.Time) time.Time {
+// ExtendDeadline returns a deadline for an answer, put off if the caller has been late. The zero time stays as it is.
+func (p *Prober) ExtendDeadline(deadline time.Time) time.Time {
 	if deadline.IsZero() {
 		return deadline
 	}
-	return Latest(deadline, p.excuse.until)
+	return Latest(deadline, p.extension.until)
 }
 
 // AwaitedSince returns when a keepalive or a count was first asked for after the last answer, or the zero time.

@@ -35,8 +35,8 @@ type window struct {
 	lastSent, lastFitted, shrunk time.Time
 	// slow counts the answers in a row that showed a queue of our making. queueing weighs those that showed any.
 	slow, queueing int
-	// ambient is the longest recent round trip of a probe alone, so that jitter does not pass for a queue of ours.
-	ambient time.Duration
+	// idleRTT is the longest recent round trip of a probe alone, so that jitter does not pass for a queue of ours.
+	idleRTT time.Duration
 }
 
 // place is where a probe stood in the window.
@@ -97,14 +97,14 @@ func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
 	fast := fastLimit(base)
 	if p.alone {
 		w.queueing += aloneWeight
-		w.ambient = min(max(rtt, w.ambient-w.ambient/32), 3*base)
+		w.idleRTT = min(max(rtt, w.idleRTT-w.idleRTT/32), 3*base)
 	} else {
 		w.queueing++
 	}
 	if rtt <= fast {
 		w.queueing = 0
 	}
-	if rtt <= max(fast, w.ambient+queueDelay) {
+	if rtt <= max(fast, w.idleRTT+queueDelay) {
 		growth := p.growth
 		if now.Sub(w.shrunk) <= shrunkTime {
 			growth = plainSize * min(p.growth/max(w.size, 1), 1)

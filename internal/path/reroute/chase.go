@@ -53,7 +53,7 @@ func (m *Monitor) askSinglePair(now time.Time, t *legTest) {
 
 func (m *Monitor) giveUpChase(now time.Time) {
 	m.forgetFault(now)
-	m.fault.chaseRest.Forgive(now, maxChaseRest)
+	m.fault.chaseRest.ResetIfCalm(now, maxChaseRest)
 	m.fault.chaseRest.Start(now, firstChaseRest, maxChaseRest)
 }
 

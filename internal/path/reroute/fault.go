@@ -96,7 +96,7 @@ func (m *Monitor) startFault(now time.Time, failed uint32, v vetting) {
 	f := &m.fault
 	unit := m.prober.TimeUnit()
 	if !f.active {
-		f.holdDown.Forgive(now, stableUnits*unit)
+		f.holdDown.ResetIfCalm(now, stableUnits*unit)
 		f.holdDown.Start(now, holdUnits*unit, maxHoldUnits*unit)
 	}
 	f.active = true

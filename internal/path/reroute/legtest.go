@@ -29,10 +29,10 @@ const (
 	minTimedAnswers = 4
 
 	// After a test that finds nothing, others look only for a dead leg. That
-	// lasts for a time which doubles up to maxFutile, and starts afresh after futileCalm.
-	firstFutile = 50 * time.Millisecond
-	maxFutile   = 4 * time.Second
-	futileCalm  = 10 * time.Second
+	// lasts for a time which doubles up to maxQuickOnly, and starts afresh after quickOnlyCalm.
+	firstQuickOnly = 50 * time.Millisecond
+	maxQuickOnly   = 4 * time.Second
+	quickOnlyCalm  = 10 * time.Second
 
 	// A leg that answers none of narrowPairs large probes has a small MTU, which is for package pathprobe to find.
 	narrowPairs = 28
@@ -43,8 +43,8 @@ type suspicion struct {
 	probing.Probe
 	raised bool
 	// lastZero is the last small sample with a zero checksum to be lost.
-	lastZero probing.Probe
-	futile   probing.Backoff
+	lastZero  probing.Probe
+	quickOnly probing.Backoff
 }
 
 func (s *suspicion) raise(p probing.Probe) {
@@ -68,8 +68,8 @@ type legTest struct {
 	pairs []*pair
 	// singles counts the pairs that were sent one by one.
 	singles int
-	// overdue is when the suspect's first probe counts as lost.
-	overdue time.Time
+	// lossDeadline is when the suspect's first probe counts as lost.
+	lossDeadline time.Time
 	// The delays add up the round trips of the suspect and of the controls.
 	suspectDelay, controlDelay time.Duration
 }
@@ -91,7 +91,7 @@ func (m *Monitor) startLegTest(now time.Time) {
 	// While zero is in use, a leg that drops it is for package keepalive to find: the fallback comes first.
 	t.suspect.Zero = s.Zero && m.fellBack()
 	harmless := !m.dataSuffers(now) && !t.suspect.Zero
-	backingOff := s.futile.Waiting(now) || m.fault.chaseRest.Waiting(now)
+	backingOff := s.quickOnly.Waiting(now) || m.fault.chaseRest.Waiting(now)
 	alreadyReported := m.cfg.ReportOnly && m.fault.active
 	t.quick = harmless || backingOff || alreadyReported
 
@@ -118,7 +118,7 @@ func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
 	switch {
 	case passed == 0 && t.suspect.Size > 0 && sent >= narrowPairs:
 		decided("left a narrow leg to the MTU search")
-		m.noteFutile(now)
+		m.noteNothingFound(now)
 	case t.failed() && passed > 0 && m.fault.chasing(now):
 		decided("took a loss that follows the flows for congestion")
 		m.giveUpChase(now)
@@ -130,7 +130,7 @@ func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
 	case !heard || (score+1)*pairsPerPoint <= sent || score >= failingScore:
 		if !t.quick {
 			decided("found a leg no worse than the others")
-			m.noteFutile(now)
+			m.noteNothingFound(now)
 		}
 	case passed == 0 && m.cfg.ReportOnly && m.fault.active:
 		// It is known that some entropies fail.
@@ -145,9 +145,9 @@ func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
 	}
 }
 
-func (m *Monitor) noteFutile(now time.Time) {
-	m.suspicion.futile.Forgive(now, futileCalm)
-	m.suspicion.futile.Start(now, firstFutile, maxFutile)
+func (m *Monitor) noteNothingFound(now time.Time) {
+	m.suspicion.quickOnly.ResetIfCalm(now, quickOnlyCalm)
+	m.suspicion.quickOnly.Start(now, firstQuickOnly, maxQuickOnly)
 }
 
 func (m *Monitor) askPairs(t *legTest, pairs int, purpose probing.Purpose) {
@@ -177,8 +177,8 @@ func (m *Monitor) askPairs(t *legTest, pairs int, purpose probing.Purpose) {
 			}))
 	}
 	round.Done = func(now time.Time, heard bool) {
-		if t.overdue.IsZero() {
-			t.overdue = round.LastSent().Add(m.prober.RTT.Timeout())
+		if t.lossDeadline.IsZero() {
+			t.lossDeadline = round.LastSent().Add(m.prober.RTT.Timeout())
 		}
 		m.stepLegTest(now, t, heard)
 	}

@@ -87,8 +87,8 @@ func (m *Monitor) Reconfigure(now time.Time, cfg Config) {
 	}
 }
 
-// dropInquiries ends what is in flight, which is about entropies that may be out of use.
-func (m *Monitor) dropInquiries() {
+// cancelProbes ends what is in flight, which is about entropies that may be out of use.
+func (m *Monitor) cancelProbes() {
 	m.urgent.Cancel()
 	m.routine.Cancel()
 	m.sampler.asker.Cancel()
@@ -97,7 +97,7 @@ func (m *Monitor) dropInquiries() {
 }
 
 func (m *Monitor) forgetFault(now time.Time) {
-	m.dropInquiries()
+	m.cancelProbes()
 	m.fault.end(now)
 	m.setTable(nil)
 }
@@ -145,7 +145,7 @@ func (m *Monitor) followVerdict(now time.Time) {
 		m.portRetry = probing.Backoff{} // The ports were tried with zero checksums.
 	case m.fellBack() && before.Reason != m.verdict.Reason && m.suspicion.lastZero.Zero:
 		// It may be only one leg that drops zero checksums.
-		m.suspicion.futile = probing.Backoff{}
+		m.suspicion.quickOnly = probing.Backoff{}
 		m.suspicion.Probe = m.suspicion.lastZero
 		m.suspicion.raised = true
 	}

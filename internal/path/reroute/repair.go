@@ -36,7 +36,7 @@ type repair struct {
 
 func (m *Monitor) startRepair(now time.Time, t *legTest) {
 	bad, good := t.lossRates()
-	r := &repair{vetting: newVetting(bad, good, t.suspect), test: t, confirmed: t.overdue}
+	r := &repair{vetting: newVetting(bad, good, t.suspect), test: t, confirmed: t.lossDeadline}
 	if passed, _ := t.passed(); passed > 0 {
 		r.confirmed = now.Add(m.prober.RTT.Grace())
 	}
@@ -54,7 +54,7 @@ func (m *Monitor) startRepair(now time.Time, t *legTest) {
 func (m *Monitor) stepRepair(now time.Time, r *repair, heard bool) {
 	goOn := r.endRound(m, heard)
 	if !goOn || !r.test.failed() {
-		m.noteFutile(now)
+		m.noteNothingFound(now)
 		return
 	}
 	// Data with zero checksums needs entropies that pass them. After a fallback of the whole path, none does.
@@ -114,13 +114,13 @@ func (r *repair) table(old []uint32) []uint32 {
 func (m *Monitor) finishRepair(now time.Time, r *repair) {
 	table := r.table(m.table())
 	if table == nil {
-		m.noteFutile(now)
+		m.noteNothingFound(now)
 		return
 	}
-	m.dropInquiries()
+	m.cancelProbes()
 	m.prober.NewFault()
 	m.sampler.lossGap = probing.Backoff{}
-	m.suspicion.futile = probing.Backoff{}
+	m.suspicion.quickOnly = probing.Backoff{}
 	if !m.cfg.ReportOnly {
 		m.fault.noteMove(now)
 	}

@@ -114,7 +114,7 @@ func (m *Monitor) sampleForLoss(now time.Time) time.Time {
 	case s.lossGap.Waiting(now):
 		return s.lossGap.Ends
 	}
-	s.lossGap.Forgive(now, lossCalm)
+	s.lossGap.ResetIfCalm(now, lossCalm)
 	s.lossGap.Start(now, firstLossGap, maxLossGap)
 	// Small samples find a dead leg as well, and cost less, so they go first.
 	count := min(s.forLoss, maxLossSamples)

@@ -88,7 +88,7 @@ func (m *Monitor) advanceSearch(now time.Time) time.Time {
 		probes = busySearch
 	}
 	if s.search == nil && s.lost >= lost {
-		s.beforeBurst.Forgive(now, silenceCalm)
+		s.beforeBurst.ResetIfCalm(now, silenceCalm)
 		s.beforeBurst.Start(now, outageAfter, maxOutageAfter)
 		m.startSearch(probing.Suspicion, probes)
 	}

@@ -62,10 +62,10 @@ func (in *Introducer) Follow(now time.Time, vnis []uint32) {
 	maps.DeleteFunc(in.awaited, func(vni uint32, _ *introductions) bool { return !in.tunnels[vni] })
 }
 
-// Sent notes a request about a tunnel. If the whole path is overdue, the peer may have lost track of them all.
-func (in *Introducer) Sent(now time.Time, vni uint32, overdue bool) {
+// Sent notes a request about a tunnel. If the whole path goes unanswered, the peer may have lost track of all its tunnels.
+func (in *Introducer) Sent(now time.Time, vni uint32, pathUnanswered bool) {
 	in.await(now, vni)
-	if overdue {
+	if pathUnanswered {
 		for other := range in.tunnels {
 			in.await(now, other)
 		}

@@ -76,9 +76,9 @@ type Monitor struct {
 	// pending is data whose fate is known, but that is too little to judge by itself.
 	pending loss.Interval
 
-	// steps have been in force since mark packets were sent. kept are those that have passed a trial.
+	// steps have been in force since stepsSince packets were sent. kept are those that have passed a trial.
 	steps, kept Steps
-	mark        uint64
+	stepsSince  uint64
 	// cured describes the loss that was seen before the kept steps were taken.
 	cured hypotheses
 	// unconfirmed counts the times that the loss must yet return without the steps, before they get the credit.
@@ -153,7 +153,7 @@ func (m *Monitor) observe(now time.Time, i loss.Interval) {
 		m.judgePulse(now, i)
 		return
 	}
-	if i.From < m.mark {
+	if i.From < m.stepsSince {
 		return
 	}
 	if m.pending.Duration > 0 {
@@ -179,7 +179,7 @@ func (m *Monitor) observe(now time.Time, i loss.Interval) {
 
 func (m *Monitor) setSteps(steps Steps) {
 	m.steps = steps
-	m.mark = m.counts.Sent
+	m.stepsSince = m.counts.Sent
 	m.pending = loss.Interval{}
 }
 

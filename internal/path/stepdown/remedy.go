@@ -17,8 +17,8 @@ type evidence struct {
 	probes, lostProbes float64
 	// queued says that even the fastest of them waited in a queue.
 	queued bool
-	// fitful says that the path loses probes too, and that the loss of data has paused. A way of sending fails steadily.
-	fitful bool
+	// intermittent says that the path loses probes too, and that the loss of data has paused. A way of sending fails steadily.
+	intermittent bool
 	// peerDrops says that the peer's own drops may account for the loss, and delivering that it still passes some data on.
 	peerDrops, delivering bool
 	// legs is the cause that the search for failing legs has found, if no move will cure it.
@@ -44,7 +44,7 @@ func (e evidence) judge() Cause {
 	case e.probes < minProbes:
 	case e.queued && e.probes-e.lostProbes >= minProbes && share < 1:
 		return Congestion
-	case e.fitful, probesLostAlike:
+	case e.intermittent, probesLostAlike:
 		return Path
 	case dataSignificantlyWorse, dataFarWorse:
 		return DataOnly
@@ -62,14 +62,14 @@ func (m *Monitor) evidence(now time.Time) evidence {
 	e := &m.examination
 	base := m.prober.RTT.Base()
 	return evidence{
-		data:       e.data,
-		probes:     float64(e.probes),
-		lostProbes: float64(max(e.probes-e.answers, 0)),
-		queued:     e.fastest > base+max(queueDelay, base/8),
-		fitful:     e.paused && m.pathLoses(now),
-		peerDrops:  e.undelivered < minLossy && e.data.dropped*maxTrain >= e.data.lost,
-		delivering: e.undelivered == 0,
-		legs:       m.in.Legs,
+		data:         e.data,
+		probes:       float64(e.probes),
+		lostProbes:   float64(max(e.probes-e.answers, 0)),
+		queued:       e.fastest > base+max(queueDelay, base/8),
+		intermittent: e.paused && m.pathLoses(now),
+		peerDrops:    e.undelivered < minLossy && e.data.dropped*maxTrain >= e.data.lost,
+		delivering:   e.undelivered == 0,
+		legs:         m.in.Legs,
 	}
 }
 

@@ -17,9 +17,9 @@ const (
 	// So a fault that remains costs that much data, however long the round trip.
 	pulseLength = 50 * time.Millisecond
 
-	// A pulse waits pulsePatience for data, and for its counts. The return that follows it is final after returnPatience.
-	pulsePatience  = 2 * time.Second
-	returnPatience = 8 * time.Second
+	// A pulse waits pulseTimeout for data, and for its counts. The return that follows it is final after returnTimeout.
+	pulseTimeout  = 2 * time.Second
+	returnTimeout = 8 * time.Second
 
 	// Partial loss often ends by itself, as TCP backs off or a burst passes. Steps get
 	// the credit only if it returns in a pulse. On a path that loses probes
@@ -47,13 +47,13 @@ func (m *Monitor) startRetry(now time.Time) {
 
 func (m *Monitor) advancePulse(now time.Time) {
 	switch p := &m.trial.pulse; {
-	case p.to != 0 && now.Sub(p.began) > 2*pulsePatience+m.prober.RTT.Timeout():
+	case p.to != 0 && now.Sub(p.began) > 2*pulseTimeout+m.prober.RTT.Timeout():
 		m.endRetry(now, false)
 	case p.to != 0:
 	case m.counts.Sent > p.from && now.Sub(p.began) >= pulseLength:
 		p.to = m.counts.Sent
 		m.setSteps(m.kept)
-	case now.Sub(p.began) >= pulsePatience:
+	case now.Sub(p.began) >= pulseTimeout:
 		m.startReturn(now)
 	}
 }
@@ -77,7 +77,7 @@ func (m *Monitor) judgePulse(now time.Time, i loss.Interval) {
 
 // startReturn lifts the steps for good, unless the loss comes back at once.
 func (m *Monitor) startReturn(now time.Time) {
-	m.trial = &trial{hypotheses: m.cured, kind: returning, deadline: now.Add(returnPatience)}
+	m.trial = &trial{hypotheses: m.cured, kind: returning, deadline: now.Add(returnTimeout)}
 	m.setSteps(0)
 }
 
@@ -88,7 +88,7 @@ func (m *Monitor) endRetry(now time.Time, mended bool) {
 		m.unconfirmed = 0
 	case m.unconfirmed > 1:
 		m.unconfirmed--
-		m.trial = &trial{hypotheses: m.cured, kind: confirming, deadline: now.Add(returnPatience)}
+		m.trial = &trial{hypotheses: m.cured, kind: confirming, deadline: now.Add(returnTimeout)}
 		m.setSteps(m.kept)
 	default:
 		m.endTrial(m.kept)
@@ -104,6 +104,6 @@ func (m *Monitor) confirm(now time.Time) {
 		m.counts.Cured()
 		m.prober.NewFault()
 	}
-	m.retry.Forgive(now, stableAfter)
+	m.retry.ResetIfCalm(now, stableAfter)
 	m.retry.Start(now, firstRetry, maxRetry)
 }

@@ -34,7 +34,7 @@ func (s *Survey) tryClasses() {
 		if s.cfg.Peer == Udptund {
 			s.recordMarks(trials[:packet.CodePoints], trials[packet.CodePoints:])
 		}
-		s.round(s.withClasses(slices.Repeat(lost, dscpRetrials)), s.acquitClasses)
+		s.round(s.withClasses(slices.Repeat(lost, dscpRetrials)), s.recordRetrials)
 	})
 }
 
@@ -59,7 +59,7 @@ func (s *Survey) recordMarks(dscp, ecn []*trial) {
 	}
 }
 
-func (s *Survey) acquitClasses(retrials []*trial) {
+func (s *Survey) recordRetrials(retrials []*trial) {
 	for _, t := range retrials {
 		if t.arrived {
 			s.result.DroppedDSCP = s.result.DroppedDSCP.Without(t.TrafficClass >> 2)

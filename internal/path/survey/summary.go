@@ -12,7 +12,7 @@ import (
 // inbound is nil if the peer reported nothing.
 func Summarise(peer Peer, outbound Result, inbound *Result) string {
 	if peer == Silent {
-		return summariseBlind(outbound)
+		return summariseSilentPeer(outbound)
 	}
 	if !outbound.carries() {
 		return describeSilence(peer, outbound)
@@ -178,7 +178,7 @@ func describeSilence(peer Peer, r Result) string {
 	return text + " Check that the peer runs with the same port and key, and the firewalls and routes both ways."
 }
 
-func summariseBlind(r Result) string {
+func summariseSilentPeer(r Result) string {
 	var sentences []string
 	if r.RefusedBy.IsValid() {
 		sentences = append(sentences, fmt.Sprintf("%v reports the destination unreachable.", r.RefusedBy))
