@@ -43,6 +43,7 @@ type reading struct {
 	protected uint64
 }
 
+// forget starts the period under review afresh, so that the damage so far no longer counts.
 func (d *damage) forget() {
 	d.older = d.counts
 	d.newer = d.counts

@@ -18,6 +18,7 @@ const (
 	retriesPerInterval = 8
 	leastRetryGap      = 10 * time.Millisecond
 
+	// Keepalives are sent at the start of a slot, so that many paths wake together.
 	slotsPerInterval = 8
 	// promptGap limits how often outside events can bring a keepalive forward.
 	promptGap = 250 * time.Millisecond
@@ -49,9 +50,10 @@ type Monitor struct {
 	sweep    sweep
 	deferred bool
 	suspects []*suspect
-	bias     int
-	damage   damage
-	fault    fault
+	// bias rises when zero-checksum probes are lost more often than their checksummed twins. See biasZeroLost.
+	bias   int
+	damage damage
+	fault  fault
 }
 
 // New returns a Monitor whose path is down, and whose first keepalive is due.

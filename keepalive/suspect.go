@@ -23,6 +23,7 @@ const (
 	biasNoneLost        = -1
 
 	// Validation goes on while the bias is over biasDoubt. In use, the sweep hurries while it is over biasStrong.
+	// At biasLimit the path falls back to calculated checksums.
 	biasDoubt  = 30
 	biasStrong = 45
 	biasLimit  = 180
@@ -54,7 +55,8 @@ func (m *Monitor) clearSuspect(v variant) {
 	}
 }
 
-// sampleLost takes a zero that had no twin. That is weak evidence, so it waits behind no other.
+// sampleLost takes a lost zero-checksum probe that was sent without a checksummed twin.
+// That is weak evidence, so it becomes a suspect only if there is no other.
 func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, _ bool) {
 	if p.Zero && m.phase == inUse && len(m.suspects) == 0 {
 		m.suspect(variant{flow: p.Flow, fullSize: p.Size > 0})

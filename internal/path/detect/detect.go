@@ -27,7 +27,7 @@ type Config struct {
 	FixedDSCP bool
 }
 
-// Options are what never does.
+// Options are the settings that stay the same for the life of a Set.
 type Options struct {
 	// Silent is for a peer that answers nothing. Only the MTU is then watched.
 	Silent  bool
@@ -63,7 +63,7 @@ type Set struct {
 	byKernel uint64
 	// lastByKernel is as in stepdown.Input.
 	lastByKernel uint64
-	// conditions are those under which Data has gathered its evidence.
+	// conditions are the state of the path while Data gathered its evidence. A change makes that evidence void.
 	conditions conditions
 }
 
@@ -149,7 +149,7 @@ func (s *Set) Heard(now time.Time) {
 	s.Legs.Heard()
 }
 
-// Fault says what would make a tunnel with other paths shun this one.
+// Fault says what would make a tunnel with other paths avoid this one.
 func (s *Set) Fault(now time.Time) failover.Fault {
 	switch cause := s.Data.Verdict(now).Cause; {
 	case s.Failure.Others == nil:

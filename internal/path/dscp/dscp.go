@@ -13,13 +13,14 @@ import (
 )
 
 const (
-	// Even loss convicts one of the 63 code points with odds under 63 in 2^controls.
+	// A code point counts as dropped once this many unmarked probes, and none with it, have been answered.
+	// Loss that treats all alike then blames one of the 63 with odds under 63 in 2^controls.
 	controls = 20
 	// A loss that returns within calm is the same one.
 	calm = 5 * time.Minute
 )
 
-// Finder is not safe for concurrent use.
+// Finder searches one path for the code points that it drops. It is not safe for concurrent use.
 type Finder struct {
 	prober *probing.Prober
 	// lastLoss is when data was last being lost in a way that calls for a search.

@@ -90,7 +90,7 @@ func compare(a, b *Candidate) int {
 // Choose returns the index of the path to send on, from a list in order of preference that is not empty.
 // current is the one in use, or -1. Call it whenever a Fault changes, and about once a second.
 //
-// Leaving is cheap, so it is hasty. The way back waits until the path has been steady.
+// Leaving a faulty path is cheap, so it happens at once. A return to a preferred path waits until that has been healthy for its hold-down.
 func Choose(now time.Time, list []*Candidate, current int) int {
 	peerIsGone := !slices.ContainsFunc(list, func(c *Candidate) bool { return c.Fault != Down })
 	for _, c := range list {

@@ -44,7 +44,7 @@ type Others interface {
 	AnsweredSince(time.Time) bool
 }
 
-// Watch is not safe for concurrent use.
+// Watch notices quickly that one path has stopped answering. It is not safe for concurrent use.
 type Watch struct {
 	// Others is nil if there are none. The Watch then sends nothing.
 	Others Others
@@ -68,7 +68,7 @@ type silence struct {
 	checks  int
 	// othersAnswered says that another path has been answered meanwhile.
 	othersAnswered bool
-	// next is when the next check is due. stallDeadline, once enough have been sent, is when the last is overdue.
+	// next is when the next check is due. stallDeadline is set once enough have been sent: with no answer by then, the path is stalled.
 	next, stallDeadline time.Time
 	stalled             bool
 }

@@ -18,7 +18,8 @@ const (
 	lastingSeconds = 3
 	recurringShare = 0.08
 
-	// Packets a second apart must not share a second, although readings jitter.
+	// Loss is counted in bins of about a second. A bin may be a little shorter, so that packets
+	// a second apart fall into different bins although the times of readings jitter.
 	shortestBin = 850 * time.Millisecond
 )
 

@@ -41,6 +41,7 @@ var allowances = [purposes]allowance{
 }
 
 const (
+	// An allowance saves up to savedSeconds of its share of the data, and at most maxSaved bytes.
 	savedSeconds = 5
 	maxSaved     = 256 << 10
 
@@ -221,7 +222,7 @@ func (b *budget) payer(now time.Time, purpose Purpose) (balance *float64, second
 	return &b.balance[purpose], seconds
 }
 
-// take pays for a probe and returns now, or else returns when to ask again.
+// take charges the budget for a probe and returns now, or else returns when to ask again.
 // A balance may go below zero by one probe or pair, so that no size waits for ever.
 func (b *budget) take(now time.Time, f *flight) time.Time {
 	b.refill(now)

@@ -23,7 +23,7 @@ const (
 	Silent                // too little was answered to tell
 )
 
-// Comparison asks whether a path refuses one kind of probe. It sends that kind, the subject, in
+// Comparison asks whether a path drops one kind of probe. It sends that kind, the subject, in
 // pairs with a control that differs in one respect. Loss that treats the two alike
 // fails the subject with odds under 2^-Controls, whatever its rate and pattern.
 type Comparison struct {

@@ -13,6 +13,7 @@ const (
 	pathRate  = 850
 	pathBurst = 400
 
+	// All the paths together keep to these: for the peer's counts, for routine checks, and for looking into faults.
 	daemonCountRate   = 2000
 	daemonRoutineRate = 2000
 	daemonUrgentRate  = 4000
@@ -45,7 +46,7 @@ func (l *Limiter) NoteDelay(now time.Time, delay time.Duration) {
 	}
 }
 
-// limits are one path's.
+// limits are the rate limits on one path's probes: its own, and those that it shares with the daemon's other paths.
 type limits struct {
 	daemon *Limiter
 	path   *rate.Limiter

@@ -44,7 +44,7 @@ type Probe struct {
 	TrafficClass uint8
 	// Counted asks the peer for its counts of data.
 	Counted bool
-	// Overdue marks a keepalive to a peer that may have lost track of us.
+	// Overdue marks a keepalive on a path that is down, or that repeats an unanswered one. The peer may have lost track of our address.
 	Overdue bool
 	// Introduce tells such a peer where the tunnel with this VNI is. Without it, the caller picks the VNI.
 	Introduce bool
@@ -67,7 +67,7 @@ type Reply struct {
 	// Serial is the probe's place in the order of sending.
 	Serial uint64
 	Sent   time.Time
-	// Sample is that of the Request.
+	// Sample repeats Request.Sample of the probe that was answered.
 	Sample bool
 }
 
@@ -127,6 +127,7 @@ type Prober struct {
 	detectorsDue, budgetDue time.Time
 }
 
+// flight is a probe that has been sent, and not yet answered.
 type flight struct {
 	request *Request
 	round   *Round
@@ -269,7 +270,7 @@ func (p *Prober) Quoted(now time.Time, quote []byte) bool {
 	})
 }
 
-// Serial is that of the latest probe to be sent.
+// Serial returns the serial number of the latest probe to be sent. Probes are numbered from 1, in the order of sending.
 func (p *Prober) Serial() uint64 { return p.serial }
 
 // LastCounted is when counts were last asked for.

@@ -129,7 +129,7 @@ func (p *Prober) finishRounds(now time.Time) {
 	}
 }
 
-// Asker asks for the rounds of one line of inquiry, so that they can be cancelled together.
+// Asker asks for rounds that belong together, such as those of one test, so that they can be cancelled together.
 type Asker struct {
 	prober           *Prober
 	generation, open int

@@ -40,8 +40,8 @@ func (p *Prober) AwaitedSince() time.Time { return p.awaitedSince }
 // shortestUnit keeps a short interval, which is for noticing failure, from making all else hasty and costly.
 const shortestUnit = 100 * time.Millisecond
 
-// Pace is the Interval, for all purposes but keepalives.
+// Pace is the Interval, but at least shortestUnit. It times all probes other than keepalives.
 func (p *Prober) Pace() time.Duration { return max(p.Interval, shortestUnit) }
 
-// TimeUnit scales the hold-downs.
+// TimeUnit is the unit in which hold-down times are given: the Pace, but at most a second.
 func (p *Prober) TimeUnit() time.Duration { return min(p.Pace(), time.Second) }

@@ -7,11 +7,13 @@ import (
 )
 
 const (
-	// After maxChase moves, each within chaseMemory of the last, only a dead leg is left.
+	// After maxChase moves, each within chaseMemory of the last, the loss seems to follow
+	// the flows. They are then moved again only off a leg that passes nothing.
 	maxChase    = 3
 	chaseMemory = 30 * time.Second
 
-	// The rest that follows doubles while the loss goes on. The moves are forgotten maxChaseRest after it.
+	// Once moves are given up, tests look only for a dead leg for a time, which doubles
+	// while the loss goes on. The moves are forgotten maxChaseRest after that time ends.
 	firstChaseRest = 20 * time.Second
 	maxChaseRest   = 5 * time.Minute
 
@@ -44,7 +46,7 @@ func (c *chase) noteMove(now time.Time) {
 
 func (c *chase) chasing(now time.Time) bool { return c.movesInARow(now) >= maxChase }
 
-// askSinglePair also spares the control from the policer.
+// askSinglePair sends one pair after a random pause. Unlike a burst, that does not make a policer drop the control too.
 func (m *Monitor) askSinglePair(now time.Time, t *legTest) {
 	t.singles++
 	pause := time.Duration(m.prober.Rand.Int64N(int64(chasePause)))

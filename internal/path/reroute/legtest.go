@@ -43,7 +43,8 @@ type suspicion struct {
 	probing.Probe
 	raised bool
 	// lastZero is the last small sample with a zero checksum to be lost.
-	lastZero  probing.Probe
+	lastZero probing.Probe
+	// quickOnly runs after a test that found nothing. Meanwhile tests look only for a dead leg.
 	quickOnly probing.Backoff
 }
 

@@ -102,7 +102,7 @@ func (m *Monitor) forgetFault(now time.Time) {
 	m.setTable(nil)
 }
 
-// forgetLegs also forgets which source ports pass.
+// forgetLegs forgets the fault and its table, and also which source ports pass.
 func (m *Monitor) forgetLegs(now time.Time) {
 	m.forgetFault(now)
 	m.resetPorts()
@@ -133,7 +133,7 @@ func (m *Monitor) advance(now time.Time) time.Time {
 	return probing.Earliest(next, probing.Earliest(m.proofDue(now), m.fault.recheck))
 }
 
-// followVerdict acts on a change of the keepalive Monitor's mind.
+// followVerdict reads the keepalive Monitor's verdict, and acts on a change in it.
 func (m *Monitor) followVerdict(now time.Time) {
 	before := m.verdict
 	m.verdict = m.readVerdict()

@@ -167,7 +167,7 @@ func (m *Monitor) sendProbes(now time.Time) time.Time {
 	return time.Time{}
 }
 
-// conclude names a cause that no step cures, and rests.
+// conclude records a cause that no step cures, and puts off the next examination.
 func (m *Monitor) conclude(now time.Time, cause Cause, share float64) {
 	if cause != m.cause || m.counts.Lasting(now) == 0 {
 		m.rest.Wait = 0

@@ -149,7 +149,8 @@ func (m *Monitor) judgeTrial(now time.Time, i loss.Interval) {
 	}
 }
 
-// outcome is told whether the counts are exact, because no data is in flight.
+// outcome reports whether the loss is cured, and whether that is known yet.
+// exact says that no data is in flight, so that the counts have no error.
 func (t *trial) outcome(exact bool) (cured, known bool) {
 	failures := t.seen.weighedFailures()
 	odds := failures*math.Log(t.cured/t.fault) + (t.seen.trials-failures)*math.Log((1-t.cured)/(1-t.fault))

@@ -7,8 +7,8 @@ import (
 
 const maxHops = 32
 
-// walk ends the survey. It learns whether routers' reports arrive, and follows the first
-// of the lost zero-checksum probes, if there are any.
+// walk ends the survey with a traceroute. It learns whether routers' reports arrive, and follows
+// the first of the lost zero-checksum probes, if there are any.
 func (s *Survey) walk(lost []Probe) {
 	flow := s.working[0]
 	if len(lost) > 0 {
