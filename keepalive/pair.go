@@ -18,9 +18,11 @@ func (v variant) probe(zero bool) probing.Probe {
 
 // sendPair asks for a probe of each kind. answered is told which kind came back.
 func (m *Monitor) sendPair(purpose probing.Purpose, v variant, answered func(now time.Time, zero bool)) *probing.Round {
+	forValidation := m.phase == validating || purpose == probing.Validation
 	request := func(zero bool) probing.Request {
 		return probing.Request{
-			Probe: v.probe(zero), Sample: zero && !v.fullSize && m.phase != validating && purpose != probing.Validation,
+			Probe:    v.probe(zero),
+			Sample:   zero && !v.fullSize && !forValidation,
 			Answered: func(now time.Time, _ probing.Reply) { answered(now, zero) },
 		}
 	}
@@ -42,7 +44,8 @@ func (m *Monitor) sendSample(purpose probing.Purpose, v variant) *probing.Round 
 			s.checksummedPassed = true
 			return
 		}
-		if s.zeroPassed = true; !s.closed {
+		s.zeroPassed = true
+		if !s.closed {
 			m.sweep.awaited--
 		}
 		m.sweep.passed++
@@ -63,7 +66,8 @@ func (m *Monitor) sendSample(purpose probing.Purpose, v variant) *probing.Round 
 
 // closeSample adds a sample's outcome to the statistics that span all flows.
 func (m *Monitor) closeSample(now time.Time, s *sample, sent time.Time) {
-	if s.closed = true; !s.zeroPassed {
+	s.closed = true
+	if !s.zeroPassed {
 		m.sweep.awaited--
 		// Unless the peer has answered this pair or a later probe, it may just be slow.
 		if s.checksummedPassed || m.newestAnswered.After(sent) {

@@ -26,9 +26,13 @@ func (p phase) testing() bool { return p == validating || p == inUse }
 // A unit of time is the interval, kept between a tenth of a second and one.
 const (
 	recheckIntervals = 3
+
 	// The hold-down starts at holdUnits. It doubles with each fallback from use,
 	// and less far with each failed attempt to return.
-	holdUnits, maxFlapUnits, maxRetryUnits = 4, 256, 16
+	holdUnits     = 4
+	maxFlapUnits  = 256
+	maxRetryUnits = 16
+
 	// stableUnits of use wipe the record of flaps.
 	stableUnits = 300
 )
@@ -56,7 +60,11 @@ func (m *Monitor) enter(next phase) {
 		m.clearSuspect(m.suspects[0].variant)
 	}
 	m.tests.Cancel()
-	m.phase, m.suspects, m.sweep, m.prober.SendZero, m.prober.Reproving = next, nil, sweep{}, next == inUse, false
+	m.phase = next
+	m.suspects = nil
+	m.sweep = sweep{}
+	m.prober.SendZero = next == inUse
+	m.prober.Reproving = false
 }
 
 // followPermission disables zero checksums, or lets their validation start.
@@ -89,7 +97,8 @@ func (m *Monitor) adoptZero(now time.Time) {
 }
 
 func (m *Monitor) fallBack(now time.Time, reason Reason, failed variant, cause string) {
-	f, unit := &m.fault, m.prober.TimeUnit()
+	f := &m.fault
+	unit := m.prober.TimeUnit()
 	if m.phase == inUse {
 		if now.Sub(f.inUseSince) >= stableUnits*unit {
 			f.flaps = probing.Backoff{}
@@ -99,8 +108,11 @@ func (m *Monitor) fallBack(now time.Time, reason Reason, failed variant, cause s
 	} else if f.reason != "" {
 		f.retries.Start(now, 2*holdUnits*unit, maxRetryUnits*unit)
 	}
-	f.reason, f.cause, f.failed = reason, cause, failed
-	f.due, f.silentRechecks = now.Add(m.recheckGap()), 0
+	f.reason = reason
+	f.cause = cause
+	f.failed = failed
+	f.due = now.Add(m.recheckGap())
+	f.silentRechecks = 0
 	m.enter(failing)
 }
 
@@ -117,15 +129,17 @@ func (m *Monitor) recheckAnswered(now time.Time, zero bool) {
 
 func (m *Monitor) hold(now time.Time) {
 	f := &m.fault
-	f.due, f.silentRechecks = now.Add(max(holdUnits*m.prober.TimeUnit(), f.flaps.Wait, f.retries.Wait)), 0
+	f.due = now.Add(max(holdUnits*m.prober.TimeUnit(), f.flaps.Wait, f.retries.Wait))
+	f.silentRechecks = 0
 	m.enter(holding)
 }
 
 // advancePhase does what is due in the present phase, and returns when more will be.
 func (m *Monitor) advancePhase(now time.Time) time.Time {
 	f := &m.fault
+	fellBack := m.phase == failing || m.phase == holding
 	switch {
-	case m.phase != failing && m.phase != holding || now.Before(f.due):
+	case !fellBack || now.Before(f.due):
 	case m.phase == holding:
 		m.startValidating()
 		m.sendSample(probing.Validation, f.failed)
@@ -135,7 +149,8 @@ func (m *Monitor) advancePhase(now time.Time) time.Time {
 		m.hold(now)
 	default:
 		f.silentRechecks++
-		f.due, f.recheck = now.Add(m.recheckGap()), m.sendPair(probing.Recheck, f.failed, m.recheckAnswered)
+		f.due = now.Add(m.recheckGap())
+		f.recheck = m.sendPair(probing.Recheck, f.failed, m.recheckAnswered)
 	}
 	if (m.phase == validating || m.prober.Reproving) && !m.deferred {
 		m.validate(now)

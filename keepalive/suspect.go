@@ -10,15 +10,23 @@ import (
 const (
 	// A variant has failed once this many checksummed probes, and no zero, have come back.
 	failingAnswers = 20
+
 	// maxSuspects are tracked, and maxTesting of them are tested at a time.
-	maxSuspects, maxTesting = 64, 8
+	maxSuspects = 64
+	maxTesting  = 8
 
 	// The bias is a cumulative sum over pairs on all flows. It catches a path that
 	// loses more than about a sixth of the zeros, on which no single variant fails.
 	// Where both kinds fare alike it falls, at any rate of loss.
-	biasZeroLost, biasChecksummedLost, biasNoneLost = 5, -15, -1
+	biasZeroLost        = 5
+	biasChecksummedLost = -15
+	biasNoneLost        = -1
+
 	// Validation goes on while the bias is over biasDoubt. In use, the sweep hurries while it is over biasStrong.
-	biasDoubt, biasStrong, biasLimit = 30, 45, 180
+	// At biasLimit the path falls back to calculated checksums.
+	biasDoubt  = 30
+	biasStrong = 45
+	biasLimit  = 180
 )
 
 // suspect is a variant on which a zero went missing.
@@ -47,7 +55,8 @@ func (m *Monitor) clearSuspect(v variant) {
 	}
 }
 
-// sampleLost takes a zero that had no twin. That is weak evidence, so it waits behind no other.
+// sampleLost takes a lost zero-checksum probe that was sent without a checksummed twin.
+// That is weak evidence, so it becomes a suspect only if there is no other.
 func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, _ bool) {
 	if p.Zero && m.phase == inUse && len(m.suspects) == 0 {
 		m.suspect(variant{flow: p.Flow, fullSize: p.Size > 0})
@@ -68,7 +77,8 @@ func (m *Monitor) testSuspects() {
 		s.test = m.prober.Compare(&probing.Comparison{
 			Subject: s.probe(true), Control: s.probe(false), Controls: failingAnswers, Purpose: purpose, FirstRound: 2,
 			Done: func(now time.Time, o probing.Outcome) {
-				if m.clearSuspect(s.variant); o == probing.Failed {
+				m.clearSuspect(s.variant)
+				if o == probing.Failed {
 					m.markFailed(now, s.variant, "zero-checksum probes vanished, time after time, while their checksummed twins arrived")
 				}
 			},

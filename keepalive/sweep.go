@@ -10,17 +10,23 @@ const (
 	// Validation needs a zero to pass on sweepFlows flows, which misses one bad leg
 	// in eight with odds of (7/8)^128, or 4 in 100 million.
 	sweepFlows = 128
+
 	// sweepWindow pairs are awaited at most, and every sweepFullSize'th is full-size.
-	sweepWindow, sweepFullSize = 32, 16
+	sweepWindow   = 32
+	sweepFullSize = 16
 
 	// In use, each data packet earns one pair, and pairs go out sampleGap apart. That is not needed
 	// toward a peer that counts: its counts show loss, and the path's other probes try zero for damage.
 	sampleGap = 50 * time.Millisecond
 	// maxCredit keeps the sweep going for three seconds after a fault stalls the data.
 	maxCredit = 60
+
 	// Data that averages over smallPacket bytes earns a full-size pair for every
 	// fullSizeCost bytes. Every fullSizeEvery'th pair at most is then full-size.
-	smallPacket, fullSizeCost, fullSizeEvery = 128, 1024, 4
+	smallPacket   = 128
+	fullSizeCost  = 1024
+	fullSizeEvery = 4
+
 	// A report of damage earns urgentPairs full-size pairs. Lost data earns as many small ones at most.
 	urgentPairs = 20
 )
@@ -40,7 +46,8 @@ type sweep struct {
 
 // validate keeps the window full, and adopts zero once every flow has passed.
 func (m *Monitor) validate(now time.Time) {
-	s, needed := &m.sweep, sweepFlows
+	s := &m.sweep
+	needed := sweepFlows
 	if m.bias >= biasDoubt {
 		needed = max(needed, s.passed+sweepWindow)
 	}
@@ -71,29 +78,35 @@ func (m *Monitor) dataLost(_ time.Time, packets, size int) {
 
 // advanceSweep sends a pair if one is due, and returns when the next will be.
 func (m *Monitor) advanceSweep(now time.Time) time.Time {
-	s, purpose, gap := &m.sweep, probing.Sweep, sampleGap
+	s := &m.sweep
+	purpose := probing.Sweep
+	gap := sampleGap
 	switch {
 	case m.bias >= biasStrong:
-		purpose, gap = probing.Burst, gap/4
+		purpose = probing.Burst
+		gap /= 4
 	case m.prober.Budgeted() && len(m.suspects) > 0 && m.suspects[0].fullSize:
 		return time.Time{} // The allowance is better spent on that suspect.
 	case s.forDamage > 0, s.forLoss > 0 && m.bias > biasZeroLost:
 		purpose = probing.Suspicion
 	case s.forLoss > 0:
-		purpose, gap = probing.Suspicion, m.prober.LossGap(gap)
+		purpose = probing.Suspicion
+		gap = m.prober.LossGap(gap)
 	case s.credit == 0 || m.prober.PeerCounts:
 		return time.Time{}
 	}
 	due, next := s.last.Follow(now, gap, purpose)
 	if due {
-		s.last = m.sendSample(purpose, variant{flow: m.prober.Rand.Flow(), fullSize: s.spend()})
+		fullSize := s.spend()
+		s.last = m.sendSample(purpose, variant{flow: m.prober.Rand.Flow(), fullSize: fullSize})
 	}
 	return next
 }
 
 // spend pays for one pair, and reports whether it should be full-size.
 func (s *sweep) spend() (fullSize bool) {
-	s.credit, s.forLoss = max(s.credit, 1)-1, max(s.forLoss-1, 0)
+	s.credit = max(s.credit, 1) - 1
+	s.forLoss = max(s.forLoss-1, 0)
 	switch {
 	case s.forDamage > 0:
 		s.forDamage--
@@ -106,7 +119,8 @@ func (s *sweep) spend() (fullSize bool) {
 		s.smallToGo = max(s.smallToGo-1, 0)
 	}
 	if s.credit == 0 {
-		s.fullSizeCredit, s.smallToGo = 0, 0
+		s.fullSizeCredit = 0
+		s.smallToGo = 0
 	}
 	return fullSize
 }

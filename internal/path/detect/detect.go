@@ -27,7 +27,7 @@ type Config struct {
 	FixedDSCP bool
 }
 
-// Options are what never does.
+// Options are the settings that stay the same for the life of a Set.
 type Options struct {
 	// Silent is for a peer that answers nothing. Only the MTU is then watched.
 	Silent  bool
@@ -63,11 +63,11 @@ type Set struct {
 	byKernel uint64
 	// lastByKernel is as in stepdown.Input.
 	lastByKernel uint64
-	// premises are those under which Data has gathered its evidence.
-	premises premises
+	// conditions are the state of the path while Data gathered its evidence. A change makes that evidence void.
+	conditions conditions
 }
 
-type premises struct {
+type conditions struct {
 	reason    keepalive.Reason
 	mtu       int
 	entropies *probing.Entropies
@@ -77,7 +77,8 @@ type premises struct {
 func New(o Options, cfg Config, now time.Time) *Set {
 	s := &Set{Prober: probing.NewBudgeted(o.Random, o.Limiter, now), cfg: cfg}
 	s.Steering = &probing.Steering{Label: cfg.Legs.Label, LabelSent: o.LabelSent}
-	if s.Inherited = o.Inherited; s.Inherited != nil {
+	s.Inherited = o.Inherited
+	if s.Inherited != nil {
 		s.PeerCounts = s.Inherited.PeerCounts
 	}
 	answered := s.Prober
@@ -110,7 +111,8 @@ func (s *Set) Findings() *record.Findings {
 
 // Reconfigure applies a new Config, and keeps what is known of the path.
 func (s *Set) Reconfigure(now time.Time, cfg Config) {
-	s.cfg, s.Steering.Label = cfg, cfg.Legs.Label
+	s.cfg = cfg
+	s.Steering.Label = cfg.Legs.Label
 	s.Keepalive.Reconfigure(now, cfg.Keepalive)
 	s.Legs.Reconfigure(now, cfg.Legs)
 	s.PathMTU.SetLinkMTU(now, cfg.LinkMTU)
@@ -122,7 +124,9 @@ func (s *Set) Report(now time.Time, t Traffic) {
 	was := s.reported
 	// The count of received packets falls if the device refuses one that has been counted.
 	received := max(t.ReceivedPackets, was.ReceivedPackets) - was.ReceivedPackets
-	s.Carried(now, t.Bytes-was.Bytes+headers*(t.Packets-was.Packets), t.ReceivedBytes-was.ReceivedBytes+headers*received)
+	sentBytes := t.Bytes - was.Bytes + headers*(t.Packets-was.Packets)
+	receivedBytes := t.ReceivedBytes - was.ReceivedBytes + headers*received
+	s.Carried(now, sentBytes, receivedBytes)
 	s.reported = t
 	s.Keepalive.Sent(now, t.Traffic)
 	s.PathMTU.Sent(now, t.Packets, t.Bytes)
@@ -135,7 +139,8 @@ func (s *Set) Count(packets, byKernel uint64) {
 	if byKernel != s.byKernel {
 		s.lastByKernel = packets
 	}
-	s.Counts.Sent, s.byKernel = packets, byKernel
+	s.Counts.Sent = packets
+	s.byKernel = byKernel
 }
 
 // Heard notes a request from the peer.
@@ -144,7 +149,7 @@ func (s *Set) Heard(now time.Time) {
 	s.Legs.Heard()
 }
 
-// Fault says what would make a tunnel with other paths shun this one.
+// Fault says what would make a tunnel with other paths avoid this one.
 func (s *Set) Fault(now time.Time) failover.Fault {
 	switch cause := s.Data.Verdict(now).Cause; {
 	case s.Failure.Others == nil:
@@ -165,9 +170,11 @@ func (s *Set) MayDropDSCP(now time.Time) bool {
 }
 
 func (s *Set) stepdownInput(now time.Time) stepdown.Input {
-	v, before := s.Keepalive.Verdict(), s.premises
-	s.premises = premises{v.Reason, s.MTU, s.Steering.Entropies}
-	in := stepdown.Input{LastByKernel: s.lastByKernel, Zero: v.SendZero, Changing: s.premises != before || !v.Up || s.Legs.Rerouting(now)}
+	v := s.Keepalive.Verdict()
+	before := s.conditions
+	s.conditions = conditions{reason: v.Reason, mtu: s.MTU, entropies: s.Steering.Entropies}
+	changing := s.conditions != before || !v.Up || s.Legs.Rerouting(now)
+	in := stepdown.Input{LastByKernel: s.lastByKernel, Zero: v.SendZero, Changing: changing}
 	switch {
 	case s.cfg.Legs.ReportOnly && s.Legs.Legs().Failure != reroute.None:
 		in.Legs = stepdown.Legs

@@ -13,20 +13,21 @@ import (
 )
 
 const (
-	// Even loss convicts one of the 63 code points with odds under 63 in 2^controls.
+	// A code point counts as dropped once this many unmarked probes, and none with it, have been answered.
+	// Loss that treats all alike then blames one of the 63 with odds under 63 in 2^controls.
 	controls = 20
 	// A loss that returns within calm is the same one.
 	calm = 5 * time.Minute
 )
 
-// Finder is not safe for concurrent use.
+// Finder searches one path for the code points that it drops. It is not safe for concurrent use.
 type Finder struct {
 	prober *probing.Prober
 	// lastLoss is when data was last being lost in a way that calls for a search.
 	lastLoss time.Time
-	// doubted are still to be compared, while searching is set.
-	doubted, dropped packet.DSCPSet
-	searching        bool
+	// suspects are still to be compared, while searching is set.
+	suspects, dropped packet.DSCPSet
+	searching         bool
 }
 
 // Attach returns a Finder that asks p for its probes. unexplained says whether marked data is being lost while probes pass.
@@ -57,24 +58,28 @@ func marked(flow uint32, dscp uint8) probing.Probe {
 }
 
 func (f *Finder) tryAll() {
-	f.doubted, f.dropped, f.searching = 0, 0, true
+	f.suspects = 0
+	f.dropped = 0
+	f.searching = true
 	round := &probing.Round{Purpose: probing.Burst, Done: func(time.Time, bool) { f.compareNext() }}
 	for dscp := uint8(1); dscp < packet.CodePoints; dscp++ {
-		f.doubted = f.doubted.With(dscp)
+		f.suspects = f.suspects.With(dscp)
 		round.Requests = append(round.Requests, probing.Request{
 			Probe:    marked(f.prober.Rand.Flow(), dscp),
-			Answered: func(time.Time, probing.Reply) { f.doubted = f.doubted.Without(dscp) },
+			Answered: func(time.Time, probing.Reply) { f.suspects = f.suspects.Without(dscp) },
 		})
 	}
 	f.prober.NewAsker().Ask(round)
 }
 
 func (f *Finder) compareNext() {
-	if f.searching = f.doubted != 0; !f.searching {
+	f.searching = f.suspects != 0
+	if !f.searching {
 		return
 	}
-	dscp, flow := f.doubted.First(), f.prober.Rand.Flow()
-	f.doubted = f.doubted.Without(dscp)
+	dscp := f.suspects.First()
+	flow := f.prober.Rand.Flow()
+	f.suspects = f.suspects.Without(dscp)
 	f.prober.Compare(&probing.Comparison{
 		Subject: marked(flow, dscp), Control: probing.Probe{Flow: flow}, Controls: controls, Purpose: probing.Burst, FirstRound: 2,
 		Done: func(_ time.Time, o probing.Outcome) {

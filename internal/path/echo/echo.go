@@ -56,7 +56,8 @@ type Prober struct {
 
 // New returns a Prober that has yet to learn the target's MAC address.
 func New(cfg Config) *Prober {
-	cfg.Source, cfg.Target = cfg.Source.WithZone(""), cfg.Target.WithZone("")
+	cfg.Source = cfg.Source.WithZone("")
+	cfg.Target = cfg.Target.WithZone("")
 	return &Prober{cfg: cfg}
 }
 
@@ -76,9 +77,11 @@ func (p *Prober) CoveredRequest(b []byte, nonce uint64, size int) []byte {
 
 func (p *Prober) request(b []byte, nonce uint64, size, ipLen int) []byte {
 	end := len(b) + size
-	kind, headerLen := byte(icmp6EchoRequest), ipv6Len
+	kind := byte(icmp6EchoRequest)
+	headerLen := ipv6Len
 	if p.cfg.Target.Is4() {
-		kind, headerLen = icmp4EchoRequest, ipv4Len
+		kind = icmp4EchoRequest
+		headerLen = ipv4Len
 	}
 	if p.cfg.TAP {
 		b = appendEthernet(b, p.destination(), p.cfg.MAC, etherTypeOf(p.cfg.Target))
@@ -117,7 +120,8 @@ func (p *Prober) Reply(inner []byte) (nonce uint64, ok bool) {
 	if m.source != p.cfg.Target || m.destination != p.cfg.Source {
 		return 0, false
 	}
-	if nonce, ok = p.echoNonce(m, icmp4EchoReply, icmp6EchoReply); !ok || !m.intact() {
+	nonce, ok = p.echoNonce(m, icmp4EchoReply, icmp6EchoReply)
+	if !ok || !m.intact() {
 		return 0, false
 	}
 	p.heard.Store(true)
@@ -140,15 +144,17 @@ func (p *Prober) Quoted(inner []byte) (nonce uint64, ok bool) {
 // would say to those, and returns nil for anything else.
 func (p *Prober) Answer(b, inner []byte) []byte {
 	m, ok := parseICMP(p.network(inner))
+	isRequest := ok && m.whole && m.body[0] == m.kind(icmp4EchoRequest, icmp6EchoRequest)
+	isForUs := m.destination == p.cfg.Source && !m.source.IsMulticast()
 	switch {
-	case ok && m.whole && m.body[0] == m.kind(icmp4EchoRequest, icmp6EchoRequest) &&
-		m.destination == p.cfg.Source && !m.source.IsMulticast() && m.intact():
+	case isRequest && isForUs && m.intact():
 		if p.cfg.TAP {
 			b = appendEthernet(b, [6]byte(inner[6:]), p.cfg.MAC, etherType(inner))
 		}
 		b = appendICMPHeader(b, m.destination, m.source, len(m.body), hopLimit)
 		start := len(b)
-		b = append(append(b, m.kind(icmp4EchoReply, icmp6EchoReply), 0, 0, 0), m.body[identifierOffset:]...)
+		b = append(b, m.kind(icmp4EchoReply, icmp6EchoReply), 0, 0, 0)
+		b = append(b, m.body[identifierOffset:]...)
 		seal(b[start:], m.destination, m.source)
 		return b
 	case p.cfg.TAP:

@@ -37,13 +37,17 @@ func parseICMP(ip []byte) (m icmpMessage, ok bool) {
 	var start, end int
 	switch {
 	case len(ip) >= ipv6Len && ip[0]>>4 == 6 && ip[6] == protocolICMP6:
-		start, end = ipv6Len, ipv6Len+int(binary.BigEndian.Uint16(ip[4:]))
-		m.source, m.destination = netip.AddrFrom16([16]byte(ip[8:])), netip.AddrFrom16([16]byte(ip[24:]))
+		start = ipv6Len
+		end = ipv6Len + int(binary.BigEndian.Uint16(ip[4:]))
+		m.source = netip.AddrFrom16([16]byte(ip[8:]))
+		m.destination = netip.AddrFrom16([16]byte(ip[24:]))
 		m.hopLimit = ip[7]
 	case len(ip) >= ipv4Len && ip[0]>>4 == 4 && ip[9] == protocolICMP4 &&
 		binary.BigEndian.Uint16(ip[6:])&fragmentBits == 0:
-		start, end = int(ip[0]&0x0F)*4, int(binary.BigEndian.Uint16(ip[2:]))
-		m.source, m.destination = netip.AddrFrom4([4]byte(ip[12:])), netip.AddrFrom4([4]byte(ip[16:]))
+		start = int(ip[0]&0x0F) * 4
+		end = int(binary.BigEndian.Uint16(ip[2:]))
+		m.source = netip.AddrFrom4([4]byte(ip[12:]))
+		m.destination = netip.AddrFrom4([4]byte(ip[16:]))
 	default:
 		return m, false
 	}
@@ -74,7 +78,8 @@ func seal(message []byte, source, destination netip.Addr) {
 func icmpChecksum(message []byte, source, destination netip.Addr) uint16 {
 	var pseudo uint64
 	if source.Is6() {
-		from, to := source.As16(), destination.As16()
+		from := source.As16()
+		to := destination.As16()
 		pseudo = packet.Sum(to[:], packet.Sum(from[:], uint64(len(message))+protocolICMP6))
 	}
 	return ^packet.Fold(packet.Sum(message, pseudo))
@@ -96,7 +101,9 @@ func etherTypeOf(a netip.Addr) uint16 {
 }
 
 func appendEthernet(b []byte, to, from [6]byte, etherType uint16) []byte {
-	return binary.BigEndian.AppendUint16(append(append(b, to[:]...), from[:]...), etherType)
+	b = append(b, to[:]...)
+	b = append(b, from[:]...)
+	return binary.BigEndian.AppendUint16(b, etherType)
 }
 
 // appendICMPHeader appends the IP header for an ICMP message of the addresses' family.
@@ -105,16 +112,23 @@ func appendICMPHeader(b []byte, source, destination netip.Addr, messageLen int, 
 		return appendIPv6(b, source, destination, protocolICMP6, messageLen, hops)
 	}
 	start := len(b)
-	b = binary.BigEndian.AppendUint16(append(b, 0x45, 0), uint16(ipv4Len+messageLen))
-	b = binary.BigEndian.AppendUint16(append(b, 0, 0), dontFragment)
-	b = appendAddr(appendAddr(append(b, hops, protocolICMP4, 0, 0), source), destination)
+	b = append(b, 0x45, 0) // version and header length; traffic class
+	b = binary.BigEndian.AppendUint16(b, uint16(ipv4Len+messageLen))
+	b = append(b, 0, 0) // identification
+	b = binary.BigEndian.AppendUint16(b, dontFragment)
+	b = append(b, hops, protocolICMP4, 0, 0) // The checksum is filled in below.
+	b = appendAddr(b, source)
+	b = appendAddr(b, destination)
 	binary.BigEndian.PutUint16(b[start+10:], ^packet.Fold(packet.Sum(b[start:], 0)))
 	return b
 }
 
 func appendIPv6(b []byte, source, destination netip.Addr, next byte, payloadLen int, hops byte) []byte {
-	b = binary.BigEndian.AppendUint16(append(b, 0x60, 0, 0, 0), uint16(payloadLen))
-	return appendAddr(appendAddr(append(b, next, hops), source), destination)
+	b = append(b, 0x60, 0, 0, 0) // version, traffic class and flow label
+	b = binary.BigEndian.AppendUint16(b, uint16(payloadLen))
+	b = append(b, next, hops)
+	b = appendAddr(b, source)
+	return appendAddr(b, destination)
 }
 
 func appendAddr(b []byte, a netip.Addr) []byte {

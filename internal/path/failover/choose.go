@@ -10,7 +10,11 @@ import (
 
 // A path that has failed must be healthy for firstHold before it is used again. That
 // doubles, up to longestHold, each time that it has to be left again within stableAfter.
-const firstHold, longestHold, stableAfter = 10 * time.Second, 10 * time.Minute, 5 * time.Minute
+const (
+	firstHold   = 10 * time.Second
+	longestHold = 10 * time.Minute
+	stableAfter = 5 * time.Minute
+)
 
 // Fault is what is wrong with a path, the gravest last.
 type Fault uint8
@@ -50,7 +54,7 @@ type Candidate struct {
 
 // Left notes that the tunnel has had to leave the path.
 func (c *Candidate) Left(now time.Time) {
-	c.hold.Forgive(now, stableAfter)
+	c.hold.ResetIfCalm(now, stableAfter)
 	c.hold.Start(now, firstHold, longestHold)
 }
 
@@ -67,7 +71,8 @@ func (c *Candidate) followHealth(now time.Time) {
 	case c.Fault == None && !wasHealthy:
 		c.healthySince = now
 	case c.Fault != None && wasHealthy:
-		c.healthySince, c.failed = time.Time{}, true
+		c.healthySince = time.Time{}
+		c.failed = true
 	}
 }
 
@@ -85,14 +90,16 @@ func compare(a, b *Candidate) int {
 // Choose returns the index of the path to send on, from a list in order of preference that is not empty.
 // current is the one in use, or -1. Call it whenever a Fault changes, and about once a second.
 //
-// Leaving is cheap, so it is hasty. The way back waits until the path has been steady.
+// Leaving a faulty path is cheap, so it happens at once. A return to a preferred path waits until that has been healthy for its hold-down.
 func Choose(now time.Time, list []*Candidate, current int) int {
 	peerIsGone := !slices.ContainsFunc(list, func(c *Candidate) bool { return c.Fault != Down })
 	for _, c := range list {
 		// An outage of all paths says nothing of any one, so they start as they do in a new tunnel.
-		if c.followHealth(now); peerIsGone {
-			c.Worked, c.failed = false, false
-			c.hold.Forgive(now, stableAfter)
+		c.followHealth(now)
+		if peerIsGone {
+			c.Worked = false
+			c.failed = false
+			c.hold.ResetIfCalm(now, stableAfter)
 		}
 	}
 	steady := slices.IndexFunc(list, func(c *Candidate) bool { return c.steady(now) })

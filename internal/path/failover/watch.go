@@ -19,16 +19,21 @@ import (
 )
 
 const (
-	// An answer is overdue after the round trip, and the keepalive interval or patience, whichever is less.
-	// Twice patience outlasts a typical queue that a burst fills at once.
-	patience = 120 * time.Millisecond
+	// An answer is overdue after the round trip, and the keepalive interval or maxAnswerDelay, whichever is less.
+	// Twice maxAnswerDelay outlasts a typical queue that a burst fills at once.
+	maxAnswerDelay = 120 * time.Millisecond
+
 	// A path is stalled once leastChecks in a row are overdue. A full link drops probes too, so it gets queuedChecks.
-	leastChecks, queuedChecks = 3, 24
+	leastChecks  = 3
+	queuedChecks = 24
+
 	// A path is unclean while it has lost uncleanLosses of its last 32 samples.
 	uncleanLosses = 5
+
 	// For probation after a failure, probes go out at random, trialGap apart on
 	// average. Keepalives are regular, and could miss every one of a flapping link's faults.
-	probation, trialGap = time.Minute, 700 * time.Millisecond
+	probation = time.Minute
+	trialGap  = 700 * time.Millisecond
 )
 
 // Others are the other paths of the same tunnels.
@@ -39,7 +44,7 @@ type Others interface {
 	AnsweredSince(time.Time) bool
 }
 
-// Watch is not safe for concurrent use.
+// Watch notices quickly that one path has stopped answering. It is not safe for concurrent use.
 type Watch struct {
 	// Others is nil if there are none. The Watch then sends nothing.
 	Others Others
@@ -61,11 +66,11 @@ type silence struct {
 	// alarmed skips the wait before the first check.
 	alarmed bool
 	checks  int
-	// witnessed says that another path has been answered meanwhile.
-	witnessed bool
-	// next is when the next check is due. verdict, once enough have been sent, is when the last is overdue.
-	next, verdict time.Time
-	stalled       bool
+	// othersAnswered says that another path has been answered meanwhile.
+	othersAnswered bool
+	// next is when the next check is due. stallDeadline is set once enough have been sent: with no answer by then, the path is stalled.
+	next, stallDeadline time.Time
+	stalled             bool
 }
 
 // Attach returns a Watch that asks p for its probes.
@@ -74,7 +79,8 @@ func Attach(p *probing.Prober) *Watch {
 	p.Attach(probing.Detector{
 		Advance: w.advance,
 		Answered: func(_ time.Time, r probing.Reply) {
-			if w.silence = (silence{}); r.Sample {
+			w.silence = (silence{})
+			if r.Sample {
 				w.losses <<= 1
 			}
 		},
@@ -91,7 +97,10 @@ func Attach(p *probing.Prober) *Watch {
 func (w *Watch) Prompt() { w.prompted = true }
 
 // Alarm says that data which was arriving steadily has stopped.
-func (w *Watch) Alarm() { w.prompted, w.silence.alarmed = true, true }
+func (w *Watch) Alarm() {
+	w.prompted = true
+	w.silence.alarmed = true
+}
 
 // Stalled reports whether the answers have stopped, though the peer answers on another path.
 func (w *Watch) Stalled() bool { return w.silence.stalled }
@@ -112,8 +121,10 @@ func (w *Watch) advance(now time.Time) (next time.Time) {
 	if w.wasUp && p.Down || w.silence.stalled {
 		w.failed = now
 	}
-	if w.wasUp = !p.Down; w.Others == nil || p.Down {
-		w.silence, w.prompted = silence{}, false
+	w.wasUp = !p.Down
+	if w.Others == nil || p.Down {
+		w.silence = silence{}
+		w.prompted = false
 		return next
 	}
 	if w.prompted {
@@ -134,25 +145,31 @@ func (w *Watch) advance(now time.Time) (next time.Time) {
 }
 
 func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
-	p, s := w.prober, &w.silence
-	wait := p.RTT.Smoothed() + 4*p.RTT.Variation() + min(p.Interval, patience)
+	p := w.prober
+	s := &w.silence
+	wait := p.RTT.Smoothed() + 4*p.RTT.Variation() + min(p.Interval, maxAnswerDelay)
 	if s.checks == 0 && !s.alarmed {
 		s.next = since.Add(wait)
 	}
-	switch s.verdict = p.Excused(s.verdict); {
+	s.stallDeadline = p.ExtendDeadline(s.stallDeadline)
+	switch {
 	case s.stalled:
 		return next // Keepalives go on, and will find it again.
-	case !s.verdict.IsZero():
-		if s.stalled = !now.Before(s.verdict); s.stalled {
+	case !s.stallDeadline.IsZero():
+		s.stalled = !now.Before(s.stallDeadline)
+		if s.stalled {
 			p.Decided("found the path stalled, while another answers", "silent_for", now.Sub(since).String(), "checks_lost", s.checks)
 			return next
 		}
-		return s.verdict
+		return s.stallDeadline
 	case now.Before(s.next):
 		return s.next
 	}
+	if !s.othersAnswered {
+		s.othersAnswered = w.Others.AnsweredSince(since)
+	}
 	// If there is data to move, the first check prompts the others in any case, to learn which of them have failed too.
-	if s.witnessed = s.witnessed || w.Others.AnsweredSince(since); !s.witnessed || s.checks == 0 && p.Busy() {
+	if !s.othersAnswered || s.checks == 0 && p.Busy() {
 		w.Others.Prompt()
 	}
 	// Every other check goes the way that last worked, since a dead leg is no reason to leave the path.
@@ -161,10 +178,12 @@ func (w *Watch) followSilence(now, since time.Time) (next time.Time) {
 	if p.RTT.Queued() && p.Busy() {
 		needed = queuedChecks
 	}
-	if s.checks++; s.checks >= needed && s.witnessed {
-		s.verdict = now.Add(wait)
-		return s.verdict
+	s.checks++
+	if s.checks >= needed && s.othersAnswered {
+		s.stallDeadline = now.Add(wait)
+		return s.stallDeadline
 	}
-	s.next = now.Add(wait / leastChecks << min(max(s.checks-needed, 0), 5))
+	doublings := min(max(s.checks-needed, 0), 5)
+	s.next = now.Add((wait / leastChecks) << doublings)
 	return s.next
 }

@@ -10,23 +10,32 @@ import (
 const (
 	// Counts ride on keepalives. While data flows they are also asked for as often as its budget
 	// pays for, but countGap apart, and once in maxCountGap whatever the budget.
-	countGap, maxCountGap = 40 * time.Millisecond, 1100 * time.Millisecond
+	countGap    = 40 * time.Millisecond
+	maxCountGap = 1100 * time.Millisecond
+
 	// Every zeroEvery'th has a zero checksum, while data does.
 	zeroEvery = 3
 	// After a pause of burstPause, new data is left to be noticed by the caller.
 	burstPause = 300 * time.Millisecond
 	// A reading that shows new loss is checked after confirmGap.
 	confirmGap = 5 * time.Millisecond
+
 	// CloseGap spaces the counts while a loss is examined, which is until freshFor after the last.
-	CloseGap, freshFor = 100 * time.Millisecond, 3 * time.Second
+	CloseGap = 100 * time.Millisecond
+	freshFor = 3 * time.Second
+
 	// UnknownAfter is how long data may go uncounted before its loss is unknown. The same holds
 	// if counts wait in a queue for lateAfter. They must then come in time for timelyFor.
-	UnknownAfter, lateAfter, timelyFor = 3500 * time.Millisecond, 2 * time.Second, 6 * time.Second
+	UnknownAfter = 3500 * time.Millisecond
+	lateAfter    = 2 * time.Second
+	timelyFor    = 6 * time.Second
+
 	// A peer that has paused answers its backlog within backlogTime. That shows no queue on the path.
 	backlogTime = 400 * time.Millisecond
 
 	// Losing nearly all of severePackets in a row, for severeFor, is a new fault even on a path that was lossy before.
-	severePackets, severeFor = 8, 800 * time.Millisecond
+	severePackets = 8
+	severeFor     = 800 * time.Millisecond
 )
 
 // Exchange asks the peer for its counts, and tells the path's detectors of lost data.
@@ -43,17 +52,17 @@ type Exchange struct {
 	asker    *probing.Asker
 	request  *probing.Round
 	requests int
-	// doubted is set when a reading needs another soon.
-	doubted bool
+	// needsConfirming is set when a reading needs another soon.
+	needsConfirming bool
 	// lastRead is when the request of the latest reading was sent, and lastLoss when new loss was last seen.
 	lastRead, lastLoss time.Time
 	// uncountedSince is when data was first sent whose fate is not known. It is unset if there is none.
 	uncountedSince time.Time
 	// lastLate is when counts last came too late. They have all waited in a queue since lateSince, if that is set.
 	lastLate, lateSince time.Time
-	// blackout is the latest run of data of which nearly all was lost. granted says that one has counted as a new fault.
-	blackout Interval
-	granted  bool
+	// blackout is the latest run of data of which nearly all was lost. blackoutReported says that one has counted as a new fault.
+	blackout         Interval
+	blackoutReported bool
 }
 
 // NewExchange attaches an Exchange to a path's prober.
@@ -65,8 +74,11 @@ func NewExchange(p *probing.Prober) *Exchange {
 
 // Unanswered reports whether data is being sent, and the counts that would measure its loss do not come in time.
 func (e *Exchange) Unanswered(now time.Time) bool {
-	since := e.uncountedSince
-	return !since.IsZero() && now.Sub(since) > UnknownAfter || now.Sub(e.lastLate) < timelyFor
+	return e.uncountedTooLong(now) || now.Sub(e.lastLate) < timelyFor
+}
+
+func (e *Exchange) uncountedTooLong(now time.Time) bool {
+	return !e.uncountedSince.IsZero() && now.Sub(e.uncountedSince) > UnknownAfter
 }
 
 // Fresh reports whether data has only just been lost.
@@ -74,7 +86,8 @@ func (e *Exchange) Fresh(now time.Time) bool { return now.Sub(e.lastLoss) < fres
 
 func (e *Exchange) advance(now time.Time) time.Time {
 	p := e.prober
-	if p.WantCounts = p.PeerCounts && !p.Down && !e.Settled(e.Sent); !p.WantCounts || p.Held {
+	p.WantCounts = p.PeerCounts && !p.Down && !e.Settled(e.Sent)
+	if !p.WantCounts || p.Held {
 		e.asker.Cancel()
 		if !p.Down || e.Settled(e.Sent) {
 			e.uncountedSince = time.Time{}
@@ -95,7 +108,8 @@ func (e *Exchange) advance(now time.Time) time.Time {
 	purpose, due := e.nextRequest(now, last)
 	switch {
 	case e.request.Waiting():
-		if e.request.Purpose = purpose; purpose != probing.Counts || !p.SendZero {
+		e.request.Purpose = purpose
+		if purpose != probing.Counts || !p.SendZero {
 			e.request.Requests[0].Zero = false
 		}
 		return probing.Latest(last.Add(maxCountGap), now.Add(countGap))
@@ -106,7 +120,8 @@ func (e *Exchange) advance(now time.Time) time.Time {
 	e.requests++
 	zero := p.SendZero && purpose == probing.Counts && e.requests%zeroEvery == 0
 	request := probing.Request{Probe: probing.Probe{Flow: p.Rand.Flow(), Counted: true, Zero: zero}, Sample: true}
-	e.request, e.doubted = e.asker.Ask(&probing.Round{Purpose: purpose, Requests: []probing.Request{request}}), false
+	e.request = e.asker.Ask(&probing.Round{Purpose: purpose, Requests: []probing.Request{request}})
+	e.needsConfirming = false
 	return now.Add(maxCountGap)
 }
 
@@ -119,7 +134,7 @@ func (e *Exchange) nextRequest(now, last time.Time) (probing.Purpose, time.Time)
 		return probing.Burst, last.Add(CloseGap)
 	case e.Fresh(now) && e.Examining:
 		return probing.Suspicion, last.Add(CloseGap)
-	case e.doubted || e.request.Waiting() && e.request.Purpose == probing.Confirm:
+	case e.needsConfirming || e.request.Waiting() && e.request.Purpose == probing.Confirm:
 		return probing.Confirm, last.Add(confirmGap)
 	}
 	return probing.Counts, last.Add(countGap)
@@ -134,7 +149,8 @@ func (e *Exchange) answered(now time.Time, r probing.Reply) {
 	} else if e.lateSince.IsZero() {
 		e.lateSince = now
 	}
-	if since := e.uncountedSince; !since.IsZero() && now.Sub(since) > UnknownAfter || !e.lateSince.IsZero() && now.Sub(e.lateSince) > backlogTime {
+	queued := !e.lateSince.IsZero() && now.Sub(e.lateSince) > backlogTime
+	if e.uncountedTooLong(now) || queued {
 		e.lastLate = now
 	}
 	e.lastRead = r.Sent
@@ -142,19 +158,24 @@ func (e *Exchange) answered(now time.Time, r probing.Reply) {
 	if !e.uncountedSince.IsZero() {
 		e.uncountedSince = probing.Latest(e.uncountedSince, e.settled.at)
 	}
-	e.doubted = e.Doubtful() && !e.Fresh(now)
+	e.needsConfirming = e.Doubtful() && !e.Fresh(now)
 	if !settled {
 		return
 	}
-	if e.blackout = e.blackout.Join(i); i.Unexplained() < 0.8*i.Sent() {
+	e.blackout = e.blackout.Join(i)
+	if i.Unexplained() < 0.8*i.Sent() {
 		e.blackout = Interval{}
-	} else if !e.granted && e.blackout.Lost >= severePackets && e.blackout.Duration >= severeFor {
-		e.granted = true
+	} else if !e.blackoutReported && e.blackout.Lost >= severePackets && e.blackout.Duration >= severeFor {
+		e.blackoutReported = true
 		e.prober.NewFault()
 	}
 	if lost := i.Unexplained(); lost >= 0.5 {
-		e.granted, e.lastLoss = e.granted && now.Sub(e.lastLoss) < time.Minute, now
-		e.prober.DataLost(now, int(lost+0.5), min(encap.OuterLen+encap.BaseLen+i.LostSize(), e.prober.MTU))
+		if now.Sub(e.lastLoss) >= time.Minute {
+			e.blackoutReported = false
+		}
+		e.lastLoss = now
+		outerSize := min(encap.OuterLen+encap.BaseLen+i.LostSize(), e.prober.MTU)
+		e.prober.DataLost(now, int(lost+0.5), outerSize)
 	}
 	if e.Observe != nil {
 		e.Observe(now, i)

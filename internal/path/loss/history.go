@@ -8,12 +8,18 @@ import (
 const (
 	// Threshold is the least share of loss that is examined, or warned of. TCP loses less to ordinary congestion.
 	Threshold = 0.05
+
 	// The share is that of the last window. With fewer than leastSample packets, a loss says too little.
-	window, leastSample = 10 * time.Second, 5
+	window      = 10 * time.Second
+	leastSample = 5
+
 	// Loss is lasting once lastingSeconds of data in a row have had it. So is loss that
 	// comes and goes, if it takes recurringShare of the window.
-	lastingSeconds, recurringShare = 3, 0.08
-	// Packets a second apart must not share a second, although readings jitter.
+	lastingSeconds = 3
+	recurringShare = 0.08
+
+	// Loss is counted in bins of about a second. A bin may be a little shorter, so that packets
+	// a second apart fall into different bins although the times of readings jitter.
 	shortestBin = 850 * time.Millisecond
 )
 
@@ -40,7 +46,10 @@ func (h *History) record(now time.Time, i Interval, fall float64) {
 		h.seconds[0] = second{began: now}
 	}
 	s := &h.seconds[0]
-	s.sent, s.lost, s.noise, s.beyondNoise = s.sent+i.Sent(), s.lost+i.Lost, max(s.noise, fall), s.beyondNoise+i.Lost-i.Noise
+	s.sent += i.Sent()
+	s.lost += i.Lost
+	s.noise = max(s.noise, fall)
+	s.beyondNoise = s.beyondNoise + i.Lost - i.Noise
 }
 
 func (h *History) recent(now time.Time) []second {
@@ -61,7 +70,9 @@ func (h *History) Share(now time.Time) (share float64, known bool) {
 func shareOf(seconds []second) (share, lost float64) {
 	var sent, noise float64
 	for _, s := range seconds {
-		sent, lost, noise = sent+s.sent, lost+s.lost, max(noise, s.noise)
+		sent += s.sent
+		lost += s.lost
+		noise = max(noise, s.noise)
 	}
 	// A lost packet stays lost, so a fall in the deficit shows how far packets in flight can mislead.
 	if sent == 0 || lost <= noise {
@@ -74,7 +85,8 @@ func shareOf(seconds []second) (share, lost float64) {
 func (h *History) Lasting(now time.Time) float64 {
 	seconds := h.recent(now)
 	// The newest second is not over, so it may lengthen a run of lossy ones but does not end it.
-	run, runs := 0, 0
+	run := 0
+	runs := 0
 	for i, s := range seconds {
 		if s.lossy() && (i == 0 || !seconds[i-1].lossy()) {
 			runs++
@@ -89,7 +101,8 @@ func (h *History) Lasting(now time.Time) float64 {
 	}
 	// Under heavy loss the counts come seldom, so a run may be long with few seconds in it.
 	long := run > 1 && seconds[0].lossy() && seconds[0].began.Sub(seconds[run-1].began) >= (lastingSeconds-1)*shortestBin
-	if share, lost := shareOf(seconds); (runs > 1 || long) && share >= recurringShare && lost >= lastingSeconds {
+	recurring := runs > 1 || long
+	if share, lost := shareOf(seconds); recurring && share >= recurringShare && lost >= lastingSeconds {
 		return share
 	}
 	return 0

@@ -30,38 +30,50 @@ type allowance struct{ base, share, depth float64 }
 // each nearly as large as a small request. Such a path uses Counts, Confirm and Routine
 // if its peer counts, and otherwise Routine, Sweep and Recheck.
 var allowances = [purposes]allowance{
-	Counts:     {0, 0.016, 400},
-	Confirm:    {0, 0.003, 0},
-	Routine:    {260, 0.01, 1500},
-	Sweep:      {0, 0.008, 3000},
-	Recheck:    {200, 0.022, 6000},
-	Suspicion:  {0, 0.035, 0},
-	Burst:      {1000, 0.05, 4 << 20},
-	Validation: {1000, 0, 192 << 10},
+	Counts:     {share: 0.016, depth: 400},
+	Confirm:    {share: 0.003},
+	Routine:    {base: 260, share: 0.01, depth: 1500},
+	Sweep:      {share: 0.008, depth: 3000},
+	Recheck:    {base: 200, share: 0.022, depth: 6000},
+	Suspicion:  {share: 0.035},
+	Burst:      {base: 1000, share: 0.05, depth: 4 << 20},
+	Validation: {base: 1000, depth: 192 << 10},
 }
 
 const (
-	savedSeconds, maxSaved = 5, 256 << 10
+	// An allowance saves up to savedSeconds of its share of the data, and at most maxSaved bytes.
+	savedSeconds = 5
+	maxSaved     = 256 << 10
+
 	// A fault may stall the data, so savings outlast it by a few savedDecays.
 	savedDecay = 2 * time.Second
 	// While data waits in a queue, every share is this much of itself, and nothing may burst.
 	yieldFactor = 0.25
+
 	// A trickle earns too little to look into a loss, so Confirm, Sweep and Suspicion
 	// may put Routine in debt by overdraft. Keepalives may by maxDebt.
-	overdraft, maxDebt = 1500, 6000
+	overdraft = 1500
+	maxDebt   = 6000
+
 	// A validation that is not answered has met a policer or a full link. Each such round
 	// costs silentCost more, and the allowance gains nothing within validationCalm of a loss.
-	silentCost, validationCalm = 2000, 10 * time.Second
+	silentCost     = 2000
+	validationCalm = 10 * time.Second
+
 	// TCP drains its queue now and then. Validation is in no hurry, and leaves
 	// the link to it for validationYield after seeing a queue of longQueue.
-	validationYield, longQueue = 5 * time.Second, 60 * time.Millisecond
+	validationYield = 5 * time.Second
+	longQueue       = 60 * time.Millisecond
+
 	// plainSize and countedSize are those of the smallest requests.
-	plainSize, countedSize = 127, 186
+	plainSize   = 127
+	countedSize = 186
 
 	// A new fault gets a grant for its suspicions: grantBytes, and a second's worth of
 	// data, for grantTime. A fault is new if nothing has been lost for grantCalm.
-	grantBytes           = 64 << 10
-	grantTime, grantCalm = 10 * time.Second, time.Minute
+	grantBytes = 64 << 10
+	grantTime  = 10 * time.Second
+	grantCalm  = time.Minute
 )
 
 // budget decides when each probe of a path may be sent.
@@ -101,15 +113,19 @@ func (p *Prober) Carried(now time.Time, sent, received uint64) {
 	b.refill(now)
 	// The rates are averages over about a second.
 	seconds := now.Sub(b.read).Seconds()
-	kept, span := max(1-seconds, 0), max(seconds, 1)
-	b.sendRate, b.receiveRate, b.read = b.sendRate*kept+float64(sent)/span, b.receiveRate*kept+float64(received)/span, now
+	kept := max(1-seconds, 0)
+	span := max(seconds, 1)
+	b.sendRate = b.sendRate*kept + float64(sent)/span
+	b.receiveRate = b.receiveRate*kept + float64(received)/span
+	b.read = now
 }
 
 // NewFault restores the grant and the allowance for validation,
 // because the loss so far has been explained, or has become much worse.
 func (p *Prober) NewFault() {
 	if p.budget != nil {
-		p.budget.lastTrouble, p.budget.balance[Validation] = time.Time{}, allowances[Validation].depth
+		p.budget.lastTrouble = time.Time{}
+		p.budget.balance[Validation] = allowances[Validation].depth
 	}
 }
 
@@ -130,8 +146,10 @@ func (b *budget) yielding() bool { return b.window.queued() && b.prober.Busy() }
 
 // income returns what an allowance gains in a second, and the part of that which data earns.
 func (b *budget) income(purpose Purpose) (total, earned float64) {
-	a, p := allowances[purpose], b.prober
-	if earned = a.share * b.sendRate; purpose == Suspicion {
+	a := allowances[purpose]
+	p := b.prober
+	earned = a.share * b.sendRate
+	if purpose == Suspicion {
 		earned = a.share * max(b.sendRate, b.receiveRate) // The peer's data may crowd out our answers.
 	}
 	if b.yielding() {
@@ -153,7 +171,8 @@ func (b *budget) refill(now time.Time) {
 	seconds := now.Sub(b.filled).Seconds()
 	for purpose := range purposes {
 		total, earned := b.income(purpose)
-		balance, full := &b.balance[purpose], allowances[purpose].depth+min(savedSeconds*earned, maxSaved)
+		balance := &b.balance[purpose]
+		full := allowances[purpose].depth + min(savedSeconds*earned, maxSaved)
 		if *balance > full {
 			*balance -= (*balance - full) * min(seconds/savedDecay.Seconds(), 1)
 		} else {
@@ -169,7 +188,8 @@ func (b *budget) noteTrouble(now time.Time) {
 		return
 	}
 	if now.Sub(b.lastTrouble) > grantCalm {
-		b.grant, b.grantEnds = grantBytes+b.sendRate, now.Add(grantTime)
+		b.grant = grantBytes + b.sendRate
+		b.grantEnds = now.Add(grantTime)
 	}
 	b.lastTrouble = now
 }
@@ -195,17 +215,19 @@ func (b *budget) payer(now time.Time, purpose Purpose) (balance *float64, second
 		return max(least-b.balance[purpose], 0) / max(income, 1e-3)
 	}
 	seconds = until(purpose, 0)
-	if borrowed := until(Routine, -overdraft); (purpose == Confirm || purpose == Sweep || purpose == Suspicion) && borrowed < seconds {
+	mayBorrow := purpose == Confirm || purpose == Sweep || purpose == Suspicion
+	if borrowed := until(Routine, -overdraft); mayBorrow && borrowed < seconds {
 		return &b.balance[Routine], borrowed
 	}
 	return &b.balance[purpose], seconds
 }
 
-// take pays for a probe and returns now, or else returns when to ask again.
+// take charges the budget for a probe and returns now, or else returns when to ask again.
 // A balance may go below zero by one probe or pair, so that no size waits for ever.
 func (b *budget) take(now time.Time, f *flight) time.Time {
 	b.refill(now)
-	q, purpose := f.request, f.round.Purpose
+	q := f.request
+	purpose := f.round.Purpose
 	size := b.size(q)
 	if purpose == Keepalive {
 		cost := size * min(float64(b.prober.Interval)/float64(shortestUnit), 1) // More keepalives than that come on top of the budget.
@@ -215,7 +237,8 @@ func (b *budget) take(now time.Time, f *flight) time.Time {
 	}
 	balance, seconds := b.payer(now, purpose)
 	if q.Counted && b.balance[Counts] >= 0 {
-		balance, seconds = &b.balance[Counts], 0
+		balance = &b.balance[Counts]
+		seconds = 0
 	}
 	if seconds > 0 && !q.second {
 		const longest = 60 // seconds; new data or a new answer makes the Prober look sooner
@@ -237,8 +260,10 @@ func (b *budget) take(now time.Time, f *flight) time.Time {
 	} else {
 		*balance -= size
 	}
-	if f.place = b.window.pass(size); paced {
+	if paced {
 		f.place = b.window.add(now, size)
+	} else {
+		f.place = b.window.pass(size)
 	}
 	return now
 }

@@ -5,9 +5,12 @@ import "time"
 const (
 	// Nearly every suspicion is ordinary loss, so rounds stay small until a third
 	// of the controls have come back alone, or fewer if they are full-size. Later rounds may spend a burst.
-	secondRound, laterRound = 3, 10
+	secondRound = 3
+	laterRound  = 10
+
 	// A flow that loses both kinds is given up after maxSilentRounds in a row, or maxPairs in all.
-	maxSilentRounds, maxPairs = 4, 72
+	maxSilentRounds = 4
+	maxPairs        = 72
 )
 
 // Outcome is the result of a Comparison.
@@ -20,7 +23,7 @@ const (
 	Silent                // too little was answered to tell
 )
 
-// Comparison asks whether a path refuses one kind of probe. It sends that kind, the subject, in
+// Comparison asks whether a path drops one kind of probe. It sends that kind, the subject, in
 // pairs with a control that differs in one respect. Loss that treats the two alike
 // fails the subject with odds under 2^-Controls, whatever its rate and pattern.
 type Comparison struct {
@@ -34,8 +37,8 @@ type Comparison struct {
 
 	*Asker
 	pairs, answers, silentRounds int
-	// overdue is when the first subject counts as lost. A path may be slower with the subject.
-	overdue time.Time
+	// lossDeadline is when the first subject counts as lost. A path may be slower with the subject.
+	lossDeadline time.Time
 }
 
 // Compare starts a Comparison, which its Cancel method stops.
@@ -46,9 +49,11 @@ func (p *Prober) Compare(c *Comparison) *Comparison {
 }
 
 func (c *Comparison) ask() {
-	round, pairs := &Round{Purpose: c.Purpose}, c.FirstRound
+	round := &Round{Purpose: c.Purpose}
+	pairs := c.FirstRound
 	if 3*c.answers >= c.Controls || c.Subject.FullSize && c.answers > secondRound {
-		round.Purpose, pairs = max(c.Purpose, Burst), laterRound
+		round.Purpose = max(c.Purpose, Burst)
+		pairs = laterRound
 	} else if c.answers > 0 {
 		pairs = secondRound
 	}
@@ -57,11 +62,14 @@ func (c *Comparison) ask() {
 		round.Requests = c.prober.Pair(round.Requests, subject, Request{Probe: c.Control, Answered: Count(&c.answers)})
 	}
 	round.Done = func(now time.Time, heard bool) {
-		if c.pairs += pairs; c.overdue.IsZero() && heard {
-			c.overdue = round.lastSent.Add(c.prober.RTT.Timeout())
+		c.pairs += pairs
+		if c.lossDeadline.IsZero() && heard {
+			c.lossDeadline = round.lastSent.Add(c.prober.RTT.Timeout())
 		}
-		if c.silentRounds++; heard {
+		if heard {
 			c.silentRounds = 0
+		} else {
+			c.silentRounds++
 		}
 		c.step(now)
 	}
@@ -71,7 +79,7 @@ func (c *Comparison) ask() {
 func (c *Comparison) step(now time.Time) {
 	switch {
 	case c.answers >= c.Controls:
-		c.At(Latest(c.overdue, now), func(now time.Time) { c.finish(now, Failed) })
+		c.At(Latest(c.lossDeadline, now), func(now time.Time) { c.finish(now, Failed) })
 	case c.silentRounds == maxSilentRounds || c.pairs >= maxPairs:
 		c.finish(now, Silent)
 	default:

@@ -44,7 +44,7 @@ type Probe struct {
 	TrafficClass uint8
 	// Counted asks the peer for its counts of data.
 	Counted bool
-	// Overdue marks a keepalive to a peer that may have lost track of us.
+	// Overdue marks a keepalive on a path that is down, or that repeats an unanswered one. The peer may have lost track of our address.
 	Overdue bool
 	// Introduce tells such a peer where the tunnel with this VNI is. Without it, the caller picks the VNI.
 	Introduce bool
@@ -67,7 +67,7 @@ type Reply struct {
 	// Serial is the probe's place in the order of sending.
 	Serial uint64
 	Sent   time.Time
-	// Sample is that of the Request.
+	// Sample repeats Request.Sample of the probe that was answered.
 	Sample bool
 }
 
@@ -118,7 +118,7 @@ type Prober struct {
 	lastAnswer, lastLoss, lastCounted time.Time
 	// awaitedSince is when a keepalive or a count was first asked for after the last answer, if one has been.
 	awaitedSince time.Time
-	excuse       excuse
+	extension    extension
 	// Data has been lost, with no long pause, from dataLossBegan to lastDataLoss.
 	dataLossBegan, lastDataLoss time.Time
 	// budget is nil if nothing is held back.
@@ -127,6 +127,7 @@ type Prober struct {
 	detectorsDue, budgetDue time.Time
 }
 
+// flight is a probe that has been sent, and not yet answered.
 type flight struct {
 	request *Request
 	round   *Round
@@ -192,11 +193,14 @@ func (p *Prober) advance(now time.Time) {
 func (p *Prober) release(now time.Time) (Probe, bool) {
 	p.budgetDue = time.Time{}
 	for i, r := range p.rounds {
-		if !r.live() || r.sent == len(r.Requests) || p.Held && r.Purpose != Keepalive {
+		held := p.Held && r.Purpose != Keepalive
+		if !r.Waiting() || held {
 			continue
 		}
 		q := &r.Requests[r.sent]
-		q.Counted = q.Counted || r.Purpose == Keepalive && p.WantCounts && now.Sub(p.lastCounted) >= recountGap
+		if r.Purpose == Keepalive && p.WantCounts && now.Sub(p.lastCounted) >= recountGap {
+			q.Counted = true
+		}
 		f := flight{request: q, round: r, sent: now}
 		if p.budget != nil {
 			if due := p.budget.take(now, &f); due.After(now) {
@@ -205,17 +209,20 @@ func (p *Prober) release(now time.Time) (Probe, bool) {
 			}
 		}
 		p.serial++
-		q.Nonce, f.serial = p.Rand.Uint64(), p.serial
+		q.Nonce = p.Rand.Uint64()
+		f.serial = p.serial
 		if p.Steering != nil {
 			p.steer(now, q, r)
 		}
-		if p.flights = append(p.flights, f); q.Counted {
+		p.flights = append(p.flights, f)
+		if q.Counted {
 			p.lastCounted = now
 		}
 		if p.awaitedSince.IsZero() && r.Purpose <= Confirm {
 			p.awaitedSince = now
 		}
-		if r.probeSent(now, &p.RTT); r.Waiting() && !r.Requests[r.sent].second && r.Purpose == Suspicion {
+		r.probeSent(now, &p.RTT)
+		if r.Waiting() && !r.Requests[r.sent].second && r.Purpose == Suspicion {
 			p.rounds = append(slices.Delete(p.rounds, i, i+1), r)
 		}
 		return q.Probe, true
@@ -231,8 +238,10 @@ func (p *Prober) Answered(now time.Time, a Answer) bool {
 		return false
 	}
 	f := p.flights[i]
-	p.flights, p.lastAnswer = slices.Delete(p.flights, i, i+1), now
-	p.awaitedSince, p.excuse = time.Time{}, excuse{}
+	p.flights = slices.Delete(p.flights, i, i+1)
+	p.lastAnswer = now
+	p.awaitedSince = time.Time{}
+	p.extension = extension{}
 	p.RTT.sample(now, max(now.Sub(f.sent), 0))
 	if p.budget != nil {
 		p.budget.answered(now, &f)
@@ -240,7 +249,7 @@ func (p *Prober) Answered(now time.Time, a Answer) bool {
 	if p.Steering != nil {
 		p.Steering.answered(f.request)
 	}
-	reply := Reply{a, f.serial, f.sent, f.request.Sample}
+	reply := Reply{Answer: a, Serial: f.serial, Sent: f.sent, Sample: f.request.Sample}
 	for _, d := range p.detectors {
 		if d.Answered != nil {
 			d.Answered(now, reply)
@@ -261,7 +270,7 @@ func (p *Prober) Quoted(now time.Time, quote []byte) bool {
 	})
 }
 
-// Serial is that of the latest probe to be sent.
+// Serial returns the serial number of the latest probe to be sent. Probes are numbered from 1, in the order of sending.
 func (p *Prober) Serial() uint64 { return p.serial }
 
 // LastCounted is when counts were last asked for.
@@ -276,7 +285,8 @@ func (p *Prober) DataLost(now time.Time, packets, size int) {
 		p.Decided("looking into lost data", "packets", packets, "size", size)
 		p.dataLossBegan = now
 	}
-	p.lastDataLoss, p.RTT.lossy = now, true
+	p.lastDataLoss = now
+	p.RTT.lossy = true
 	p.budget.noteTrouble(now)
 	for _, d := range p.detectors {
 		if d.DataLost != nil {
@@ -292,7 +302,8 @@ func (p *Prober) LossGap(first time.Duration) time.Duration {
 }
 
 func (p *Prober) sampleLost(now time.Time, q *Request, silent bool) {
-	if p.lastLoss = now; q.FullSize {
+	p.lastLoss = now
+	if q.FullSize {
 		q.Size = p.MTU
 	}
 	p.budget.noteTrouble(now)

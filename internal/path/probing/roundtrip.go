@@ -5,13 +5,15 @@ import "time"
 const (
 	// firstTimeout applies until a round trip has been measured (RFC 6298 §2.1).
 	firstTimeout = time.Second
-	// stall allows for a busy peer that is slow to be scheduled.
-	stall = 200 * time.Millisecond
+	// schedulingDelay allows for a busy peer that is slow to be scheduled.
+	schedulingDelay = 200 * time.Millisecond
 	// minSpread is the least by which answers to one burst may trail each other.
 	minSpread = 10 * time.Millisecond
+
 	// The shortest round trip is remembered for one to two epochs. Loss suggests
 	// a queue that never drains, so an epoch with loss is longer.
-	cleanEpoch, lossyEpoch = 30 * time.Second, 5 * time.Minute
+	cleanEpoch = 30 * time.Second
+	lossyEpoch = 5 * time.Minute
 )
 
 // RoundTrip estimates a round-trip time and its variation, as in RFC 6298.
@@ -29,7 +31,9 @@ func (r *RoundTrip) sample(now time.Time, d time.Duration) {
 		*r = RoundTrip{smoothed: d, variation: d / 8, shortest: [2]time.Duration{d, d}, epoch: now}
 		return
 	case age > lossyEpoch || age > cleanEpoch && !r.lossy:
-		r.shortest, r.epoch, r.lossy = [2]time.Duration{d, r.shortest[0]}, now, false
+		r.shortest = [2]time.Duration{d, r.shortest[0]}
+		r.epoch = now
+		r.lossy = false
 	}
 	r.shortest[0] = min(r.shortest[0], d)
 	r.variation += ((r.smoothed - d).Abs() - r.variation) / 4
@@ -52,7 +56,7 @@ func (r *RoundTrip) Base() time.Duration { return min(r.shortest[0], r.shortest[
 func (r *RoundTrip) Spread() time.Duration { return minSpread + 4*r.variation }
 
 // Grace is how long to wait for a straggler before acting on its absence.
-func (r *RoundTrip) Grace() time.Duration { return stall + 4*r.variation }
+func (r *RoundTrip) Grace() time.Duration { return schedulingDelay + 4*r.variation }
 
 // Timeout is how long after it was sent a probe counts as lost.
 func (r *RoundTrip) Timeout() time.Duration {

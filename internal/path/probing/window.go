@@ -4,13 +4,19 @@ import "time"
 
 const (
 	// A window starts at firstWindow bytes, or at dataWindow's worth of the data, which the path is known to take.
-	firstWindow, maxWindow = 1500, 64 << 10
-	dataWindow             = 25 * time.Millisecond
+	firstWindow = 1500
+	maxWindow   = 64 << 10
+	dataWindow  = 25 * time.Millisecond
+
 	// A round trip shows a queue if it is longer than the shortest by a half, and by queueDelay.
 	queueDelay = 10 * time.Millisecond
+
 	// One slow answer may have taken a long leg, so the window halves from the slowAnswers'th in a row. The queue
 	// is the data's own once they weigh queuedWeight. Each weighs 1, or aloneWeight if its probe had none ahead of it.
-	slowAnswers, queuedWeight, aloneWeight = 3, 12, 6
+	slowAnswers  = 3
+	queuedWeight = 12
+	aloneWeight  = 6
+
 	// After a queue, the window grows by only one small probe each round trip for shrunkTime.
 	shrunkTime = time.Minute
 	// Probes may be meant to vanish, so a full window that nothing answers waits only for silentWait.
@@ -29,8 +35,8 @@ type window struct {
 	lastSent, lastFitted, shrunk time.Time
 	// slow counts the answers in a row that showed a queue of our making. queueing weighs those that showed any.
 	slow, queueing int
-	// ambient is the longest recent round trip of a probe alone, so that jitter does not pass for a queue of ours.
-	ambient time.Duration
+	// idleRTT is the longest recent round trip of a probe alone, so that jitter does not pass for a queue of ours.
+	idleRTT time.Duration
 }
 
 // place is where a probe stood in the window.
@@ -52,7 +58,8 @@ func (w *window) opens(now time.Time, size, dataRate float64, rtt *RoundTrip) ti
 		least = first
 	}
 	if idle := now.Sub(w.lastSent); idle > 2*wait {
-		if w.passed = w.sent; idle > wait+rtt.Timeout() {
+		w.passed = w.sent
+		if idle > wait+rtt.Timeout() {
 			w.size = min(w.size, first)
 		}
 	}
@@ -60,7 +67,8 @@ func (w *window) opens(now time.Time, size, dataRate float64, rtt *RoundTrip) ti
 	if w.fits(size) {
 		return now
 	}
-	return Latest(w.lastFitted.Add(wait), w.lastSent.Add(time.Duration(float64(wait)*min(size/w.size/2, 1))))
+	gap := time.Duration(float64(wait) * min(size/w.size/2, 1))
+	return Latest(w.lastFitted.Add(wait), w.lastSent.Add(gap))
 }
 
 func (w *window) fits(size float64) bool { return w.sent == w.passed || w.sent-w.passed+size <= w.size }
@@ -75,8 +83,10 @@ func (w *window) add(now time.Time, size float64) place {
 	if w.fits(size) {
 		w.lastFitted = now
 	}
-	w.sent, w.lastSent = w.sent+size, now
-	if p.end = w.sent; 2*(w.sent-w.passed) >= w.size {
+	w.sent += size
+	w.lastSent = now
+	p.end = w.sent
+	if 2*(w.sent-w.passed) >= w.size {
 		p.growth = size
 	}
 	return p
@@ -85,20 +95,28 @@ func (w *window) add(now time.Time, size float64) place {
 func (w *window) answered(now time.Time, p place, rtt, base time.Duration) {
 	w.passed = max(w.passed, p.end)
 	fast := fastLimit(base)
-	if w.queueing++; p.alone {
-		w.queueing, w.ambient = w.queueing+aloneWeight-1, min(max(rtt, w.ambient-w.ambient/32), 3*base)
+	if p.alone {
+		w.queueing += aloneWeight
+		w.idleRTT = min(max(rtt, w.idleRTT-w.idleRTT/32), 3*base)
+	} else {
+		w.queueing++
 	}
 	if rtt <= fast {
 		w.queueing = 0
 	}
-	if rtt <= max(fast, w.ambient+queueDelay) {
+	if rtt <= max(fast, w.idleRTT+queueDelay) {
 		growth := p.growth
 		if now.Sub(w.shrunk) <= shrunkTime {
 			growth = plainSize * min(p.growth/max(w.size, 1), 1)
 		}
-		w.slow, w.size = 0, min(w.size+growth, maxWindow)
-	} else if w.slow++; w.slow >= slowAnswers {
-		w.size, w.shrunk = w.size/2, now
+		w.slow = 0
+		w.size = min(w.size+growth, maxWindow)
+		return
+	}
+	w.slow++
+	if w.slow >= slowAnswers {
+		w.size /= 2
+		w.shrunk = now
 	}
 }
 

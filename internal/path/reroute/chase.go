@@ -7,13 +7,20 @@ import (
 )
 
 const (
-	// After maxChase moves, each within chaseMemory of the last, only a dead leg is left.
-	maxChase, chaseMemory = 3, 30 * time.Second
-	// The rest that follows doubles while the loss goes on. The moves are forgotten maxChaseRest after it.
-	firstChaseRest, maxChaseRest = 20 * time.Second, 5 * time.Minute
+	// After maxChase moves, each within chaseMemory of the last, the loss seems to follow
+	// the flows. They are then moved again only off a leg that passes nothing.
+	maxChase    = 3
+	chaseMemory = 30 * time.Second
+
+	// Once moves are given up, tests look only for a dead leg for a time, which doubles
+	// while the loss goes on. The moves are forgotten maxChaseRest after that time ends.
+	firstChaseRest = 20 * time.Second
+	maxChaseRest   = 5 * time.Minute
+
 	// A policer passes a probe now and then, so a leg is then dead only if chasePairs, sent one by one, all fail.
 	// A random pause of up to chasePause keeps them out of step with it.
-	chasePairs, chasePause = 256, 10 * time.Millisecond
+	chasePairs = 256
+	chasePause = 10 * time.Millisecond
 )
 
 // chase tells a failing leg from loss that a flow causes itself, as a heavy one does at
@@ -32,11 +39,14 @@ func (c *chase) movesInARow(now time.Time) int {
 	return c.inARow
 }
 
-func (c *chase) noteMove(now time.Time) { c.moved, c.inARow = now, c.movesInARow(now)+1 }
+func (c *chase) noteMove(now time.Time) {
+	c.inARow = c.movesInARow(now) + 1
+	c.moved = now
+}
 
 func (c *chase) chasing(now time.Time) bool { return c.movesInARow(now) >= maxChase }
 
-// askSinglePair also spares the control from the policer.
+// askSinglePair sends one pair after a random pause. Unlike a burst, that does not make a policer drop the control too.
 func (m *Monitor) askSinglePair(now time.Time, t *legTest) {
 	t.singles++
 	pause := time.Duration(m.prober.Rand.Int64N(int64(chasePause)))
@@ -45,7 +55,7 @@ func (m *Monitor) askSinglePair(now time.Time, t *legTest) {
 
 func (m *Monitor) giveUpChase(now time.Time) {
 	m.forgetFault(now)
-	m.fault.chaseRest.Forgive(now, maxChaseRest)
+	m.fault.chaseRest.ResetIfCalm(now, maxChaseRest)
 	m.fault.chaseRest.Start(now, firstChaseRest, maxChaseRest)
 }
 

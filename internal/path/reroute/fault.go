@@ -9,7 +9,10 @@ import (
 // These times are in units of Prober.TimeUnit.
 const (
 	// The hold-down starts at holdUnits, and doubles each time that a fault returns within stableUnits.
-	holdUnits, maxHoldUnits, stableUnits = 10, 640, 300
+	holdUnits    = 10
+	maxHoldUnits = 640
+	stableUnits  = 300
+
 	// An idle path rechecks a fault every idleRecheckUnits, and a busy one every unit.
 	idleRecheckUnits = 5
 )
@@ -17,7 +20,9 @@ const (
 const (
 	// A recheck tries the entropy that failed, and recheckFresh random ones. Rechecks are
 	// spaced so that they cost a probe every recheckGap at most.
-	recheckFresh, recheckGap = 8, 20 * time.Millisecond
+	recheckFresh = 8
+	recheckGap   = 20 * time.Millisecond
+
 	// A fault is over once mendedEntropies in a row have passed, and the hold-down has too.
 	mendedEntropies = 64
 	// The share that fails is of about the last shareMemory entropies tried.
@@ -81,25 +86,33 @@ type fault struct {
 
 func (f *fault) end(now time.Time) {
 	if f.active {
-		f.active, f.recheck, f.holdDown.Ends = false, time.Time{}, now
+		f.active = false
+		f.recheck = time.Time{}
+		f.holdDown.Ends = now
 	}
 }
 
 func (m *Monitor) startFault(now time.Time, failed uint32, v vetting) {
-	f, unit := &m.fault, m.prober.TimeUnit()
+	f := &m.fault
+	unit := m.prober.TimeUnit()
 	if !f.active {
-		f.holdDown.Forgive(now, stableUnits*unit)
+		f.holdDown.ResetIfCalm(now, stableUnits*unit)
 		f.holdDown.Start(now, holdUnits*unit, maxHoldUnits*unit)
 	}
-	f.active, f.lastFailed, f.vetting, f.recheck = true, failed, v, now.Add(unit)
-	f.passed, f.passingSince = 0, time.Time{}
+	f.active = true
+	f.lastFailed = failed
+	f.vetting = v
+	f.recheck = now.Add(unit)
+	f.passed = 0
+	f.passingSince = time.Time{}
 }
 
 func (m *Monitor) recordFault(now time.Time, r *repair) {
 	f := &m.fault
 	m.startFault(now, r.test.suspect.Flow, vetting{perLoss: r.perLoss, perPass: r.perPass, probe: r.test.suspect})
 	passed, failed, _ := r.sort(r.fresh)
-	f.tried, f.failed = float64(len(passed)+len(failed)+1), float64(len(failed)+1)
+	f.tried = float64(len(passed) + len(failed) + 1)
+	f.failed = float64(len(failed) + 1)
 
 	answers, _ := r.test.passed()
 	switch {
@@ -122,8 +135,11 @@ type recheck struct {
 func (m *Monitor) startRecheck(now time.Time) {
 	f := &m.fault
 	r := &recheck{vetting: f.vetting, candidates: []*candidate{{entropy: f.lastFailed, limit: strictLimit}}}
-	r.probe.Zero = r.probe.Zero || m.verdict.SendZero
-	r.control, r.back = m.steering.Good, m.steering.Return
+	if m.verdict.SendZero {
+		r.probe.Zero = true
+	}
+	r.control = m.steering.Good
+	r.back = m.steering.Return
 	if len(m.table()) > 0 {
 		r.control = m.steering.For(m.prober.Rand.Flow())
 	}
@@ -131,8 +147,10 @@ func (m *Monitor) startRecheck(now time.Time) {
 }
 
 func (m *Monitor) stepRecheck(now time.Time, r *recheck, heard bool) {
-	f, busy := &m.fault, m.sampler.busy(now)
-	if r.endRound(m, heard) {
+	f := &m.fault
+	busy := m.sampler.busy(now)
+	goOn := r.endRound(m, heard)
+	if goOn {
 		// An idle path tries the rest only once the entropy that failed has passed.
 		if len(r.candidates) == 1 && (busy || r.passes(r.candidates[0])) {
 			for range recheckFresh {
@@ -168,15 +186,21 @@ func (m *Monitor) stepRecheck(now time.Time, r *recheck, heard bool) {
 
 func (r *recheck) record(f *fault, now time.Time) {
 	passed, failed, _ := r.sort(r.candidates[1:])
-	f.tried, f.failed = f.tried+float64(len(passed)+len(failed)), f.failed+float64(len(failed))
+	f.tried += float64(len(passed) + len(failed))
+	f.failed += float64(len(failed))
 	if f.tried > shareMemory {
-		f.tried, f.failed = shareMemory, f.failed*shareMemory/f.tried
+		f.failed = f.failed * shareMemory / f.tried
+		f.tried = shareMemory
 	}
-	if _, failed, _ = r.sort(r.candidates); len(failed) > 0 {
-		f.lastFailed, f.passed, f.passingSince = failed[0].entropy, 0, time.Time{}
+	_, failed, _ = r.sort(r.candidates)
+	if len(failed) > 0 {
+		f.lastFailed = failed[0].entropy
+		f.passed = 0
+		f.passingSince = time.Time{}
 		return
 	}
-	if f.passed += len(passed); f.passingSince.IsZero() {
+	f.passed += len(passed)
+	if f.passingSince.IsZero() {
 		f.passingSince = now
 	}
 }

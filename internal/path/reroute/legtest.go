@@ -12,7 +12,9 @@ const (
 	// its control is. Where all entropies fare alike, whatever the rate and the pattern of loss,
 	// the two are equally likely. The score then reaches failingScore with odds under
 	// 1.839^-36, or 3 in 10^10, because x = 1.839 solves x + x^-3 = 2.
-	controlWeight, failingScore = 3, 36
+	controlWeight = 3
+	failingScore  = 36
+
 	// From strongScore a test is likely to fail its suspect.
 	strongScore = 8
 	// A test is given up once its score is under one for every pairsPerPoint pairs,
@@ -20,13 +22,18 @@ const (
 	pairsPerPoint = 12
 	// It may spend a burst only while it gains a point for every pairsPerBurstPoint.
 	pairsPerBurstPoint = 8
+
 	// A suspect whose answers are queueDelay slower than the control's is in a full queue.
 	// That is congestion, which would follow the flows if they were moved.
-	queueDelay, minTimedAnswers = 4 * time.Millisecond, 4
+	queueDelay      = 4 * time.Millisecond
+	minTimedAnswers = 4
 
 	// After a test that finds nothing, others look only for a dead leg. That
-	// lasts for a time which doubles up to maxFutile, and starts afresh after futileCalm.
-	firstFutile, maxFutile, futileCalm = 50 * time.Millisecond, 4 * time.Second, 10 * time.Second
+	// lasts for a time which doubles up to maxQuickOnly, and starts afresh after quickOnlyCalm.
+	firstQuickOnly = 50 * time.Millisecond
+	maxQuickOnly   = 4 * time.Second
+	quickOnlyCalm  = 10 * time.Second
+
 	// A leg that answers none of narrowPairs large probes has a small MTU, which is for package pathprobe to find.
 	narrowPairs = 28
 )
@@ -37,12 +44,14 @@ type suspicion struct {
 	raised bool
 	// lastZero is the last small sample with a zero checksum to be lost.
 	lastZero probing.Probe
-	futile   probing.Backoff
+	// quickOnly runs after a test that found nothing. Meanwhile tests look only for a dead leg.
+	quickOnly probing.Backoff
 }
 
 func (s *suspicion) raise(p probing.Probe) {
 	if !s.raised || p.Size <= s.Size {
-		s.Probe, s.raised = p, true
+		s.Probe = p
+		s.raised = true
 	}
 	if p.Zero && p.Size == 0 {
 		s.lastZero = p
@@ -60,8 +69,8 @@ type legTest struct {
 	pairs []*pair
 	// singles counts the pairs that were sent one by one.
 	singles int
-	// overdue is when the suspect's first probe counts as lost.
-	overdue time.Time
+	// lossDeadline is when the suspect's first probe counts as lost.
+	lossDeadline time.Time
 	// The delays add up the round trips of the suspect and of the controls.
 	suspectDelay, controlDelay time.Duration
 }
@@ -78,14 +87,22 @@ func (m *Monitor) startLegTest(now time.Time) {
 		return
 	}
 	s.raised = false
-	t, busy := &legTest{suspect: s.Probe, back: m.steering.Return}, m.sampler.busy(now)
+	t := &legTest{suspect: s.Probe, back: m.steering.Return}
+	busy := m.sampler.busy(now)
 	// While zero is in use, a leg that drops it is for package keepalive to find: the fallback comes first.
 	t.suspect.Zero = s.Zero && m.fellBack()
-	t.quick = !m.dataSuffers(now) && !t.suspect.Zero || s.futile.Waiting(now) || m.fault.chaseRest.Waiting(now) || m.cfg.ReportOnly && m.fault.active
-	if !m.steering.Entropies.InUse(s.Flow) || t.suspect.Zero && !busy || t.quick && s.Size > 0 {
+	harmless := !m.dataSuffers(now) && !t.suspect.Zero
+	backingOff := s.quickOnly.Waiting(now) || m.fault.chaseRest.Waiting(now)
+	alreadyReported := m.cfg.ReportOnly && m.fault.active
+	t.quick = harmless || backingOff || alreadyReported
+
+	zeroWhileIdle := t.suspect.Zero && !busy
+	quickButLarge := t.quick && s.Size > 0
+	if !m.steering.Entropies.InUse(s.Flow) || zeroWhileIdle || quickButLarge {
 		return
 	}
-	if m.test = t; t.quick {
+	m.test = t
+	if t.quick {
 		m.askPairs(t, 1, probing.Suspicion)
 	} else {
 		m.askPairs(t, 4, probing.Suspicion)
@@ -94,14 +111,15 @@ func (m *Monitor) startLegTest(now time.Time) {
 
 func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
 	passed, controls := t.passed()
-	score, sent := t.score(), len(t.pairs)
+	score := t.score()
+	sent := len(t.pairs)
 	decided := func(decision string) {
 		m.prober.Decided(decision, "entropy", t.suspect.Flow, "zero", t.suspect.Zero, "size", t.suspect.Size, "pairs", sent, "suspect_passed", passed, "control_passed", controls)
 	}
 	switch {
 	case passed == 0 && t.suspect.Size > 0 && sent >= narrowPairs:
 		decided("left a narrow leg to the MTU search")
-		m.noteFutile(now)
+		m.noteNothingFound(now)
 	case t.failed() && passed > 0 && m.fault.chasing(now):
 		decided("took a loss that follows the flows for congestion")
 		m.giveUpChase(now)
@@ -113,7 +131,7 @@ func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
 	case !heard || (score+1)*pairsPerPoint <= sent || score >= failingScore:
 		if !t.quick {
 			decided("found a leg no worse than the others")
-			m.noteFutile(now)
+			m.noteNothingFound(now)
 		}
 	case passed == 0 && m.cfg.ReportOnly && m.fault.active:
 		// It is known that some entropies fail.
@@ -128,9 +146,9 @@ func (m *Monitor) stepLegTest(now time.Time, t *legTest, heard bool) {
 	}
 }
 
-func (m *Monitor) noteFutile(now time.Time) {
-	m.suspicion.futile.Forgive(now, futileCalm)
-	m.suspicion.futile.Start(now, firstFutile, maxFutile)
+func (m *Monitor) noteNothingFound(now time.Time) {
+	m.suspicion.quickOnly.ResetIfCalm(now, quickOnlyCalm)
+	m.suspicion.quickOnly.Start(now, firstQuickOnly, maxQuickOnly)
 }
 
 func (m *Monitor) askPairs(t *legTest, pairs int, purpose probing.Purpose) {
@@ -148,17 +166,20 @@ func (m *Monitor) askPairs(t *legTest, pairs int, purpose probing.Purpose) {
 		t.pairs = append(t.pairs, p)
 		round.Requests = m.prober.Pair(round.Requests,
 			m.request(t.suspect, t.suspect.Flow, func(now time.Time, r probing.Reply) {
-				if p.suspectPassed, t.suspectDelay = 1, t.suspectDelay+now.Sub(r.Sent); t.quick {
+				p.suspectPassed = 1
+				t.suspectDelay += now.Sub(r.Sent)
+				if t.quick {
 					m.urgent.Cancel()
 				}
 			}),
 			m.request(t.suspect, p.control, func(now time.Time, r probing.Reply) {
-				p.controlPassed, t.controlDelay = 1, t.controlDelay+now.Sub(r.Sent)
+				p.controlPassed = 1
+				t.controlDelay += now.Sub(r.Sent)
 			}))
 	}
 	round.Done = func(now time.Time, heard bool) {
-		if t.overdue.IsZero() {
-			t.overdue = round.LastSent().Add(m.prober.RTT.Timeout())
+		if t.lossDeadline.IsZero() {
+			t.lossDeadline = round.LastSent().Add(m.prober.RTT.Timeout())
 		}
 		m.stepLegTest(now, t, heard)
 	}
@@ -189,7 +210,8 @@ func (t *legTest) score() (score int) {
 
 func (t *legTest) passed() (suspect, control int) {
 	for _, p := range t.pairs {
-		suspect, control = suspect+p.suspectPassed, control+p.controlPassed
+		suspect += p.suspectPassed
+		control += p.controlPassed
 	}
 	return suspect, control
 }
@@ -200,21 +222,29 @@ func (t *legTest) failed() bool {
 		return false
 	}
 	suspect, control := t.passed()
-	return suspect < minTimedAnswers || t.suspectDelay/time.Duration(suspect)-t.controlDelay/time.Duration(control) < queueDelay
+	if suspect < minTimedAnswers {
+		return true
+	}
+	extraDelay := t.suspectDelay/time.Duration(suspect) - t.controlDelay/time.Duration(control)
+	return extraDelay < queueDelay
 }
 
 // lossRates estimates the loss on the failing leg and on a good one, each a standard error toward the other.
 func (t *legTest) lossRates() (bad, good float64) {
 	suspect, _ := t.passed()
 	control, _ := t.goodControl()
-	tried, lost := 0, 0
+	tried := 0
+	lost := 0
 	for _, p := range t.pairs {
 		if p.control == control {
-			tried, lost = tried+1, lost+1-p.controlPassed
+			tried++
+			lost += 1 - p.controlPassed
 		}
 	}
-	n, k := float64(len(t.pairs)+1), float64(tried+2)
-	bad, good = float64(len(t.pairs)-suspect)/n, float64(lost+1)/k
+	n := float64(len(t.pairs) + 1)
+	k := float64(tried + 2)
+	bad = float64(len(t.pairs)-suspect) / n
+	good = float64(lost+1) / k
 	bad -= math.Sqrt(bad * (1 - bad) / n)
 	good += math.Sqrt(good * (1 - good) / k)
 	// Vetting would never end if the two were close.

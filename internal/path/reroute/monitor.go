@@ -64,9 +64,11 @@ type Monitor struct {
 // Attach returns a Monitor that asks p for its probes. p must have a Steering.
 func Attach(p *probing.Prober, cfg Config, verdict func() keepalive.Verdict, now time.Time) *Monitor {
 	m := &Monitor{cfg: cfg, prober: p, steering: p.Steering, readVerdict: verdict, urgent: p.NewAsker(), routine: p.NewAsker(), test: &legTest{}}
-	m.sampler.asker, m.silence.asker = p.NewAsker(), p.NewAsker()
+	m.sampler.asker = p.NewAsker()
+	m.silence.asker = p.NewAsker()
 	m.steering.Entropies = probing.NewEntropies(cfg.Ports)
-	if m.forgetLegs(now); p.Inherited != nil {
+	m.forgetLegs(now)
+	if p.Inherited != nil {
 		m.resume(now, p.Inherited)
 	}
 	p.Attach(probing.Detector{Advance: m.advance, Answered: m.answered, SampleLost: m.sampleLost, DataLost: m.dataLost})
@@ -85,25 +87,27 @@ func (m *Monitor) Reconfigure(now time.Time, cfg Config) {
 	}
 }
 
-// dropInquiries ends what is in flight, which is about entropies that may be out of use.
-func (m *Monitor) dropInquiries() {
+// cancelProbes ends what is in flight, which is about entropies that may be out of use.
+func (m *Monitor) cancelProbes() {
 	m.urgent.Cancel()
 	m.routine.Cancel()
 	m.sampler.asker.Cancel()
-	m.suspicion.raised, m.sampler.forLoss = false, 0
+	m.suspicion.raised = false
+	m.sampler.forLoss = 0
 }
 
 func (m *Monitor) forgetFault(now time.Time) {
-	m.dropInquiries()
+	m.cancelProbes()
 	m.fault.end(now)
 	m.setTable(nil)
 }
 
-// forgetLegs also forgets which source ports pass.
+// forgetLegs forgets the fault and its table, and also which source ports pass.
 func (m *Monitor) forgetLegs(now time.Time) {
 	m.forgetFault(now)
 	m.resetPorts()
-	m.portRetry, m.silence.downSearch = probing.Backoff{}, probing.Backoff{}
+	m.portRetry = probing.Backoff{}
+	m.silence.downSearch = probing.Backoff{}
 	m.postponeDownSearch(now)
 }
 
@@ -129,7 +133,7 @@ func (m *Monitor) advance(now time.Time) time.Time {
 	return probing.Earliest(next, probing.Earliest(m.proofDue(now), m.fault.recheck))
 }
 
-// followVerdict acts on a change of the keepalive Monitor's mind.
+// followVerdict reads the keepalive Monitor's verdict, and acts on a change in it.
 func (m *Monitor) followVerdict(now time.Time) {
 	before := m.verdict
 	m.verdict = m.readVerdict()
@@ -141,8 +145,9 @@ func (m *Monitor) followVerdict(now time.Time) {
 		m.portRetry = probing.Backoff{} // The ports were tried with zero checksums.
 	case m.fellBack() && before.Reason != m.verdict.Reason && m.suspicion.lastZero.Zero:
 		// It may be only one leg that drops zero checksums.
-		m.suspicion.futile = probing.Backoff{}
-		m.suspicion.Probe, m.suspicion.raised = m.suspicion.lastZero, true
+		m.suspicion.quickOnly = probing.Backoff{}
+		m.suspicion.Probe = m.suspicion.lastZero
+		m.suspicion.raised = true
 	}
 }
 
@@ -152,7 +157,8 @@ func (m *Monitor) fellBack() bool {
 
 // request asks for a probe on an entropy, with a zero checksum only if both ends' port lists allow one.
 func (m *Monitor) request(p probing.Probe, entropy uint32, answered func(time.Time, probing.Reply)) probing.Request {
-	zero := p.Zero && (m.verdict.SendZero || m.verdict.Reason == keepalive.Validating || m.fellBack())
+	zeroAllowed := m.verdict.SendZero || m.verdict.Reason == keepalive.Validating || m.fellBack()
+	zero := p.Zero && zeroAllowed
 	return probing.Request{Probe: probing.Probe{Flow: entropy, Size: p.Size, Zero: zero}, Exact: true, Answered: answered}
 }
 
@@ -177,5 +183,7 @@ func (m *Monitor) Heard() { m.silence.heard = !m.verdict.Up }
 // Rerouting reports whether a leg is under strong suspicion, or flows have only just
 // been moved. Data lost meanwhile says nothing about how it was sent.
 func (m *Monitor) Rerouting(now time.Time) bool {
-	return m.urgent.Busy() && m.test.score() >= strongScore || now.Sub(m.fault.moved) < time.Second+m.prober.RTT.Timeout()
+	stronglySuspected := m.urgent.Busy() && m.test.score() >= strongScore
+	justMoved := now.Sub(m.fault.moved) < time.Second+m.prober.RTT.Timeout()
+	return stronglySuspected || justMoved
 }

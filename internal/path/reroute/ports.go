@@ -11,9 +11,11 @@ import (
 const (
 	// A proof tries each unproven port on up to proofRounds labels.
 	proofRounds = 3
+
 	// Ports that stay unproven are tried again only under traffic, after a gap that
 	// doubles from firstProofUnits to maxProofUnits.
-	firstProofUnits, maxProofUnits = 4, 256
+	firstProofUnits = 4
+	maxProofUnits   = 256
 )
 
 func (m *Monitor) postponeProof(now time.Time) {
@@ -22,7 +24,8 @@ func (m *Monitor) postponeProof(now time.Time) {
 
 // resetPorts drops the table, and whatever was proven of the source ports.
 func (m *Monitor) resetPorts() {
-	unprobed, old := probing.NewEntropies(m.cfg.Ports), m.steering.Entropies
+	unprobed := probing.NewEntropies(m.cfg.Ports)
+	old := m.steering.Entropies
 	if len(old.Table) > 0 || old.For(m.cfg.Ports) != old || !slices.Equal(old.SourcePorts(), unprobed.SourcePorts()) {
 		m.steering.Entropies = unprobed
 	}
@@ -34,7 +37,7 @@ func (m *Monitor) proofDue(now time.Time) time.Time {
 	case m.steering.Entropies.AllProven():
 	case first:
 		return now
-	case !first && m.sampler.busy(probing.Latest(now, m.portRetry.Ends)):
+	case m.sampler.busy(probing.Latest(now, m.portRetry.Ends)):
 		return m.portRetry.Ends
 	}
 	return time.Time{}
@@ -46,7 +49,10 @@ func (m *Monitor) provePorts(now time.Time, rounds int) {
 	// The proof must use the checksum that data will.
 	probe := probing.Probe{Zero: m.verdict.SendZero}
 	if m.portRetry.Wait == 0 {
-		round.Purpose, probe.Zero = probing.Validation, probe.Zero || m.verdict.Reason == keepalive.Validating
+		round.Purpose = probing.Validation
+		if m.verdict.Reason == keepalive.Validating {
+			probe.Zero = true
+		}
 	}
 	var passed []int
 	for port := range m.cfg.Ports.Numbers {
@@ -74,5 +80,7 @@ func (m *Monitor) onlyTunnelPortPasses(r *repair, table []uint32) bool {
 	otherPort := func(entropy uint32) bool { return m.steering.Entropies.PortOf(entropy) != 0 }
 	_, failed, _ := r.sort(r.fresh)
 	failedFromTunnelPort := len(slices.DeleteFunc(failed, func(c *candidate) bool { return otherPort(c.entropy) }))
-	return m.cfg.Ports.Prove && otherPort(r.test.suspect.Flow) && !slices.ContainsFunc(table, otherPort) && failedFromTunnelPort < r.entropies/8
+	otherPortsFail := otherPort(r.test.suspect.Flow) && !slices.ContainsFunc(table, otherPort)
+	tunnelPortPasses := failedFromTunnelPort < r.entropies/8
+	return m.cfg.Ports.Prove && otherPortsFail && tunnelPortPasses
 }

@@ -10,11 +10,15 @@ import (
 const (
 	// tableSize entropies can be vetted within the wait for late answers, at the rate at which a peer answers.
 	tableSize = 64
+
 	// Telling a lossy leg from a good one takes many probes for each entropy. A repair then seeks only
 	// as many as vettingProbes pay for, but minEntropies at least, and the table repeats them.
-	vettingProbes, minEntropies = 1280, 16
+	vettingProbes = 1280
+	minEntropies  = 16
+
 	// A repair makes do with what it has after trying maxFresh entropies, or sending maxRepairProbes.
-	maxFresh, maxRepairProbes = 1024, 6000
+	maxFresh        = 1024
+	maxRepairProbes = 6000
 )
 
 // repair follows a leg test that failed. It vets the table's entries, if there is a table, and
@@ -32,7 +36,7 @@ type repair struct {
 
 func (m *Monitor) startRepair(now time.Time, t *legTest) {
 	bad, good := t.lossRates()
-	r := &repair{vetting: newVetting(bad, good, t.suspect), test: t, confirmed: t.overdue}
+	r := &repair{vetting: newVetting(bad, good, t.suspect), test: t, confirmed: t.lossDeadline}
 	if passed, _ := t.passed(); passed > 0 {
 		r.confirmed = now.Add(m.prober.RTT.Grace())
 	}
@@ -48,13 +52,15 @@ func (m *Monitor) startRepair(now time.Time, t *legTest) {
 }
 
 func (m *Monitor) stepRepair(now time.Time, r *repair, heard bool) {
-	if !r.endRound(m, heard) || !r.test.failed() {
-		m.noteFutile(now)
+	goOn := r.endRound(m, heard)
+	if !goOn || !r.test.failed() {
+		m.noteNothingFound(now)
 		return
 	}
 	// Data with zero checksums needs entropies that pass them. After a fallback of the whole path, none does.
 	r.probe.Zero = r.test.suspect.Zero || m.verdict.SendZero
-	switch open := r.openCandidates(m); {
+	open := r.openCandidates(m)
+	switch {
 	case len(open) > 0 && r.probes < maxRepairProbes:
 		m.urgent.Ask(r.round(m, open, probing.Burst, func(now time.Time, heard bool) { m.stepRepair(now, r, heard) }))
 	case now.Before(r.confirmed):
@@ -77,7 +83,8 @@ func (r *repair) openCandidates(m *Monitor) []*candidate {
 	wanted := min(missing*(len(r.fresh)+1)/(alive+1), maxRound)
 	for len(open) < wanted && len(r.fresh) < maxFresh {
 		c := &candidate{entropy: m.fresh(), limit: freshLimit}
-		r.fresh, open = append(r.fresh, c), append(open, c)
+		r.fresh = append(r.fresh, c)
+		open = append(open, c)
 	}
 	return append(unsure, open...)
 }
@@ -91,7 +98,8 @@ func (r *repair) table(old []uint32) []uint32 {
 	if len(passed) == 0 {
 		return nil
 	}
-	table, used := make([]uint32, tableSize), 0
+	table := make([]uint32, tableSize)
+	used := 0
 	for i := range table {
 		if len(old) > 0 && slices.ContainsFunc(r.entries, func(c *candidate) bool { return c.entropy == old[i] && !r.fails(c) }) {
 			table[i] = old[i]
@@ -106,12 +114,13 @@ func (r *repair) table(old []uint32) []uint32 {
 func (m *Monitor) finishRepair(now time.Time, r *repair) {
 	table := r.table(m.table())
 	if table == nil {
-		m.noteFutile(now)
+		m.noteNothingFound(now)
 		return
 	}
-	m.dropInquiries()
+	m.cancelProbes()
 	m.prober.NewFault()
-	m.sampler.lossGap, m.suspicion.futile = probing.Backoff{}, probing.Backoff{}
+	m.sampler.lossGap = probing.Backoff{}
+	m.suspicion.quickOnly = probing.Backoff{}
 	if !m.cfg.ReportOnly {
 		m.fault.noteMove(now)
 	}

@@ -9,16 +9,25 @@ import (
 const (
 	// Each lost packet but the first earns samplesPerLoss, up to two rounds of maxLossSamples. The
 	// gap between rounds doubles while the loss goes on, and starts afresh after lossCalm.
-	samplesPerLoss, maxLossSamples     = 8, 32
-	firstLossGap, maxLossGap, lossCalm = 20 * time.Millisecond, 400 * time.Millisecond, time.Second
+	samplesPerLoss = 8
+	maxLossSamples = 32
+	firstLossGap   = 20 * time.Millisecond
+	maxLossGap     = 400 * time.Millisecond
+	lossCalm       = time.Second
+
 	// Lost packets over largeLoss bytes are sampled at their own size too.
 	largeLoss = 512
+
 	// Only fewLost packets or more make it worth looking for a leg that loses some.
-	fewLost, lossMemory = 3, 4 * time.Second
+	fewLost    = 3
+	lossMemory = 4 * time.Second
 
 	// A peer that does not count shows no loss. So each packet sent to it earns samplesPerPacket,
 	// which go in twos, sweepGap apart, as far as the budget pays for them.
-	samplesPerPacket, maxSweepCredit, sweepGap = 4, 240, 25 * time.Millisecond
+	samplesPerPacket = 4
+	maxSweepCredit   = 240
+	sweepGap         = 25 * time.Millisecond
+
 	// A path is busy until busyFor after its data stops, since a fault stalls TCP.
 	busyFor = 3 * time.Second
 )
@@ -49,7 +58,8 @@ func (m *Monitor) Sent(now time.Time, total uint64) {
 	s := &m.sampler
 	packets := probing.Rise(s.packets, total)
 	// Even an idle device sends a packet now and then.
-	if s.packets = total; packets > 1 || packets == 1 && s.busy(now) {
+	s.packets = total
+	if packets > 1 || packets == 1 && s.busy(now) {
 		s.busyUntil = now.Add(busyFor)
 		s.sweepCredit = min(s.sweepCredit+samplesPerPacket*int(min(packets, maxSweepCredit)), maxSweepCredit)
 	}
@@ -60,15 +70,20 @@ func (m *Monitor) dataLost(now time.Time, packets, size int) {
 	if now.Sub(s.lastLoss) > lossMemory {
 		s.lostLately = 0
 	}
-	s.lostLately, s.lastLoss, s.busyUntil = s.lostLately+packets, now, now.Add(busyFor)
+	s.lostLately += packets
+	s.lastLoss = now
+	s.busyUntil = now.Add(busyFor)
 	// One packet by itself is most likely chance.
-	s.forLoss, s.lostSize = min(s.forLoss+samplesPerLoss*min(packets, s.lostLately-1, maxLossSamples), 2*maxLossSamples), size
+	earned := samplesPerLoss * min(packets, s.lostLately-1, maxLossSamples)
+	s.forLoss = min(s.forLoss+earned, 2*maxLossSamples)
+	s.lostSize = size
 }
 
 // dataSuffers reports whether data is being lost or, where nobody counts it, may be.
 func (m *Monitor) dataSuffers(now time.Time) bool {
 	s := &m.sampler
-	return s.busy(now) && (!m.prober.PeerCounts || s.lostLately >= fewLost && now.Sub(s.lastLoss) <= lossMemory)
+	losing := s.lostLately >= fewLost && now.Sub(s.lastLoss) <= lossMemory
+	return s.busy(now) && (losing || !m.prober.PeerCounts)
 }
 
 // advanceSamples asks for the samples that are due, and returns when more will be.
@@ -76,13 +91,15 @@ func (m *Monitor) advanceSamples(now time.Time) time.Time {
 	s := &m.sampler
 	switch {
 	case !s.busy(now):
-		s.forLoss, s.sweepCredit = 0, 0
+		s.forLoss = 0
+		s.sweepCredit = 0
 	case m.prober.PeerCounts:
 		return m.sampleForLoss(now)
 	case s.sweepCredit > 0:
 		due, next := s.sweep.Follow(now, sweepGap, probing.Recheck)
 		if due {
-			s.sweepCredit, s.sweep = s.sweepCredit-2, m.askSamples(probing.Recheck, 2, 0)
+			s.sweepCredit -= 2
+			s.sweep = m.askSamples(probing.Recheck, 2, 0)
 		}
 		return next
 	}
@@ -97,10 +114,11 @@ func (m *Monitor) sampleForLoss(now time.Time) time.Time {
 	case s.lossGap.Waiting(now):
 		return s.lossGap.Ends
 	}
-	s.lossGap.Forgive(now, lossCalm)
+	s.lossGap.ResetIfCalm(now, lossCalm)
 	s.lossGap.Start(now, firstLossGap, maxLossGap)
 	// Small samples find a dead leg as well, and cost less, so they go first.
-	count, size := min(s.forLoss, maxLossSamples), 0
+	count := min(s.forLoss, maxLossSamples)
+	size := 0
 	if s.lostSize > largeLoss && s.lossGap.Wait == maxLossGap && m.prober.Rand.Bool() {
 		size = s.lostSize
 	}
@@ -128,7 +146,8 @@ func (m *Monitor) nextSample() uint32 {
 }
 
 func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, silent bool) {
-	if m.suspicion.raise(p); silent && p.Size == 0 {
+	m.suspicion.raise(p)
+	if silent && p.Size == 0 {
 		m.silence.lost++
 		m.silence.lastLost = p
 	}

@@ -8,16 +8,25 @@ import (
 
 const (
 	// This many samples lost in a row start a search, well before the path would go down.
-	busySilence, idleSilence = 2, 6
+	busySilence = 2
+	idleSilence = 6
+
 	// With one leg in eight left each way, a probe is answered with odds of 1 in 64.
 	// A busy path's search then fails once in ten million times, and an idle one's 2% of the time.
-	busySearch, idleSearch = 1024, 256
+	busySearch = 1024
+	idleSearch = 256
+
 	// A search that has lasted for outageAfter has met more than a burst of loss, and may spend more.
 	// Where silences recur it must last longer, though not so long that the path goes down.
-	outageAfter, maxOutageAfter, silenceCalm = 600 * time.Millisecond, 900 * time.Millisecond, time.Minute
+	outageAfter    = 600 * time.Millisecond
+	maxOutageAfter = 900 * time.Millisecond
+	silenceCalm    = time.Minute
+
 	// A path that is down searches with downSearch probes, or idleSearch if the peer has been
 	// heard. The gap between searches doubles from firstDownGap intervals to maxDownGap.
-	downSearch, firstDownGap, maxDownGap = 8, 2, 64
+	downSearch   = 8
+	firstDownGap = 2
+	maxDownGap   = 64
 )
 
 // silence is the state of a path whose probes go unanswered. A search then
@@ -45,11 +54,14 @@ func (m *Monitor) answered(_ time.Time, _ probing.Reply) {
 		m.suspicion.raise(s.lastLost)
 	}
 	s.asker.Cancel()
-	s.lost, s.search, s.heard = 0, nil, false
+	s.lost = 0
+	s.search = nil
+	s.heard = false
 }
 
 func (m *Monitor) postponeDownSearch(now time.Time) {
-	interval, b := m.prober.Pace(), &m.silence.downSearch
+	interval := m.prober.Pace()
+	b := &m.silence.downSearch
 	b.Start(now, firstDownGap*interval, maxDownGap*interval)
 	b.Ends = now.Add(m.prober.Rand.Jitter(b.Wait))
 }
@@ -61,19 +73,22 @@ func (m *Monitor) advanceSearch(now time.Time) time.Time {
 		if !s.downSearch.Waiting(now) {
 			probes := downSearch
 			if s.heard {
-				probes, s.heard = idleSearch, false
+				probes = idleSearch
+				s.heard = false
 			}
 			m.postponeDownSearch(now)
 			m.startSearch(probing.Burst, probes)
 		}
 		return s.downSearch.Ends
 	}
-	lost, probes := idleSilence, idleSearch
+	lost := idleSilence
+	probes := idleSearch
 	if m.sampler.busy(now) || m.prober.Busy() {
-		lost, probes = busySilence, busySearch
+		lost = busySilence
+		probes = busySearch
 	}
 	if s.search == nil && s.lost >= lost {
-		s.beforeBurst.Forgive(now, silenceCalm)
+		s.beforeBurst.ResetIfCalm(now, silenceCalm)
 		s.beforeBurst.Start(now, outageAfter, maxOutageAfter)
 		m.startSearch(probing.Suspicion, probes)
 	}
@@ -88,7 +103,8 @@ func (m *Monitor) advanceSearch(now time.Time) time.Time {
 }
 
 func (m *Monitor) startSearch(purpose probing.Purpose, probes int) {
-	requests, random := make([]probing.Request, probes), m.prober.Rand
+	requests := make([]probing.Request, probes)
+	random := m.prober.Rand
 	for i := range requests {
 		// Half go from any port, since the tunnel port's own leg may be the dead one.
 		entropy := m.fresh()

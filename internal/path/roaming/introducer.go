@@ -47,22 +47,25 @@ func NewIntroducer(p *probing.Prober, lacking func(vni uint32)) *Introducer {
 // Follow names the path's tunnels. Those that are new are introduced, unless they are soon answered about.
 func (in *Introducer) Follow(now time.Time, vnis []uint32) {
 	known := in.tunnels
-	if in.tunnels = nil; len(vnis) < 2 {
+	in.tunnels = nil
+	if len(vnis) < 2 {
 		in.awaited = nil
 		return
 	}
 	in.tunnels = make(map[uint32]bool, len(vnis))
 	for _, vni := range vnis {
-		if in.tunnels[vni] = true; !known[vni] {
+		in.tunnels[vni] = true
+		if !known[vni] {
 			in.await(now, vni)
 		}
 	}
 	maps.DeleteFunc(in.awaited, func(vni uint32, _ *introductions) bool { return !in.tunnels[vni] })
 }
 
-// Sent notes a request about a tunnel. If the whole path is overdue, the peer may have lost track of them all.
-func (in *Introducer) Sent(now time.Time, vni uint32, overdue bool) {
-	if in.await(now, vni); overdue {
+// Sent notes a request about a tunnel. If the whole path goes unanswered, the peer may have lost track of all its tunnels.
+func (in *Introducer) Sent(now time.Time, vni uint32, pathUnanswered bool) {
+	in.await(now, vni)
+	if pathUnanswered {
 		for other := range in.tunnels {
 			in.await(now, other)
 		}
@@ -109,7 +112,8 @@ func (in *Introducer) advance(now time.Time) (next time.Time) {
 
 func (in *Introducer) introduce(now time.Time, vni uint32, i *introductions) {
 	if i.latest != nil && in.lastAnswer.After(i.latest.LastSent()) {
-		if i.ignored++; i.ignored >= mostIgnored {
+		i.ignored++
+		if i.ignored >= mostIgnored {
 			in.lacking(vni)
 		}
 	}

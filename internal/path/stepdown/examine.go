@@ -11,17 +11,26 @@ import (
 const (
 	// Loss is judged once minLossy intervals have had it. It is forgotten after cleanIntervals
 	// in a row without, or after staleAfter, which is longer than TCP ever backs off.
-	minLossy, cleanIntervals, staleAfter = 3, 3, 130 * time.Second
+	minLossy       = 3
+	cleanIntervals = 3
+	staleAfter     = 130 * time.Second
 
 	// From the second, each lossy interval earns probesPerInterval, up to maxProbes. They go in small
 	// rounds, roundGap apart, so that they meet the same bursts of loss as the data.
-	probesPerInterval, maxProbes, roundSize, roundGap = 48, 384, 4, 20 * time.Millisecond
+	probesPerInterval = 48
+	maxProbes         = 384
+	roundSize         = 4
+	roundGap          = 20 * time.Millisecond
+
 	// An interval without loss is a pause in it, if pausePackets would have been lost otherwise.
 	pausePackets = 6
 
 	// After a conclusion, lasting loss is examined again after a rest, which doubles up to maxRest
 	// times its first length. Trials disturb more than probes, so they rest longer.
-	firstRest, firstTrialRest, maxRest = 2 * time.Second, 15 * time.Second, 16
+	firstRest      = 2 * time.Second
+	firstTrialRest = 15 * time.Second
+	maxRest        = 16
+
 	// The rest ends early if the share lost rises by worseShare.
 	worseShare = 0.3
 )
@@ -54,21 +63,29 @@ func (m *Monitor) examineInterval(now time.Time, i loss.Interval) {
 	if e.data.lossy == 0 {
 		e.from = i.From
 	}
-	switch i.Lost -= i.Noise; {
+	i.Lost -= i.Noise
+	switch {
 	case isLossy(i):
-		e.clean, e.lastLoss = 0, now
+		e.clean = 0
+		e.lastLoss = now
 	case e.data.lossy == 0:
 		return
 	case i.To > i.From:
 		e.clean++
-		e.paused = e.paused || i.Sent()*e.data.share() >= pausePackets
+		if i.Sent()*e.data.share() >= pausePackets {
+			e.paused = true
+		}
 	}
 	e.data.add(i)
-	if e.undelivered++; i.Sent()-i.Lost-i.Noise-float64(i.Dropped) > max(i.Sent()/200, 1) {
+	delivered := i.Sent() - i.Lost - i.Noise - float64(i.Dropped)
+	if delivered > max(i.Sent()/200, 1) {
 		e.undelivered = 0
+	} else {
+		e.undelivered++
 	}
 	// Loss that comes in bursts needs a cause too, once it is warned of.
-	forget := e.clean >= cleanIntervals && (e.clean >= 10*cleanIntervals || m.counts.Lasting(now) == 0 || m.cause != Unknown)
+	needsCause := m.counts.Lasting(now) != 0 && m.cause == Unknown
+	forget := e.clean >= 10*cleanIntervals || e.clean >= cleanIntervals && !needsCause
 	if forget || e.data.lost < 0.5 {
 		m.endExamination()
 	}
@@ -83,7 +100,8 @@ func (m *Monitor) examine(now time.Time) time.Time {
 	}
 	share := e.data.share()
 	// A loss that has become total is worse too, unless every step has just been tried on it.
-	worse := share >= m.restShare+worseShare || share >= totalLoss && m.restShare < totalLoss && m.cause != DataOnly
+	becameTotal := share >= totalLoss && m.restShare < totalLoss && m.cause != DataOnly
+	worse := share >= m.restShare+worseShare || becameTotal
 	if m.rest.Waiting(now) && (e.data.lossy < minLossy || !worse) {
 		if e.data.intervals > minLossy {
 			m.endExamination()
@@ -115,9 +133,11 @@ func (m *Monitor) sendProbes(now time.Time) time.Time {
 	if due, next := e.round.Follow(now, roundGap, probing.Suspicion); !due {
 		return next
 	}
-	answers, round := 0, &probing.Round{Purpose: probing.Suspicion}
+	answers := 0
+	round := &probing.Round{Purpose: probing.Suspicion}
 	answered := func(now time.Time, r probing.Reply) {
-		if answers++; e.fastest == 0 || now.Sub(r.Sent) < e.fastest {
+		answers++
+		if e.fastest == 0 || now.Sub(r.Sent) < e.fastest {
 			e.fastest = now.Sub(r.Sent)
 		}
 	}
@@ -130,20 +150,24 @@ func (m *Monitor) sendProbes(now time.Time) time.Time {
 	before := e.asked
 	var count func(time.Time)
 	count = func(now time.Time) {
-		if timeout := round.LastSent().Add(m.prober.RTT.Timeout()); answers < roundSize && now.Before(timeout) {
+		timeout := round.LastSent().Add(m.prober.RTT.Timeout())
+		switch {
+		case answers < roundSize && now.Before(timeout):
 			m.asker.At(timeout, count)
-		} else if e.probes < before {
+		case e.probes < before:
 			m.asker.At(now.Add(roundGap), count)
-		} else {
-			e.probes, e.answers = e.probes+roundSize, e.answers+answers
+		default:
+			e.probes += roundSize
+			e.answers += answers
 		}
 	}
 	round.Done = func(now time.Time, _ bool) { count(now) }
-	e.asked, e.round = e.asked+roundSize, m.asker.Ask(round)
+	e.asked += roundSize
+	e.round = m.asker.Ask(round)
 	return time.Time{}
 }
 
-// conclude names a cause that no step cures, and rests.
+// conclude records a cause that no step cures, and puts off the next examination.
 func (m *Monitor) conclude(now time.Time, cause Cause, share float64) {
 	if cause != m.cause || m.counts.Lasting(now) == 0 {
 		m.rest.Wait = 0
@@ -153,6 +177,7 @@ func (m *Monitor) conclude(now time.Time, cause Cause, share float64) {
 		first = firstTrialRest
 	}
 	m.rest.Start(now, first, maxRest*first)
-	m.cause, m.restShare = cause, share
+	m.cause = cause
+	m.restShare = share
 	m.endExamination()
 }

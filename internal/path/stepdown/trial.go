@@ -11,7 +11,9 @@ import (
 // A trial is Wald's sequential test. These are its limits, as logarithms of the odds that the loss is cured.
 // Giving up a good step costs only time, so that takes far less evidence than keeping one.
 const (
-	curedLimit, uncuredLimit = 9, -1.5
+	curedLimit   = 9
+	uncuredLimit = -1.5
+
 	// After maxIntervals, a trial takes the likelier answer.
 	maxIntervals = 20
 	// Goodput is compared only if minGoodput packets got through before the trial.
@@ -28,7 +30,12 @@ type hypotheses struct {
 
 func newHypotheses(dataShare, probeShare float64) hypotheses {
 	fault := min(max(dataShare, loss.Threshold), 0.9)
-	return hypotheses{fault, min(max(fault/5, probeShare), fault*2/3), dataShare, probeShare}
+	return hypotheses{
+		fault:      fault,
+		cured:      min(max(fault/5, probeShare), fault*2/3),
+		measured:   dataShare,
+		background: probeShare,
+	}
 }
 
 // trial asks whether the steps in force are free of a fault.
@@ -83,11 +90,15 @@ func (m *Monitor) tryNextSteps(now time.Time) {
 		return
 	}
 	m.setSteps(t.next[0])
-	t.next, t.seen, t.deadline = t.next[1:], tally{}, now.Add(staleAfter)
+	t.next = t.next[1:]
+	t.seen = tally{}
+	t.deadline = now.Add(staleAfter)
 }
 
 func (m *Monitor) endTrial(keep Steps) {
-	if m.trial, m.kept = nil, keep; m.steps != keep {
+	m.trial = nil
+	m.kept = keep
+	if m.steps != keep {
 		m.setSteps(keep)
 	}
 }
@@ -123,7 +134,9 @@ func (m *Monitor) judgeTrial(now time.Time, i loss.Interval) {
 		m.conclude(now, Path, t.measured)
 	case cured && t.raisedGoodput():
 		m.endTrial(m.steps)
-		if m.cured, m.unconfirmed = t.hypotheses, 1; m.pathLoses(now) {
+		m.cured = t.hypotheses
+		m.unconfirmed = 1
+		if m.pathLoses(now) {
 			m.unconfirmed = confirmations
 		}
 		if t.measured < totalLoss {
@@ -136,7 +149,8 @@ func (m *Monitor) judgeTrial(now time.Time, i loss.Interval) {
 	}
 }
 
-// outcome is told whether the counts are exact, because no data is in flight.
+// outcome reports whether the loss is cured, and whether that is known yet.
+// exact says that no data is in flight, so that the counts have no error.
 func (t *trial) outcome(exact bool) (cured, known bool) {
 	failures := t.seen.weighedFailures()
 	odds := failures*math.Log(t.cured/t.fault) + (t.seen.trials-failures)*math.Log((1-t.cured)/(1-t.fault))

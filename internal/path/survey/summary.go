@@ -12,14 +12,15 @@ import (
 // inbound is nil if the peer reported nothing.
 func Summarise(peer Peer, outbound Result, inbound *Result) string {
 	if peer == Silent {
-		return summariseBlind(outbound)
+		return summariseSilentPeer(outbound)
 	}
 	if !outbound.carries() {
 		return describeSilence(peer, outbound)
 	}
 	var sentences []string
 	for _, describe := range faults {
-		out, in := describe(outbound), ""
+		out := describe(outbound)
+		in := ""
 		if inbound != nil {
 			in = describe(*inbound)
 		}
@@ -131,7 +132,8 @@ func describeHealth(outbound Result, inbound *Result) string {
 	if outbound.ZeroTried > 0 && (inbound == nil || inbound.ZeroTried > 0) {
 		kinds = "checksummed and zero-checksum"
 	}
-	where, mtu := "outbound", fmt.Sprint(outbound.PathMTU)
+	where := "outbound"
+	mtu := fmt.Sprint(outbound.PathMTU)
 	if inbound != nil {
 		where = "in both directions"
 		if inbound.PathMTU != outbound.PathMTU {
@@ -176,7 +178,7 @@ func describeSilence(peer Peer, r Result) string {
 	return text + " Check that the peer runs with the same port and key, and the firewalls and routes both ways."
 }
 
-func summariseBlind(r Result) string {
+func summariseSilentPeer(r Result) string {
 	var sentences []string
 	if r.RefusedBy.IsValid() {
 		sentences = append(sentences, fmt.Sprintf("%v reports the destination unreachable.", r.RefusedBy))

@@ -24,7 +24,9 @@ const (
 	// With 10% loss each way, a working trial fails all its tries twice in a million.
 	tries = 8
 
-	minRetry, maxRetry = 40 * time.Millisecond, 100 * time.Millisecond
+	minRetry = 40 * time.Millisecond
+	maxRetry = 100 * time.Millisecond
+
 	// walkRetry makes a trial outlast the second in which Linux earns one more Time Exceeded.
 	walkRetry = 160 * time.Millisecond
 	// grace is the wait for a last answer, beyond two round trips.
@@ -151,7 +153,8 @@ func (s *Survey) round(probes []Probe, then func([]*trial)) {
 	for i, p := range probes {
 		trials[i] = &trial{Probe: p}
 	}
-	s.open, s.then = slices.Clone(trials), func() { then(trials) }
+	s.open = slices.Clone(trials)
+	s.then = func() { then(trials) }
 }
 
 // Next returns a probe if one is due.
@@ -215,8 +218,11 @@ func (s *Survey) Result() (Result, bool) { return s.result, s.then == nil }
 func (s *Survey) Answer(a Answer) bool {
 	t := s.nonces[a.Nonce]
 	if t != nil && !t.arrived {
-		t.arrived, t.answer = true, a
-		s.cfg.Zero = s.cfg.Zero && (a.AcceptsZero || s.cfg.Peer != Udptund)
+		t.arrived = true
+		t.answer = a
+		if s.cfg.Peer == Udptund && !a.AcceptsZero {
+			s.cfg.Zero = false
+		}
 	}
 	return t != nil
 }
