@@ -68,8 +68,8 @@ func TestManualListsTheKeys(t *testing.T) {
 func TestManualListsTheWarnings(t *testing.T) {
 	code := slices.Concat(
 		inSource(t, "internal/explain/", `Kind: "(\w+)"|(?m:^\t\w+ += "([a-z]+_[a-z_]+)"$)`),
-		inSource(t, "internal/datapath/warning/", `return "(\w+)"`))
-	raised := inSource(t, "internal/datapath/warning/", `raise\(now, drop\.(\w+)`)
+		inSource(t, "internal/health/", `return "(\w+)"`))
+	raised := inSource(t, "internal/health/", `raise\(now, drop\.(\w+)`)
 	for cause := range drop.Causes {
 		if slices.ContainsFunc(raised, func(name string) bool { return strings.EqualFold(name, strings.ReplaceAll(cause.String(), "_", "")) }) {
 			code = append(code, cause.String())

@@ -232,7 +232,7 @@ func (m *Monitor) sendKeepalive(now time.Time) {
 	if m.up && isRetry {
 		q.Proven = m.prober.Rand.Bool()
 	}
-	q.Overdue = !m.up || isRetry && !q.Proven
+	q.Unanswered = !m.up || isRetry && !q.Proven
 	if m.phase == inUse && m.attempts == 1 {
 		m.sentZero = !m.sentZero
 		q.Zero = m.sentZero

@@ -64,7 +64,7 @@ func (m *Monitor) enter(next phase) {
 	m.suspects = nil
 	m.sweep = sweep{}
 	m.prober.SendZero = next == inUse
-	m.prober.Reproving = false
+	m.prober.Revalidating = false
 }
 
 // followPermission disables zero checksums, or lets their validation start.
@@ -152,7 +152,7 @@ func (m *Monitor) advancePhase(now time.Time) time.Time {
 		f.due = now.Add(m.recheckGap())
 		f.recheck = m.sendPair(probing.Recheck, f.failed, m.recheckAnswered)
 	}
-	if (m.phase == validating || m.prober.Reproving) && !m.deferred {
+	if (m.phase == validating || m.prober.Revalidating) && !m.deferred {
 		m.validate(now)
 	}
 	switch m.phase {

@@ -16,7 +16,7 @@ func (m *Monitor) resume(now time.Time, f *record.Findings) {
 		m.peerAccepts = true
 		if m.sendZero {
 			m.adoptZero(now)
-			m.prober.Reproving = true
+			m.prober.Revalidating = true
 		}
 	case PathDropsZero, PathCorrupts:
 		m.peerAccepts = true

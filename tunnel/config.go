@@ -5,8 +5,6 @@ import (
 	"slices"
 	"strconv"
 	"time"
-
-	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 // Config is everything that an Endpoint runs.
@@ -29,12 +27,16 @@ type Config struct {
 
 // clone frees the caller to change its slices.
 func (c Config) clone() Config {
-	c.SendZeroPorts, c.ReceiveZeroPorts = slices.Clone(c.SendZeroPorts), slices.Clone(c.ReceiveZeroPorts)
+	c.SendZeroPorts = slices.Clone(c.SendZeroPorts)
+	c.ReceiveZeroPorts = slices.Clone(c.ReceiveZeroPorts)
 	c.Tunnels = slices.Clone(c.Tunnels)
 	for i := range c.Tunnels {
 		spec := &c.Tunnels[i]
-		spec.Addresses, spec.Routes, spec.Keys = slices.Clone(spec.Addresses), slices.Clone(spec.Routes), slices.Clone(spec.Keys)
-		spec.Locals, spec.Remotes = slices.Clone(spec.Locals), slices.Clone(spec.Remotes)
+		spec.Addresses = slices.Clone(spec.Addresses)
+		spec.Routes = slices.Clone(spec.Routes)
+		spec.Keys = slices.Clone(spec.Keys)
+		spec.Locals = slices.Clone(spec.Locals)
+		spec.Remotes = slices.Clone(spec.Remotes)
 	}
 	return c
 }
@@ -124,17 +126,6 @@ func (s *Spec) remotes() []string {
 		return s.Remotes
 	}
 	return []string{s.Remote}
-}
-
-func (s *Spec) secrets() (secrets [][]byte) {
-	for _, key := range s.Keys {
-		secrets = append(secrets, key.bytes())
-	}
-	return secrets
-}
-
-func (s *Spec) qos() packet.QoS {
-	return packet.QoS{FixedDSCP: s.FixedDSCP, DSCP: s.DSCP, NoECN: s.DisableECN}
 }
 
 // Key is a shared secret. It prints and marshals as a placeholder.

@@ -35,9 +35,10 @@ type node struct {
 	*testing.T
 	*fake.Host
 	*tunnel.Endpoint
-	link *fake.Link
-	cfg  tunnel.Config
-	log  logBuffer
+	link   *fake.Link
+	cfg    tunnel.Config
+	log    logBuffer
+	logger hclog.Logger
 }
 
 type logBuffer struct {
@@ -69,6 +70,7 @@ func simulate(t *testing.T, test func(*world)) {
 
 func (w *world) addNode(name string, addresses ...string) *node {
 	n := &node{T: w.T, Host: w.NewHost(name)}
+	n.logger = hclog.New(&hclog.LoggerOptions{Output: &n.log})
 	n.link = n.AddLink("wan0", addresses...)
 	ports := []tunnel.PortRange{{First: 6081, Last: 6081}}
 	n.cfg = tunnel.Config{Datapath: tunnel.DatapathKernel, SendZeroPorts: ports, ReceiveZeroPorts: ports}
@@ -129,13 +131,11 @@ func (w *world) cut(address string) (mend func()) {
 	})
 }
 
-func (n *node) logger() hclog.Logger { return hclog.New(&hclog.LoggerOptions{Output: &n.log}) }
-
 func (n *node) start(specs ...tunnel.Spec) {
 	n.Helper()
 	n.cfg.Tunnels = specs
 	var err error
-	n.Endpoint, err = tunnel.StartOn(n.Open, n.cfg, n.logger())
+	n.Endpoint, err = tunnel.StartOn(n.Open, n.cfg, n.logger)
 	if err != nil {
 		n.Fatal(err)
 	}

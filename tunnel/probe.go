@@ -3,8 +3,10 @@ package tunnel
 import (
 	"context"
 	"fmt"
-	"slices"
+	"time"
 
+	"github.com/udptund/udptund/internal/core/peer"
+	"github.com/udptund/udptund/internal/core/pool"
 	"github.com/udptund/udptund/internal/path/survey"
 )
 
@@ -16,7 +18,11 @@ func (e *Endpoint) Probe(ctx context.Context, name string) (Diagnosis, error) {
 
 // ProbePath is Probe for one of TunnelStatus.Paths, counted from 1. Path 0 is the one in use.
 func (e *Endpoint) ProbePath(ctx context.Context, name string, number int) (Diagnosis, error) {
-	p, err := e.pathOf(name, number)
+	s, err := e.snapshotOf(name)
+	if err != nil {
+		return Diagnosis{}, err
+	}
+	p, err := pathOf(s, number)
 	if err != nil {
 		return Diagnosis{}, err
 	}
@@ -32,34 +38,40 @@ func (e *Endpoint) ProbePath(ctx context.Context, name string, number int) (Diag
 		d.Inbound = new(direction(*result.Inbound))
 	}
 	// A mismatch between the ends may explain a path that seems dead, or a tunnel that fails on a healthy one.
-	for _, t := range e.Status().Tunnels {
-		for i := 0; t.Name == name && i < len(t.Warnings); i++ {
-			d.Summary += " Warning: " + t.Warnings[i].Detail
+	if s, err := e.snapshotOf(name); err == nil {
+		for _, f := range s.Faults(time.Now()) {
+			d.Summary += " Warning: " + f.Detail
 		}
 	}
 	return d, nil
 }
 
-func (e *Endpoint) pathOf(name string, number int) (*peerPath, error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.closed {
+func (e *Endpoint) snapshotOf(name string) (*peer.Snapshot, error) {
+	select {
+	case <-e.supervisor.stopped:
 		return nil, errClosed
+	default:
 	}
-	at := slices.IndexFunc(e.tunnels, func(t *tunnel) bool { return t.spec.Name == name })
-	if at < 0 {
-		return nil, fmt.Errorf("no tunnel is named %q; status lists them", name)
+	for _, s := range e.supervisor.snapshots() {
+		if s.Name == name {
+			return s, nil
+		}
 	}
-	b, paths := e.tunnels[at].forwarding.active.Load(), e.tunnels[at].paths
-	if number < 0 || number > len(paths) {
-		return nil, fmt.Errorf("tunnel %q has no path %d; status lists its %d", name, number, len(paths))
-	} else if number > 0 {
-		b = paths[number-1].binding
+	return nil, fmt.Errorf("no tunnel is named %q; status lists them", name)
+}
+
+func pathOf(s *peer.Snapshot, number int) (*pool.Path, error) {
+	if number < 0 || number > len(s.Paths) {
+		return nil, fmt.Errorf("tunnel %q has no path %d; status lists its %d", s.Name, number, len(s.Paths))
 	}
-	if b == nil {
-		return nil, fmt.Errorf("tunnel %q has no path to probe yet; status says what it waits for", name)
+	p := s.InUse
+	if number > 0 {
+		p = s.Paths[number-1].Path
 	}
-	return b.path, nil
+	if p == nil {
+		return nil, fmt.Errorf("tunnel %q has no path to probe yet; status says what it waits for", s.Name)
+	}
+	return p, nil
 }
 
 func direction(r survey.Result) Direction {

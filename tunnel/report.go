@@ -1,113 +1,243 @@
 package tunnel
 
 import (
-	"sync"
+	"cmp"
+	"math"
+	"slices"
+	"strings"
 	"time"
 
+	"github.com/udptund/udptund/internal/core/peer"
+	"github.com/udptund/udptund/internal/core/pool"
+	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/record"
+	"github.com/udptund/udptund/keepalive"
+	"github.com/udptund/udptund/pathprobe"
 )
 
-// report is a copy of all that Status needs of the supervisor's state. The supervisor holds
-// Endpoint.mu across calls to the kernel, which on a busy host may take seconds. This lock never is.
-type report struct {
-	mu      sync.Mutex
-	made    time.Time
-	tunnels []tunnelReport
-	ports   []portReport
-	// checksumErrors is the namespace's count.
-	checksumErrors uint64
-}
-
-// tunnelReport is one tunnel's part.
-type tunnelReport struct {
-	outlook
-	forwarding *forwarding
-	queueDrops *queueDrops
-
-	name, remote string
-	mode         Mode
-	encap        Encap
-	peer         Peer
-	vni          uint32
-	port         uint16
-
-	// path is nil while there is none.
-	path                      *peerPath
-	roams, looping, hasDevice bool
-	deviceFault, portFault    error
-	// notSending and notReceiving say why the kernel path does not, if so.
-	notSending, notReceiving error
-}
-
-// outlook is a tunnel's condition, and how it came about.
-type outlook struct {
-	// active is the binding that condition was last drawn from, or nil, and assessed the state of its path.
-	active    *binding
-	assessed  *path.State
-	condition Condition
-	cause     string
-	since     time.Time
-	// history is replaced, never changed.
-	history []Change
-	paths   []pathReport
-	moved   *Move
-	// earlierCounts are those of earlier daemons.
-	earlierCounts record.Counts
-}
-
-type portReport struct {
-	*port
-	sendZero, receiveZero bool
-	earlierDrops          record.Counts
-}
-
-// updateReport is the last step of any change. The caller holds e.mu.
-func (e *Endpoint) updateReport() {
-	r := &e.report
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	clear(r.tunnels)
-	clear(r.ports)
-	r.made, r.tunnels, r.ports, r.checksumErrors = time.Now(), r.tunnels[:0], r.ports[:0], e.refusals.total
-	anyPortFault := false
-	for _, p := range e.ports {
-		r.ports, anyPortFault = append(r.ports, portReport{p, p.sendZero, p.receiveZero, p.earlierDrops}), anyPortFault || p.fault != nil
+// Status reports what every tunnel is doing, and why. It reads only snapshots and counters, so however slow it is, it delays nothing.
+func (e *Endpoint) Status() Status {
+	v := e.supervisor
+	v.awaitIfStuck()
+	queueDrops := v.peers.ReadQueueDrops()
+	snapshots := v.snapshots()
+	status := Status{
+		Tunnels: make([]TunnelStatus, len(snapshots)), Ports: portStatuses(v.pool.Ports()), UDPChecksumErrors: v.pool.ChecksumErrors(),
 	}
-	for _, t := range e.tunnels {
-		s := &t.spec
-		next := tunnelReport{
-			outlook: t.outlook, forwarding: &t.forwarding, queueDrops: &t.device.queueDrops,
-			name: s.Name, remote: s.remotes()[0], roams: s.Roaming, mode: s.Mode, encap: s.Encap, peer: s.Peer, vni: s.VNI, port: s.Port,
-			hasDevice: t.device.Device != nil, deviceFault: t.device.fault(),
+	now := time.Now()
+	for i, s := range snapshots {
+		status.Tunnels[i] = tunnelStatus(now, s)
+		status.Tunnels[i].Counters, status.Tunnels[i].Drops = splitCounts(s.Counts(queueDrops))
+	}
+	return status
+}
+
+func portStatuses(ports []*pool.Port) []PortStatus {
+	list := []PortStatus{}
+	for _, p := range ports {
+		var icmp path.ICMPCounts
+		if stray := p.Socket.StrayICMP.Load(); stray > 0 {
+			icmp.Rejected = map[string]uint64{string(pathprobe.WrongAddress): stray}
 		}
-		if next.looping = t.placement.Looping; t.active != nil {
-			next.path, next.looping = t.active.path, t.active.configured.Looping
+		s := p.Snapshot()
+		status := PortStatus{
+			Local: p.Zoned(p.Key.Local.Addr()), Port: p.Key.Local.Port(), SendZero: s.SendZero, ReceiveZero: s.ReceiveZero,
+			Drops: p.Drops(), ICMP: icmpStatus(icmp),
 		}
-		if anyPortFault {
-			next.portFault = e.portFault(t)
+		// The numbers of automatic source ports change with each start, so they are listed only with something to say.
+		if s.Automatic == 0 || len(status.Drops) > 0 || status.ICMP.Rejected > 0 {
+			list = append(list, status)
 		}
-		if t.condition.Datapath == DatapathSocket {
-			next.notSending = e.kernelObstacle(t)
-		}
-		if h := t.forwarding.kernel.handle; h != nil {
-			next.notReceiving = h.ReceiveObstacle()
-		}
-		r.tunnels = append(r.tunnels, next)
+	}
+	slices.SortFunc(list, func(a, b PortStatus) int { return cmp.Or(cmp.Compare(a.Local, b.Local), cmp.Compare(a.Port, b.Port)) })
+	return list
+}
+
+func icmpStatus(c path.ICMPCounts) ICMPStatus {
+	status := ICMPStatus{Accepted: c.Accepted, RejectedBy: c.Rejected}
+	for _, n := range c.Rejected {
+		status.Rejected += n
+	}
+	if !c.Last.At.IsZero() {
+		status.Last = c.Last.String() + " at " + c.Last.At.Format(time.DateTime)
+	}
+	return status
+}
+
+// splitCounts sorts a tunnel's counts into its counters and its drops.
+func splitCounts(counts record.Counts) (c Counters, drops map[string]uint64) {
+	for name, counter := range map[string]*uint64{
+		"tx_packets": &c.TxPackets, "tx_bytes": &c.TxBytes, "rx_packets": &c.RxPackets, "rx_bytes": &c.RxBytes,
+		"kernel_tx_packets": &c.KernelTxPackets, "kernel_rx_packets": &c.KernelRxPackets,
+		"tx_fragmented": &c.TxFragmented, "rx_unprotected": &c.RxUnprotected, "path_switches": &c.PathSwitches,
+	} {
+		*counter = counts[name]
+		delete(counts, name)
+	}
+	for _, always := range []drop.Cause{drop.CRCMismatch, drop.Malformed} {
+		counts[always.String()] += 0
+	}
+	return c, counts
+}
+
+var checksumNames = [...]string{path.ChecksumUnknown: "unknown", path.ChecksumCalculated: "calculated", path.ChecksumZero: "zero"}
+
+func condition(c peer.Condition) Condition {
+	return Condition{
+		State: c.State, SendChecksum: c.Checksum(), Reason: string(c.Reason), Datapath: Datapath(c.Datapath()),
+		MTU: c.MTU, PathMTU: c.PathMTU, Step: c.Step, Path: c.Path,
 	}
 }
 
-// stuckAfter is longer than the supervisor's slowest work, which is to delete thousands of devices.
-const stuckAfter = 5 * time.Minute
-
-// awaitStuckSupervisor has Status hang with a supervisor that does, so that a watchdog notices.
-func (e *Endpoint) awaitStuckSupervisor() {
-	e.report.mu.Lock()
-	stuck := time.Since(e.report.made) > stuckAfter
-	e.report.mu.Unlock()
-	if stuck {
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		e.updateReport()
+// tunnelStatus leaves out the counts.
+func tunnelStatus(now time.Time, s *peer.Snapshot) TunnelStatus {
+	t := TunnelStatus{
+		Name: s.Name, Condition: condition(s.Condition), ReceiveChecksum: checksumNames[path.ChecksumUnknown], Since: s.Since,
+		DatapathDetail: explainDatapath(s), Paths: pathStatuses(s), Warnings: []Warning{},
 	}
+	t.addSettings(s.Config)
+	t.addExplanation(now, s)
+	for _, f := range s.Faults(now) {
+		t.Warnings = append(t.Warnings, Warning{Kind: f.Kind.String(), Detail: f.Detail})
+	}
+	for _, c := range s.History {
+		t.History = append(t.History, Change{Time: c.Time, Condition: condition(c.Condition), Cause: c.Cause})
+	}
+	if t.History == nil {
+		t.History = []Change{}
+	}
+	if s.Moved != nil {
+		t.PeerMoved = new(Move(*s.Moved))
+	}
+	if err := s.SendError(); err != nil {
+		t.SendError = err.Error()
+	}
+	if s.InUse != nil {
+		t.addPathInUse(s.InUse)
+	}
+	return t
+}
+
+func (t *TunnelStatus) addSettings(cfg *peer.Config) {
+	t.VNI = cfg.VNI
+	t.Remote = cfg.Remotes[0]
+	t.Port = cfg.Port
+	t.Mode = ModeTUN
+	if cfg.TAP {
+		t.Mode = ModeTAP
+	}
+	t.Encap = EncapGeneve
+	if cfg.Path.Format == encap.VXLAN {
+		t.Encap = EncapVXLAN
+	}
+	t.Peer = PeerUdptund
+	if cfg.Path.Standard {
+		t.Peer = PeerStandard
+	}
+}
+
+// addExplanation gives the state and reason as a sentence, and what to do about it.
+func (t *TunnelStatus) addExplanation(now time.Time, s *peer.Snapshot) {
+	about := explain.Tunnel{Name: s.Name, Port: s.Config.Port, Reason: s.Reason, Cause: s.Cause, Looping: s.Looping}
+	if s.State == peer.Waiting {
+		t.Detail, t.Advice = about.Waiting()
+		return
+	}
+	about.Path = s.InUse.Path
+	if s.State == peer.Down {
+		t.Detail, t.Advice = about.Down(now)
+	} else {
+		t.Detail, t.Advice = about.Up()
+	}
+	if s.Step != "" {
+		t.StepDetail = explain.Steps(s.InUseState.Data)
+		t.Advice = explain.StepAdvice(s.InUseState.Data.Steps)
+	}
+	if s.Zero && !s.Kernel {
+		t.Advice = cmp.Or(t.Advice, explain.SlowZeroAdvice)
+	}
+}
+
+// explainDatapath says why data is not on the kernel path, in either direction.
+func explainDatapath(s *peer.Snapshot) string {
+	var reasons []string
+	for _, obstacle := range []error{s.NotSending, s.NotReceiving} {
+		if obstacle != nil {
+			reasons = append(reasons, obstacle.Error())
+		}
+	}
+	return strings.Join(reasons, "; ")
+}
+
+func (t *TunnelStatus) addPathInUse(p *pool.Path) {
+	t.Local = p.Port.Zoned(p.Local.Addr())
+	t.Remote = p.Port.Zoned(p.Remote.Addr())
+	t.ICMP = icmpStatus(p.ICMP())
+	if t.State != peer.Up {
+		return
+	}
+	state := p.State()
+	stats := p.Stats()
+	t.ReceiveChecksum = checksumNames[p.PeerSends()]
+	t.RTTMillis = milliseconds(stats.RTT)
+	t.Legs = legsStatus(state, stats)
+	t.Loss = lossStatus(state, stats)
+	if t.Loss.Tx != nil && p.PeerDrops(t.VNI) {
+		t.Loss.Tx = new(1.0)
+	}
+}
+
+func lossStatus(state *path.State, stats *path.Stats) (loss Loss) {
+	if state.Counted && stats.Outbound.Known {
+		loss.Tx = new(stats.Outbound.Share)
+	}
+	if state.Counted && stats.Inbound.Known {
+		loss.Rx = new(stats.Inbound.Share)
+	}
+	return loss
+}
+
+func legsStatus(state *path.State, stats *path.Stats) Legs {
+	return Legs{
+		Failing: math.Round(1000*stats.Legs.Failing) / 1000, Rerouted: len(state.Entropies.Table) > 0, Reroutes: stats.Legs.Moves,
+		SourcePorts: len(slices.Compact(slices.Sorted(slices.Values(state.Entropies.SourcePorts())))),
+	}
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+
+func pathStatuses(s *peer.Snapshot) []PathStatus {
+	list := make([]PathStatus, len(s.Paths))
+	for i, on := range s.Paths {
+		list[i] = pathStatus(on)
+		list[i].InUse = on.Path != nil && on.Path == s.InUse
+	}
+	return list
+}
+
+func pathStatus(on peer.PathSnapshot) PathStatus {
+	s := PathStatus{
+		Local: on.Local, Remote: on.Remote, Learned: on.Learned, Detail: on.Detail,
+		State: peer.Waiting, SendChecksum: checksumNames[path.ChecksumCalculated], Reason: string(keepalive.PathDown),
+	}
+	if on.Path == nil {
+		return s
+	}
+	s.RemotePort = on.Path.Remote.Port()
+	s.State = peer.Down
+	s.Reason = string(on.State.Reason)
+	s.PathMTU = on.State.MTU
+	if on.State.Up {
+		stats := on.Path.Stats()
+		s.State = peer.Up
+		s.RTTMillis = milliseconds(stats.RTT)
+		s.JitterMillis = milliseconds(stats.Jitter)
+	}
+	if on.State.Zero {
+		s.SendChecksum = checksumNames[path.ChecksumZero]
+	}
+	return s
 }

@@ -2,124 +2,203 @@ package tunnel
 
 import (
 	"context"
+	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/udptund/udptund/internal/host/underlay"
-	"github.com/udptund/udptund/internal/path"
-	"github.com/udptund/udptund/internal/path/probing"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/udptund/udptund/internal/core/peer"
+	"github.com/udptund/udptund/internal/core/pool"
+	"github.com/udptund/udptund/internal/core/system"
+	"github.com/udptund/udptund/internal/health"
+	"github.com/udptund/udptund/internal/host/store"
 )
 
 const (
-	pollInterval = time.Second
+	tickInterval = time.Second
 	// The devices' queues are watched less often, and less still with many, since a reading visits every device of the host.
-	minQueueInterval, maxQueueInterval, queueIntervalPerDevice = 2 * time.Second, 5 * time.Second, 5 * time.Millisecond
-	// Reconciling is followed by a rest of ten times its length, within these bounds,
+	minQueueInterval       = 2 * time.Second
+	maxQueueInterval       = 5 * time.Second
+	queueIntervalPerDevice = 5 * time.Millisecond
+	// A review is followed by a rest of ten times its length, within these bounds,
 	// so that a router's endless route changes cost little.
-	minRest, maxRest = 20 * time.Millisecond, 2 * time.Second
+	minRest = 20 * time.Millisecond
+	maxRest = 2 * time.Second
+	// stuckAfter is longer than the supervisor's slowest work, which is to take thousands of tunnels off the kernel path.
+	stuckAfter = 5 * time.Minute
 )
 
-// supervise follows the host and the paths, and changes devices to match.
-func (e *Endpoint) supervise(ctx context.Context) {
-	var reconciled time.Time
-	var cost time.Duration
-	var nextPoll, nextQueues time.Time
+// supervisor owns the tables of peers, paths and ports. One goroutine uses them at a time:
+// the one that starts the Endpoint, then the supervisor's own, and last the one that closes it.
+type supervisor struct {
+	log    hclog.Logger
+	system system.System
+	store  *store.Store
+	health health.Registry
+	pool   *pool.Pool
+	peers  *peer.Group
+	// tunnels is in the order of the Config. It is replaced, never changed.
+	tunnels []*peer.Peer
+
+	nextTick, nextQueues time.Time
+	// A review visits peers that have not asked: all if the host has changed, or else those that retry.
+	retryDue   bool
+	nextReview time.Time
+
+	// Other goroutines use only the rest.
+	hostChanged atomic.Bool
+	wakeup      chan struct{}
+	requests    chan func()
+	// stopped is nil until the goroutine starts, and closed when it has ended.
+	stopped <-chan struct{}
+	// published is tunnels, once each has a Snapshot. ticked is when the goroutine last did.
+	published atomic.Pointer[[]*peer.Peer]
+	ticked    atomic.Pointer[time.Time]
+}
+
+func newSupervisor(sys system.System, s *store.Store, log hclog.Logger, changed func()) *supervisor {
+	v := &supervisor{log: log, system: sys, store: s, wakeup: make(chan struct{}, 1), requests: make(chan func())}
+	v.pool = pool.New(pool.Options{System: sys, Log: log, Health: &v.health, Changed: changed})
+	v.peers = peer.NewGroup(peer.Options{
+		System: sys, Pool: v.pool, Health: &v.health, Log: log, Wake: v.wake, Changed: changed, HostChanged: v.noteHostChange,
+	})
+	v.published.Store(new([]*peer.Peer))
+	v.ticked.Store(new(time.Now()))
+	sys.Subscribe(v.noteHostChange)
+	return v
+}
+
+func (v *supervisor) noteHostChange() {
+	if !v.hostChanged.Swap(true) {
+		v.wake()
+	}
+}
+
+func (v *supervisor) wake() {
+	select {
+	case v.wakeup <- struct{}{}:
+	default:
+	}
+}
+
+// start runs the supervisor's goroutine until ctx ends.
+func (v *supervisor) start(ctx context.Context, running *sync.WaitGroup) {
+	v.stopped = ctx.Done()
+	running.Go(func() { v.run(ctx) })
+}
+
+// do runs f on the goroutine that owns the tables, and waits for it. Once that has ended, it does nothing.
+func (v *supervisor) do(f func()) {
+	if v.stopped == nil {
+		f()
+		return
+	}
+	done := make(chan struct{})
+	request := func() {
+		defer close(done)
+		f()
+	}
+	select {
+	case v.requests <- request:
+		<-done
+	case <-v.stopped:
+	}
+}
+
+func (v *supervisor) run(ctx context.Context) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
-		if !time.Now().Before(nextQueues) {
-			reading := e.readQueueDrops()
-			interval := min(max(time.Duration(len(reading.byName))*queueIntervalPerDevice, minQueueInterval), maxQueueInterval)
-			nextQueues = reading.at.Add(interval - pollInterval/2)
-			e.watchQueues(reading)
-		}
-		e.mu.Lock()
-		now := time.Now()
-		if !now.Before(nextPoll) {
-			nextPoll = now.Add(pollInterval)
-			e.watchForRefusedZeros(now)
-			if e.retry {
-				e.hostStale.Store(true)
-			}
-		}
-		e.revisePairs(now)
-		nextReconcile := reconciled.Add(e.rest(cost))
-		if e.store.Offered.Load() {
-			nextReconcile = now.Add(minRest)
-		}
-		if !now.Before(nextReconcile) && e.hostStale.Swap(false) {
-			e.reconcile(e.system.View(), false)
-			reconciled, cost = time.Now(), time.Since(now)
-			nextReconcile = reconciled.Add(e.rest(cost))
-			e.revisePairs(now)
-		}
-		e.steerGRO()
-		e.updateConditions()
-		e.resolveNames(ctx, now)
-		if !time.Now().Before(e.record.due()) {
-			e.writeRecord()
-		}
-		next := nextPoll
-		if e.record.stale {
-			next = probing.Earliest(next, e.record.due())
-		}
-		e.mu.Unlock()
-
-		if e.hostStale.Load() && nextReconcile.Before(next) {
-			next = nextReconcile
-		}
-		timer.Reset(time.Until(next))
 		select {
 		case <-ctx.Done():
 			return
-		case <-e.wakeup:
+		case request := <-v.requests:
+			request()
+			v.peers.RefreshNames(ctx, time.Now())
+		case <-v.wakeup:
 		case <-timer.C:
 		}
-	}
-}
-
-// rest is shorter when a peer waits for a path.
-func (e *Endpoint) rest(cost time.Duration) time.Duration {
-	if e.pairsChanged {
-		return min(cost, maxRest)
-	}
-	return min(max(10*cost, minRest), maxRest)
-}
-
-func (e *Endpoint) revisePairs(now time.Time) {
-	for _, t := range e.tunnels {
-		if t.revisePairs(now) {
-			e.pairsChanged = true
-			e.hostChanged()
+		if now := time.Now(); !now.Before(v.nextTick) {
+			v.tick(ctx, now)
 		}
+		v.visit()
+		timer.Reset(time.Until(v.nextVisit()))
 	}
 }
 
-func (e *Endpoint) watchQueues(r queueDropReading) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for _, t := range e.tunnels {
-		t.watchQueue(r.at, r)
+// tick follows what nothing announces. Healthy peers take no part in it, but for the rarer look at their queues.
+func (v *supervisor) tick(ctx context.Context, now time.Time) {
+	v.nextTick = now.Add(tickInterval)
+	v.ticked.Store(&now)
+	v.retryDue = true
+	v.health.Expire(now)
+	v.pool.Poll(now)
+	v.peers.Tick()
+	v.peers.RefreshNames(ctx, now)
+	if now.Before(v.nextQueues) {
+		return
+	}
+	reading := v.peers.ReadQueueDrops()
+	interval := min(max(time.Duration(len(reading.ByName))*queueIntervalPerDevice, minQueueInterval), maxQueueInterval)
+	v.nextQueues = reading.At.Add(interval - tickInterval/2)
+	for _, p := range v.tunnels {
+		p.WatchQueue(reading)
 	}
 }
 
-func (e *Endpoint) resolveNames(ctx context.Context, now time.Time) {
-	works := map[*underlay.Name]bool{}
-	for _, t := range e.tunnels {
-		for _, p := range t.pairs {
-			if p.name != nil {
-				works[p.name] = works[p.name] || p.answered(now)
-			}
-		}
+// visit attends to the peers that have asked for it, and to those of a review if one is due.
+func (v *supervisor) visit() {
+	began := time.Now()
+	if v.store.Offered.Load() {
+		v.nextReview = began.Add(minRest) // A successor may be changing the devices, which must not be changed back.
+		v.peers.Assess()
+		return
 	}
-	for name, ok := range works {
-		name.Refresh(ctx, now, ok)
+	reviewed := !began.Before(v.nextReview) && v.beginReview()
+	v.peers.Apply()
+	v.peers.Serve()
+	cost := time.Since(began)
+	v.peers.Assess()
+	if reviewed {
+		v.nextReview = time.Now().Add(min(max(10*cost, minRest), maxRest))
 	}
 }
 
-// answered reports whether the peer is there, as far as can be known.
-func (p *pair) answered(now time.Time) bool {
-	if p.path != nil && p.path.Peer == path.PeerSilent {
-		return !p.path.Stats().ICMP.Unreachable(now)
+// beginReview reports whether there is anyone to review.
+func (v *supervisor) beginReview() bool {
+	var due []*peer.Peer
+	if v.hostChanged.Swap(false) {
+		due = v.tunnels
+	} else if v.retryDue {
+		due = v.peers.Retrying()
 	}
-	return p.up
+	v.retryDue = false
+	v.peers.Review(due)
+	return len(due) > 0
+}
+
+func (v *supervisor) nextVisit() time.Time {
+	reviewWaits := v.hostChanged.Load() || v.retryDue || v.store.Offered.Load()
+	if reviewWaits && v.nextReview.Before(v.nextTick) {
+		return v.nextReview
+	}
+	return v.nextTick
+}
+
+// snapshots returns that of each tunnel, in the order of the Config. Any goroutine may call it.
+func (v *supervisor) snapshots() []*peer.Snapshot {
+	tunnels := *v.published.Load()
+	list := make([]*peer.Snapshot, len(tunnels))
+	for i, p := range tunnels {
+		list[i] = p.Snapshot()
+	}
+	return list
+}
+
+// awaitIfStuck hangs with a supervisor that does, so that a watchdog which asks for the status notices.
+func (v *supervisor) awaitIfStuck() {
+	if time.Since(*v.ticked.Load()) > stuckAfter {
+		v.do(func() {})
+	}
 }

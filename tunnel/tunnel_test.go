@@ -24,7 +24,7 @@ func TestDeviceMTUAllowsForTheLargestOptions(t *testing.T) {
 	} {
 		spec := NewSpec("tun0", "2001:db8::1")
 		c.edit(&spec)
-		if got := deviceMTU(&spec, c.pathMTU); got != c.want {
+		if got := peerConfig(&Config{}, &spec, kernelPath{}, "").DeviceMTU(c.pathMTU); got != c.want {
 			t.Errorf("%s: MTU %d, want %d", name, got, c.want)
 		}
 	}

@@ -58,9 +58,9 @@ An error in the file gives status 78, and any other error 1.`,
 			Log:        cmd.ErrOrStderr(),
 			Hangups:    hangups,
 			Replace:    *replace,
-			Start: func(s *store.Store, cfg tunnel.Config, log hclog.Logger) (daemon.Endpoint, error) {
+			Start: func(s *store.Store, cfg tunnel.Config, log hclog.Logger) (daemon.Endpoint, func(context.Context) error, error) {
 				cfg.DropCapabilities = true
-				return tunnel.StartFrom(s, cfg, log)
+				return tunnel.StartInStages(s, cfg, log)
 			},
 		})
 	}

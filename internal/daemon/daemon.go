@@ -39,7 +39,8 @@ type Options struct {
 	Hangups <-chan os.Signal
 	// Replace takes over from the daemon on the control socket, if one runs.
 	Replace bool
-	Start   func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, error)
+	// Start is as tunnel.StartInStages.
+	Start func(*store.Store, tunnel.Config, hclog.Logger) (e Endpoint, finish func(context.Context) error, err error)
 }
 
 type daemon struct {
@@ -83,31 +84,55 @@ func Run(ctx context.Context, options Options) error {
 		d.log.Warn("`systemctl reload` may not find the control socket", "error", err)
 	}
 	defer withdraw()
+	defer d.extendTimeouts()()
+	var finish func(context.Context) error
 	err = d.apply(file, func(cfg tunnel.Config) (err error) {
-		d.endpoint, err = d.Start(&d.store, cfg, d.log)
+		d.endpoint, finish, err = d.Start(&d.store, cfg, d.log)
 		return err
 	})
 	if err != nil {
 		return d.failToStart(ctx, err)
 	}
-	d.log.Info("started", "version", d.Version, "tunnels", len(file.Endpoint.Tunnels), "control_socket", file.Daemon.ControlSocket,
-		"adopted", d.store.HasInherited())
-	d.notify(sd.SdNotifyReady)
 
+	// Status is served while the last of many tunnels are made. A reload waits for them.
+	serving, stopServing := context.WithCancel(ctx)
 	var services sync.WaitGroup
-	services.Go(func() { control.Serve(ctx, listener, d) })
-	services.Go(func() { d.reloadOnHangup(ctx) })
-	services.Go(func() { d.reportToManager(ctx) })
+	d.reloading.Lock()
+	services.Go(func() { control.Serve(serving, listener, d) })
+	services.Go(func() { d.reloadOnHangup(serving) })
+	services.Go(func() { d.reportToManager(serving) })
+	err = finish(ctx)
+	if err == nil && ctx.Err() == nil {
+		d.log.Info("started", "version", d.Version, "tunnels", len(file.Endpoint.Tunnels), "control_socket", file.Daemon.ControlSocket,
+			"adopted", d.store.HasInherited())
+		d.notify(sd.SdNotifyReady)
+	}
+	d.reloading.Unlock()
 
-	<-ctx.Done()
-	if d.managed && errors.Is(context.Cause(ctx), ErrTerminated) {
+	if err == nil {
+		<-ctx.Done()
+		d.beginToStop(context.Cause(ctx))
+	}
+	stopServing()
+	services.Wait()
+	closeErr := d.close()
+	if err != nil {
+		return d.failToStart(ctx, errors.Join(err, closeErr))
+	}
+	return closeErr
+}
+
+func (d *daemon) beginToStop(cause error) {
+	if d.managed && errors.Is(cause, ErrTerminated) {
 		d.reloading.Lock()
 		d.store.Leave()
 		d.reloading.Unlock()
 	}
 	d.log.Info("stopping", "tunnels_stay", d.store.Leaving())
 	d.notify(sd.SdNotifyStopping)
-	services.Wait()
+}
+
+func (d *daemon) close() error {
 	if d.metrics != nil {
 		d.metrics.Close()
 	}

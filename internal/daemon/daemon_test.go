@@ -87,9 +87,9 @@ func start(t *testing.T, settings string, tunnels ...string) *fixture {
 		defer log.Close()
 		done <- Run(ctx, Options{
 			ConfigPath: filepath.Join(f.dir, "config.toml"), Version: "1.2.3", Log: log, Hangups: f.hangups,
-			Start: func(_ *store.Store, cfg tunnel.Config, log hclog.Logger) (Endpoint, error) {
+			Start: func(_ *store.Store, cfg tunnel.Config, log hclog.Logger) (Endpoint, func(context.Context) error, error) {
 				f.endpoint.log = log
-				return &f.endpoint, f.endpoint.Reload(cfg)
+				return &f.endpoint, func(context.Context) error { return nil }, f.endpoint.Reload(cfg)
 			},
 		})
 	}()
@@ -268,8 +268,8 @@ func TestSecondDaemonNeverStartsAnEndpoint(t *testing.T) {
 	f := start(t, "", "tun0 1")
 	err := Run(t.Context(), Options{
 		ConfigPath: filepath.Join(f.dir, "config.toml"),
-		Start: func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, error) {
-			return nil, errors.New("it started")
+		Start: func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, func(context.Context) error, error) {
+			return nil, nil, errors.New("it started")
 		},
 	})
 	if err == nil || !strings.Contains(err.Error(), "already running") || f.running() != "tun0" {
@@ -351,8 +351,8 @@ func TestJournalGetsPrioritiesAndNoSecondTimestamp(t *testing.T) {
 }
 
 func TestOnlyErrorsOfTheFileAreConfigErrors(t *testing.T) {
-	fail := func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, error) {
-		return nil, errors.New("the name is taken")
+	fail := func(*store.Store, tunnel.Config, hclog.Logger) (Endpoint, func(context.Context) error, error) {
+		return nil, nil, errors.New("the name is taken")
 	}
 	for text, want := range map[string]bool{
 		"nonsense": true,

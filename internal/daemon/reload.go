@@ -141,7 +141,8 @@ func compare(old, now config.File) control.Changes {
 			changes.Settings = append(changes.Settings, key)
 		}
 	}
-	a, b := old.Endpoint, now.Endpoint
+	a := old.Endpoint
+	b := now.Endpoint
 	note("datapath", a.Datapath == b.Datapath)
 	note("offloads", a.DisableOffloads == b.DisableOffloads)
 	note("log_level", old.Daemon.LogLevel == now.Daemon.LogLevel)

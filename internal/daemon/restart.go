@@ -23,7 +23,8 @@ func (d *daemon) listen(ctx context.Context, path string) (listener *net.UnixLis
 	}
 	var old *control.Predecessor
 	if d.Replace && !d.store.HasInherited() {
-		if old, err = (control.Client{Socket: path}).Replace(ctx); err != nil {
+		old, err = control.Client{Socket: path}.Replace(ctx)
+		if err != nil {
 			return nil, nil, err
 		}
 	}
@@ -32,7 +33,8 @@ func (d *daemon) listen(ctx context.Context, path string) (listener *net.UnixLis
 		d.store.Predecessor = old.Stop
 		return old.Listener, old.Close, nil
 	}
-	if listener, err = control.Listen(path); errors.Is(err, control.ErrBadPath) {
+	listener, err = control.Listen(path)
+	if errors.Is(err, control.ErrBadPath) {
 		err = ConfigError{err}
 	}
 	return listener, func() {}, err

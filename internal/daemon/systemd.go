@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"sync"
 	"time"
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
@@ -19,6 +20,9 @@ const (
 	slowestReport   = 15 * time.Second
 	// restPerLook holds the cost of looking at thousands of tunnels to half a percent of a core.
 	restPerLook = 200
+	// Each progressInterval in which the daemon has got anywhere earns it timeoutExtension from then on.
+	progressInterval = time.Second
+	timeoutExtension = 90 * time.Second
 )
 
 // notify tells the service manager, if there is one.
@@ -40,11 +44,13 @@ func (d *daemon) reportToManager(ctx context.Context) {
 	if os.Getenv("NOTIFY_SOCKET") == "" {
 		return
 	}
-	feed, feedInterval := "", slowestReport
+	feed := ""
+	feedInterval := slowestReport
 	if timeout, err := sd.SdWatchdogEnabled(false); err != nil {
 		d.log.Warn("the watchdog is off", "error", err)
 	} else if timeout > 0 {
-		feed, feedInterval = sd.SdNotifyWatchdog+"\n", min(timeout/feedsPerTimeout, slowestReport)
+		feed = sd.SdNotifyWatchdog + "\n"
+		feedInterval = min(timeout/feedsPerTimeout, slowestReport)
 	}
 	var reported string
 	var due time.Time
@@ -54,12 +60,41 @@ func (d *daemon) reportToManager(ctx context.Context) {
 		pause := max(time.Since(start)*restPerLook, fastestReport)
 		if summary != reported || !start.Before(due) {
 			d.notify(feed + "STATUS=" + summary)
-			reported, due = summary, start.Add(feedInterval)
+			reported = summary
+			due = start.Add(feedInterval)
 		}
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(min(pause, time.Until(due))):
 		}
+	}
+}
+
+// extendTimeouts keeps systemd from killing a start, a reload or a stop that is slow because there are many tunnels.
+// Each of those opens, adopts or closes descriptors all along, so one that has stopped doing so gets no more time.
+func (d *daemon) extendTimeouts() (stop func()) {
+	if !d.managed {
+		return func() {}
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-d.store.Progress():
+				d.notify(fmt.Sprint("EXTEND_TIMEOUT_USEC=", timeoutExtension.Microseconds()))
+			}
+			select {
+			case <-ctx.Done():
+			case <-time.After(progressInterval):
+			}
+		}
+	})
+	return func() {
+		cancel()
+		running.Wait()
 	}
 }

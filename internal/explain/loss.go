@@ -3,23 +3,12 @@ package explain
 import (
 	"fmt"
 	"strings"
-	"time"
 
-	"github.com/hashicorp/go-hclog"
-
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/stepdown"
 	"github.com/udptund/udptund/internal/path/survey"
-)
-
-// The kinds of warning about a path's data.
-const (
-	dataLost    = "data_lost"
-	legsFailing = "legs_failing"
-	// CountsUnanswered is the kind that explains an unknown loss.
-	CountsUnanswered = "counts_unanswered"
 )
 
 func percent(share float64) string { return fmt.Sprintf("%.0f%%", max(100*share, 1)) }
@@ -78,62 +67,44 @@ var waysOfFailing = [...]string{
 	reroute.Dead: "are lost", reroute.Lossy: "suffer loss that the others do not", reroute.DropsZero: "lose zero checksums",
 }
 
-// PathWarnings returns the warnings of the named tunnel about its path. They stand for as long as their cause does.
-func PathWarnings(name string, state *path.State, stats *path.Stats) (list []warning.Warning) {
-	var lost []string
-	if state.Data.Lost {
-		lost = append(lost, percent(stats.Outbound.Lasting)+" of the data sent is lost. "+causeOfLoss(state))
-	}
-	if state.InboundLost {
-		lost = append(lost, percent(stats.Inbound.Lasting)+" of the peer's data is not delivered here. The peer's status says why.")
-	}
-	if len(lost) > 0 {
-		list = append(list, warning.Warning{Kind: dataLost, Detail: strings.Join(lost, " ")})
+// DataFaults returns the faults of the named tunnel that its path has found in the data.
+func DataFaults(name string, state *path.State, stats *path.Stats) (faults []health.Fault) {
+	if state.Data.Lost || state.InboundLost {
+		faults = append(faults, dataLost(state, stats))
 	}
 	if state.CountsUnanswered {
-		list = append(list, warning.Warning{Kind: CountsUnanswered, Detail: "Data is being sent, but the peer's counts do not come back, " +
+		faults = append(faults, health.Fault{Kind: health.CountsUnanswered, Detail: "Data is being sent, but the peer's counts do not come back, " +
 			"so loss is unknown. The path is very lossy, or has a long queue."})
 	}
-	if state.LegFailure == reroute.None {
-		return list
+	if state.LegFailure != reroute.None {
+		faults = append(faults, legsFailing(name, state, stats))
 	}
+	return faults
+}
+
+func dataLost(state *path.State, stats *path.Stats) health.Fault {
+	fault := health.Fault{Kind: health.DataLost}
+	var sentences []string
+	if state.Data.Lost {
+		fault.Cause = causeOfLoss(state)
+		sentences = append(sentences, percent(stats.Outbound.Lasting)+" of the data sent is lost.", fault.Cause)
+	}
+	if state.InboundLost {
+		sentences = append(sentences, percent(stats.Inbound.Lasting)+" of the peer's data is not delivered here. The peer's status says why.")
+	}
+	fault.Detail = strings.Join(sentences, " ")
+	return fault
+}
+
+func legsFailing(name string, state *path.State, stats *path.Stats) health.Fault {
 	outcome := "Flows have been moved to the others."
 	switch {
-	case stats.Legs.Mending:
+	case stats.Legs.Recovering:
 		outcome = "They pass again, and the warning ends after a hold-down."
 	case len(state.Entropies.Table) == 0:
 		outcome = "Flows stay on them, because reroute = false."
 	}
-	return append(list, warning.Warning{Kind: legsFailing, Detail: fmt.Sprintf(
+	return health.Fault{Kind: health.LegsFailing, Detail: fmt.Sprintf(
 		"Probes on %s of flow labels and source ports %s, so a leg of the path is failing. %s `udptund probe %s` finds the router.",
-		percent(stats.Legs.Failing), waysOfFailing[state.LegFailure], outcome, name)})
-}
-
-// LossLog remembers what has been logged of a tunnel's loss, so that a lasting fault takes one line.
-type LossLog struct {
-	data, dscp, legs bool
-	// lastUnanswered is when counts were last seen to go unanswered. On a very lossy path they come and go.
-	lastUnanswered time.Time
-}
-
-// Update logs what is new in the state of the named tunnel's path. It calls stats only if something is.
-func (l *LossLog) Update(now time.Time, log hclog.Logger, name string, state *path.State, stats func() path.Stats) {
-	was := *l
-	l.data, l.legs = state.Data.Lost && (was.data || state.Data.Cause != stepdown.Unknown), state.LegFailure != reroute.None
-	if state.CountsUnanswered {
-		l.lastUnanswered = now
-	}
-	l.dscp = l.data && (was.dscp || state.DroppedDSCP != 0)
-	newData, newLegs := l.data && !was.data || l.dscp && !was.dscp, l.legs && !was.legs
-	newUnanswered := state.CountsUnanswered && now.Sub(was.lastUnanswered) > warning.Quiet
-	if newData || newLegs || newUnanswered {
-		for _, w := range PathWarnings(name, state, new(stats())) {
-			if w.Kind == dataLost && newData || w.Kind == legsFailing && newLegs || w.Kind == CountsUnanswered && newUnanswered {
-				log.Warn(strings.TrimSuffix(w.Detail, "."), "warning", w.Kind)
-			}
-		}
-	}
-	if was.legs && !l.legs && state.Up {
-		log.Info("every leg of the path passes again")
-	}
+		percent(stats.Legs.Failing), waysOfFailing[state.LegFailure], outcome, name)}
 }

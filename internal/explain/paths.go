@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"fmt"
 
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/path/failover"
 )
 
@@ -36,8 +36,8 @@ func PeerMoved(from, to string) string {
 	return fmt.Sprintf("the peer has moved from %s to %s", from, to)
 }
 
-// PathUnusable warns of a path that is not there to fall back on.
-func PathUnusable(local, remote, why string) warning.Warning {
-	return warning.Warning{Kind: "path_unusable", Detail: fmt.Sprintf(
+// PathUnusable warns of a path that is not there to fall back on. about names it as configured.
+func PathUnusable(about, local, remote, why string) health.Fault {
+	return health.Fault{Kind: health.PathUnusable, About: about, Detail: fmt.Sprintf(
 		"The path from %s to %s cannot be used: %s. The tunnel works on another.", cmp.Or(local, "this host"), remote, why)}
 }

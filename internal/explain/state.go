@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/keepalive"
 )
@@ -31,7 +31,8 @@ func (t Tunnel) Waiting() (detail, advice string) {
 
 // Up says why the tunnel sends the checksums that it does, and what to do about it.
 func (t Tunnel) Up() (detail, advice string) {
-	p, port := t.Path, t.Port
+	p := t.Path
+	port := t.Port
 	switch t.Reason {
 	case keepalive.Validated:
 		return "The path carries zero checksums: " + t.Cause + ".", ""
@@ -65,9 +66,10 @@ func (t Tunnel) Up() (detail, advice string) {
 // Down says why the path is down, and what to do about it.
 func (t Tunnel) Down(now time.Time) (detail, advice string) {
 	if t.Looping {
-		return "The path is down.", warning.LoopDetail
+		return "The path is down.", health.LoopDetail
 	}
-	p, stats := t.Path, t.Path.Stats()
+	p := t.Path
+	stats := p.Stats()
 	if stats.SendError != nil {
 		return fmt.Sprintf("Keepalives cannot leave this host: %v.", stats.SendError), "Check this host's firewall, routes and IPsec policy."
 	}
@@ -80,8 +82,8 @@ func (t Tunnel) Down(now time.Time) (detail, advice string) {
 		advice = fmt.Sprintf("Check the peer's tunnel (VNI %d, port %d, remote %s), and that the address answers ping.",
 			vni, t.Port, p.Local.Addr())
 	}
-	if stats.ICMP.Unreachable(now) {
-		detail += "; ICMPv6 says " + stats.ICMP.Last.String()
+	if icmp := p.ICMP(); icmp.Unreachable(now) {
+		detail += "; ICMPv6 says " + icmp.Last.String()
 	}
 	return detail + ".", advice
 }

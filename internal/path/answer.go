@@ -17,7 +17,8 @@ func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.
 	if s.Looping {
 		return // The answer could not get out.
 	}
-	p, t := s.path, s.byVNI[request.VNI]
+	p := s.path
+	t := s.byVNI[request.VNI]
 	switch {
 	case t == nil:
 		p.Warnings.UnknownVNI(now, request.VNI)
@@ -64,9 +65,9 @@ func (s udptundPeer) answerEnvelope(request *message.Message, d *udpport.Datagra
 }
 
 // answered notes what the peer sends, and whether it has a matching tunnel for the request's VNI.
-func (s udptundPeer) answered(answer *message.Message) {
+func (s udptundPeer) answered(now time.Time, answer *message.Message) {
 	s.path.notePeerSends(answer.Flags.Has(message.SendingZero))
 	if t := s.byVNI[answer.VNI]; t != nil {
-		s.noteRefusal(t, answer.Flags)
+		s.notePeerDrop(now, t, answer.Flags)
 	}
 }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/datapath/drop"
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path/echo"
 	"github.com/udptund/udptund/internal/path/probing"
@@ -46,8 +46,6 @@ type Config struct {
 	// CRCAll says that every tunnel puts a CRC on every packet.
 	CRCAll bool
 
-	// DaemonTunnels counts the tunnels of all paths.
-	DaemonTunnels int
 	// Tunnels has at least one. The first counts the drops that belong to no tunnel.
 	Tunnels []Tunnel
 }
@@ -62,7 +60,7 @@ type Tunnel struct {
 	// Echo is set, apart from its identifier, for a tunnel with a probe address.
 	Echo     echo.Config
 	Drops    *drop.Counts
-	Warnings *warning.Set
+	Warnings *health.Set
 	// Traffic is compared with ==, to tell which tunnels a new Config keeps.
 	Traffic Traffic
 }

@@ -15,19 +15,22 @@ func (p *Path) sentCounts() loss.Reading {
 // completeCounts adds what has arrived to the counts in a request, for its answer.
 func (p *Path) completeCounts(now time.Time, r loss.Reading) loss.Reading {
 	total := p.meter.read()
-	r.Arrived, r.ArrivedBytes, r.Unsplit = total.rxPackets, total.rxBytes, total.rxUnsplit
+	r.Arrived = total.rxPackets
+	r.ArrivedBytes = total.rxBytes
+	r.Unsplit = total.rxUnsplit
 	r.Dropped = total.rxDropped + p.Overrun()
 	p.inbound.add(now, r)
 	r.Epoch = p.epoch
 	return r
 }
 
-// withoutRefused takes the data of refused tunnels out of the peer's count of its drops.
+// withoutPeerDrops takes the data of the tunnels that the peer drops out of its count of drops.
 // The counts start afresh whenever a tunnel joins or leaves those.
-func (p *Path) withoutRefused(r loss.Reading) loss.Reading {
+func (p *Path) withoutPeerDrops(r loss.Reading) loss.Reading {
 	if total := p.meter.latest(); r.Epoch != 0 {
 		// Only rises matter. The offset keeps the count positive if the path loses that data first.
-		r.Epoch, r.Dropped = r.Epoch+2*total.exclusions, r.Dropped+1<<62-total.excludedPackets
+		r.Epoch += 2 * total.exclusions
+		r.Dropped += 1<<62 - total.excludedPackets
 	}
 	return r
 }

@@ -23,7 +23,7 @@ func (p diagnosisTransport) SendProbe(now time.Time, next survey.Probe) {
 	// A diagnosis tries every leg, even those that flows have been moved off.
 	q := probe{
 		Probe: probing.Probe{
-			Nonce: next.Nonce, Flow: s.entropies().Unmoved(next.Flow), Size: next.Size, Zero: next.Zero, FullSize: next.Covered,
+			Nonce: next.Nonce, Flow: s.entropies().WithoutTable(next.Flow), Size: next.Size, Zero: next.Zero, FullSize: next.Covered,
 			OwnClass: next.OwnClass, TrafficClass: next.TrafficClass, VNI: s.Tunnels[0].VNI,
 		},
 		hopLimit: next.HopLimit,

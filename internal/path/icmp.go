@@ -5,11 +5,12 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/datapath/limit"
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/pathprobe"
 )
@@ -24,8 +25,41 @@ const (
 // icmpRate bounds the ICMPv6 errors that one path acts on.
 var icmpRate = limit.Rate{PerSecond: 100, Burst: 200}
 
-// icmpLimits gives errors about probes a share of their own, so that those about data cannot crowd them out.
-type icmpLimits struct{ data, probes limit.Bucket }
+// icmpRejections are the causes for which an error is not acted on.
+var icmpRejections = [...]string{
+	string(pathprobe.WrongAddress), string(pathprobe.WrongPort), string(pathprobe.ShortQuote), string(pathprobe.WrongHeader),
+	string(pathprobe.WrongVNI), string(pathprobe.MTUTooSmall), string(pathprobe.MTUTooLarge), drop.RateLimited.String(),
+}
+
+// icmpFilter is what the readers of a path's ports keep about ICMPv6 errors.
+type icmpFilter struct {
+	// Errors about probes have a rate of their own, so that those about data cannot crowd them out.
+	data, probes limit.Bucket
+	rejected     [len(icmpRejections)]atomic.Uint64
+}
+
+func (f *icmpFilter) reject(cause string) { f.add(cause, 1) }
+
+func (f *icmpFilter) add(cause string, count uint64) {
+	if i := slices.Index(icmpRejections[:], cause); i >= 0 {
+		f.rejected[i].Add(count)
+	}
+}
+
+// ICMP returns the counts of ICMPv6 errors. It takes no lock.
+func (p *Path) ICMP() ICMPCounts {
+	stats := p.Stats()
+	counts := ICMPCounts{Accepted: stats.icmpAccepted, Last: stats.lastICMP}
+	for i, cause := range icmpRejections {
+		if n := p.icmp.rejected[i].Load(); n > 0 {
+			if counts.Rejected == nil {
+				counts.Rejected = map[string]uint64{}
+			}
+			counts.Rejected[cause] = n
+		}
+	}
+	return counts
+}
 
 // ICMPCounts count the ICMPv6 errors about a path.
 type ICMPCounts struct {
@@ -38,7 +72,7 @@ type ICMPCounts struct {
 
 // Unreachable reports whether the latest error is a recent Destination Unreachable.
 func (c ICMPCounts) Unreachable(now time.Time) bool {
-	return c.Last.icmpType == icmpUnreachable && now.Sub(c.Last.At) < warning.Life
+	return c.Last.icmpType == icmpUnreachable && now.Sub(c.Last.At) < health.Life
 }
 
 // ICMPError is an ICMPv6 error that passed validation, and so a hint.
@@ -64,7 +98,7 @@ func (p *Path) ReceiveICMP(now time.Time, sourcePort uint16, raw *udpport.ICMPEr
 		Source: netip.AddrPortFrom(p.Local.Addr(), sourcePort), Destination: raw.Destination,
 	})
 	if !valid {
-		p.rejectICMP(string(why))
+		p.icmp.reject(string(why))
 		return
 	}
 	e.entropy |= uint32(max(slices.Index(s.SourcePorts.Numbers, sourcePort), 0)) << 20
@@ -72,23 +106,13 @@ func (p *Path) ReceiveICMP(now time.Time, sourcePort uint16, raw *udpport.ICMPEr
 		return // A firewall may refuse a port that data does not use, and nothing is wrong.
 	}
 	bucket := &p.icmp.data
-	if e.nonce = s.peerKind.quotedNonce(raw.Payload); e.nonce != 0 {
+	e.nonce = s.peerKind.quotedNonce(raw.Payload)
+	if e.nonce != 0 {
 		bucket = &p.icmp.probes
 	}
 	if !bucket.Allow(now, icmpRate) || !p.inbox.post(event{kind: eventICMP, icmp: e}) {
-		p.rejectICMP(drop.RateLimited.String())
-		return
+		p.icmp.reject(drop.RateLimited.String())
 	}
-	p.updateStats(func(s *Stats) { s.ICMP.Accepted, s.ICMP.Last = s.ICMP.Accepted+1, e })
-}
-
-func (p *Path) rejectICMP(cause string) {
-	p.updateStats(func(s *Stats) {
-		if s.ICMP.Rejected == nil {
-			s.ICMP.Rejected = map[string]uint64{}
-		}
-		s.ICMP.Rejected[cause]++
-	})
 }
 
 // hint is a Packet Too Big as the MTU search takes it. The nonce is all that is kept of the quote.

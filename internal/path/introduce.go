@@ -23,15 +23,15 @@ func (m *monitor) followTunnels(now time.Time) {
 	m.introducer.Follow(now, vnis)
 }
 
-func (m *monitor) notePeerLacks(vni uint32) {
-	m.setup.noteRefusal(m.setup.byVNI[vni], message.UnknownVNI)
-	m.followRefusals()
+func (m *monitor) notePeerLacks(now time.Time, vni uint32) {
+	m.setup.notePeerDrop(now, m.setup.byVNI[vni], message.UnknownVNI)
+	m.followPeerDrops()
 }
 
 // address picks the tunnel that a request to a udptund peer asks about, and whether it introduces that.
 func (m *monitor) address(now time.Time, p probing.Probe) probing.Probe {
 	s := m.setup
-	if p.Overdue && s.mayRoam() {
+	if p.Unanswered && s.mayRoam() {
 		p.VNI, p.Introduce = m.nextIntroduction()
 	}
 	if !p.Introduce {
@@ -40,14 +40,15 @@ func (m *monitor) address(now time.Time, p probing.Probe) probing.Probe {
 			p.VNI = m.nextTunnel().VNI
 		}
 	}
-	m.introducer.Sent(now, p.VNI, p.Overdue)
+	m.introducer.Sent(now, p.VNI, p.Unanswered)
 	return p
 }
 
-// nextIntroduction returns the tunnel that an overdue keepalive introduces, if it introduces one.
+// nextIntroduction returns the tunnel that an unanswered keepalive introduces, if it introduces one.
 func (m *monitor) nextIntroduction() (vni uint32, ok bool) {
-	m.overdueKeepalives++
-	s, turn := m.setup, m.overdueKeepalives
+	m.unansweredKeepalives++
+	s := m.setup
+	turn := m.unansweredKeepalives
 	if s.SourcePorts.Numbers[0] != s.path.Local.Port() {
 		if turn%2 == 0 {
 			return 0, false // A firewall may pass only source_ports.

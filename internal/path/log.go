@@ -12,7 +12,8 @@ import (
 
 // logState has a line for each conclusion in which two States differ.
 func (m *monitor) logState(now time.Time, was, is *State) {
-	log, d := m.path.Log, m.detectors
+	log := m.path.Log
+	d := m.detectors
 	if !log.IsDebug() {
 		return
 	}
@@ -59,7 +60,8 @@ func (p *Path) traceMessage(verb string, m *message.Message, o outer, err error)
 		"source_port", o.sourcePort, "flow_label", o.label, "zero", o.zero, "bytes", o.size,
 	}
 	if c := m.Counts; c.Epoch != 0 {
-		if fields = append(fields, "data_sent", c.Sent); m.Kind == message.Answer {
+		fields = append(fields, "data_sent", c.Sent)
+		if m.Kind == message.Answer {
 			fields = append(fields, "data_arrived", c.Arrived, "data_dropped", c.Dropped)
 		}
 	}

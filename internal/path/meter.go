@@ -38,9 +38,9 @@ func totalsOf(socket, kernel datapath.Counters) totals {
 	both := socket
 	both.Add(kernel)
 	return totals{
-		both.TxPackets, both.TxBytes, kernel.TxPackets,
-		both.RxPackets - both.RxUndelivered, both.RxBytes, both.RxDropped + both.RxUndelivered, both.RxUnsplit,
-		kernel.RxZero, kernel.RxChecksummed, 0, 0,
+		txPackets: both.TxPackets, txBytes: both.TxBytes, kernelTxPackets: kernel.TxPackets,
+		rxPackets: both.RxPackets - both.RxUndelivered, rxBytes: both.RxBytes, rxDropped: both.RxDropped + both.RxUndelivered, rxUnsplit: both.RxUnsplit,
+		kernelRxZero: kernel.RxZero, kernelRxChecksummed: kernel.RxChecksummed,
 	}
 }
 
@@ -60,9 +60,11 @@ func (m *meter) follow(tunnels []Tunnel) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	known := m.byTraffic
-	m.tunnels, m.byTraffic = make([]*metered, len(tunnels)), make(map[Traffic]*metered, len(tunnels))
+	m.tunnels = make([]*metered, len(tunnels))
+	m.byTraffic = make(map[Traffic]*metered, len(tunnels))
 	for i, t := range tunnels {
-		if m.tunnels[i] = known[t.Traffic]; m.tunnels[i] == nil {
+		m.tunnels[i] = known[t.Traffic]
+		if m.tunnels[i] == nil {
 			m.tunnels[i] = &metered{Traffic: t.Traffic, last: totalsOf(t.Traffic.Counters())}
 		}
 		m.byTraffic[t.Traffic] = m.tunnels[i]
@@ -76,7 +78,8 @@ func (m *meter) exclude(traffic Traffic, excluded bool) {
 		if t.excluded != excluded && t.last.txPackets != t.judged {
 			m.total.exclusions++
 		}
-		t.excluded, t.judged = excluded, t.last.txPackets
+		t.excluded = excluded
+		t.judged = t.last.txPackets
 	}
 }
 
@@ -87,7 +90,9 @@ func (m *meter) read() totals {
 		now := totalsOf(t.Counters())
 		if t.excluded {
 			m.total.excludedPackets += now.txPackets - t.last.txPackets
-			t.last.txPackets, t.last.txBytes, t.last.kernelTxPackets = now.txPackets, now.txBytes, now.kernelTxPackets
+			t.last.txPackets = now.txPackets
+			t.last.txBytes = now.txBytes
+			t.last.kernelTxPackets = now.kernelTxPackets
 		}
 		m.total.addRise(t.last, now)
 		t.last = now

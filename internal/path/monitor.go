@@ -7,7 +7,6 @@ import (
 
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/path/detect"
-	"github.com/udptund/udptund/internal/path/loss"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/roaming"
@@ -24,15 +23,17 @@ type monitor struct {
 	setup     *setup
 	detectors *detect.Set
 	peerMTU   PeerMTU
-	reading   reading
-	slot      validationSlot
-	events    []event
-	arrivals  arrivals
-	// exclusions is the meter's count, as of followRefusals.
+	// stats are the latest, which conclude publishes.
+	stats    Stats
+	reading  reading
+	slot     validationSlot
+	events   []event
+	arrivals arrivals
+	// exclusions is the meter's count, as of followPeerDrops.
 	exclusions uint64
 	// The tunnels take turns at being asked about, and at being introduced.
-	requests, overdueKeepalives int
-	introducer                  *roaming.Introducer
+	requests, unansweredKeepalives int
+	introducer                     *roaming.Introducer
 	// role is what the peer was last told, and peerRole what it says. claimed is as in State.
 	role, peerRole message.Flags
 	claimed        time.Time
@@ -43,11 +44,16 @@ func newMonitor(now time.Time, p *Path) *monitor {
 	o := detect.Options{Silent: p.Peer == PeerSilent, Limiter: p.Limiter, LabelSent: p.LabelSent}
 	m := &monitor{path: p, setup: s, slot: validationSlot{slots: p.Slots}}
 	if r := p.Inherited; r != nil {
-		o.Inherited, m.peerMTU = &r.Findings, PeerMTU{r.PeerMTU, r.PeerCRCAll}
+		o.Inherited = &r.Findings
+		m.peerMTU = PeerMTU{r.PeerMTU, r.PeerCRCAll}
 		m.peerRole = message.Flags(r.PeerRole) & message.Role
-		p.stats.ICMP = ICMPCounts{Accepted: r.ICMPAccepted, Rejected: r.ICMPRejected}
+		m.stats.icmpAccepted = r.ICMPAccepted
+		for cause, count := range r.ICMPRejected {
+			p.icmp.add(cause, count)
+		}
 	}
-	m.detectors, p.Inherited = detect.New(o, s.detectConfig(), now), nil
+	p.Inherited = nil
+	m.detectors = detect.New(o, s.detectConfig(), now)
 	m.detectors.Log = p.Log.Debug
 	m.detectors.Attach(probing.Detector{Answered: m.noteAnswered})
 	m.introducer = roaming.NewIntroducer(m.detectors.Prober, m.notePeerLacks)
@@ -101,7 +107,7 @@ func (m *monitor) step(now time.Time) time.Time {
 	}
 	waiting := m.slot.follow(now, m.validating(), d.RTT.Smoothed())
 	d.Keepalive.DeferValidation(waiting)
-	d.Held = waiting && !d.Reproving || m.setup.Looping
+	d.Held = waiting && !d.Revalidating || m.setup.Looping
 	for p, ok := d.Poll(now); ok; p, ok = d.Poll(now) {
 		m.send(now, p)
 	}
@@ -117,7 +123,7 @@ func (m *monitor) verdict() keepalive.Verdict {
 }
 
 func (m *monitor) validating() bool {
-	return m.verdict().Reason == keepalive.Validating || m.detectors.Reproving
+	return m.verdict().Reason == keepalive.Validating || m.detectors.Revalidating
 }
 
 func (m *monitor) handle(now time.Time, ev *event) {
@@ -142,7 +148,7 @@ func (m *monitor) answered(now time.Time, ev *event) {
 	a := &ev.message
 	answer := probing.Answer{
 		Nonce: a.Nonce, AcceptsZero: a.Flags.Has(message.AcceptsZero), Damaged: a.Seen.Damaged, Intact: a.Seen.Intact,
-		Counts: m.path.withoutRefused(a.Counts),
+		Counts: m.path.withoutPeerDrops(a.Counts),
 	}
 	switch asked := m.detectors.Answered(now, answer) || m.path.Diagnosis.Answered(a); {
 	case !asked && ev.behind:
@@ -153,22 +159,18 @@ func (m *monitor) answered(now time.Time, ev *event) {
 		if ev.behind {
 			m.path.control.rewind(a.Sequence)
 		}
-		m.detectors.PeerCounts, m.peerMTU = a.Flags.Has(message.Counting), PeerMTU{int(a.PathMTU), a.Flags.Has(message.CRCAll)}
+		m.detectors.PeerCounts = a.Flags.Has(message.Counting)
+		m.peerMTU = PeerMTU{int(a.PathMTU), a.Flags.Has(message.CRCAll)}
 		m.notePeerRole(now, a.Flags)
 		m.introducer.Answered(now, a.VNI)
-		m.setup.peerKind.answered(a)
-		m.followRefusals()
-	}
-}
-
-// followRefusals forgets the loss so far if a tunnel has joined or left those that the peer refuses. It may all be that one's.
-func (m *monitor) followRefusals() {
-	if now := m.path.meter.latest().exclusions; now != m.exclusions {
-		m.exclusions, m.detectors.Counts.Counter = now, loss.Counter{}
+		m.setup.peerKind.answered(now, a)
+		m.followPeerDrops()
 	}
 }
 
 func (m *monitor) icmpError(now time.Time, e ICMPError) {
+	m.stats.icmpAccepted++
+	m.stats.lastICMP = e
 	m.path.Log.Debug("accepted an ICMPv6 report as a hint", "type", e.icmpType, "from", e.router.String(), "mtu", e.mtu)
 	m.path.Diagnosis.ICMPError(survey.ICMPError{Nonce: e.nonce, Type: survey.ICMPType(e.icmpType), Router: e.router, MTU: e.mtu})
 	switch e.icmpType {
@@ -189,19 +191,29 @@ func (m *monitor) send(now time.Time, p probing.Probe) {
 	err := m.setup.peerKind.send(now, probe{Probe: p})
 	m.path.traceInnerProbe(p, err)
 	if !errors.Is(err, syscall.EMSGSIZE) && !m.detectors.Steering.Entropies.Unproven(p.Flow) {
-		m.path.updateStats(func(s *Stats) { s.SendError = err })
+		m.stats.SendError = err
+	}
+}
+
+func (m *monitor) publishStats(now time.Time) {
+	d := m.detectors
+	m.stats.RTT = m.verdict().RTT
+	m.stats.Jitter = d.RTT.Variation()
+	m.stats.Legs = d.Legs.Legs()
+	m.stats.Outbound = lossAt(now, &d.Counts.History, !d.Counts.Unanswered(now))
+	m.stats.Inbound = m.path.inbound.at(now)
+	if published := m.path.stats.Load(); published == nil || *published != m.stats {
+		m.path.stats.Store(new(m.stats))
 	}
 }
 
 func (m *monitor) conclude(now time.Time) State {
+	m.publishStats(now)
 	d := m.detectors
-	v, legs, unanswered := m.verdict(), d.Legs.Legs(), d.Counts.Unanswered(now)
-	m.path.updateStats(func(s *Stats) {
-		s.RTT, s.Jitter, s.Legs, s.Outbound = v.RTT, d.RTT.Variation(), legs, lossAt(now, &d.Counts.History, !unanswered)
-	})
+	v := m.verdict()
 	state := State{
 		Up: v.Up, Zero: v.SendZero, Reason: v.Reason, Cause: v.Cause, MTU: d.MTU, PeerMTU: m.peerMTU,
-		Entropies: d.Steering.Entropies, LegFailure: legs.Failure, Counted: v.Up && d.PeerCounts,
+		Entropies: d.Steering.Entropies, LegFailure: m.stats.Legs.Failure, Counted: v.Up && d.PeerCounts,
 		Fault: d.Fault(now), PeerRole: m.peerRole,
 	}
 	if !v.Up {
@@ -210,13 +222,17 @@ func (m *monitor) conclude(now time.Time) State {
 		state.Claimed = m.claimed
 	}
 	if state.Counted {
-		state.Data, state.InboundLost, state.CountsUnanswered = d.Data.Verdict(now), m.path.inbound.at(now).Lasting > 0, unanswered
+		state.Data = d.Data.Verdict(now)
+		state.InboundLost = m.stats.Inbound.Lasting > 0
+		state.CountsUnanswered = d.Counts.Unanswered(now)
 	}
 	if d.MayDropDSCP(now) {
 		state.DroppedDSCP = d.DSCP.Dropped()
 	}
 	if state.Zero && state.Data.Steps.Has(stepdown.Checksummed) {
-		state.Zero, state.Reason, state.Cause = false, ReasonSteppedDown, "probes with zero checksums pass, but data does not"
+		state.Zero = false
+		state.Reason = ReasonSteppedDown
+		state.Cause = "probes with zero checksums pass, but data does not"
 	}
 	return state
 }
@@ -233,7 +249,9 @@ func (m *monitor) publish(now time.Time) {
 
 func (m *monitor) store(state State) {
 	findings := m.detectors.Findings()
-	findings.PeerMTU, findings.PeerCRCAll, findings.PeerRole = m.peerMTU.Path, m.peerMTU.CRCAll, uint16(m.peerRole)
+	findings.PeerMTU = m.peerMTU.Path
+	findings.PeerCRCAll = m.peerMTU.CRCAll
+	findings.PeerRole = uint16(m.peerRole)
 	m.path.findings.Store(findings)
 	m.path.state.Store(&state)
 }

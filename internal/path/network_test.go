@@ -14,7 +14,7 @@ import (
 
 	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/datapath/drop"
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/probing"
@@ -64,7 +64,7 @@ func join(a, b *end) {
 }
 
 func newEnd(t *testing.T, local, remote string, edits ...func(*path.Config)) *end {
-	e, warnings := &end{}, &warning.Set{Log: hclog.NewNullLogger()}
+	e, warnings := &end{}, &health.Set{Log: hclog.NewNullLogger()}
 	e.cfg = path.Config{
 		Transport: e, SourcePorts: probing.Ports{Numbers: []uint16{tunnelPort, 40001, 40002, 40003}, Prove: true},
 		Interval: time.Second, LinkMTU: 1500, SendZero: true, ReceiveZero: true,
@@ -77,7 +77,7 @@ func newEnd(t *testing.T, local, remote string, edits ...func(*path.Config)) *en
 	e.Path = path.New(path.Options{
 		Local: at(local), Remote: at(remote), Peer: path.PeerUdptund, Slots: path.NewSlots(), Limiter: probing.NewLimiter(), Warnings: warnings,
 		CRCCounts: func() path.CRCCounts { return path.CRCCounts{} }, Overrun: func() uint64 { return 0 },
-		LabelSent: func(label uint32) uint32 { return label }, Changed: func() {},
+		LabelSent: func(label uint32) uint32 { return label }, Changed: func() {}, DaemonTunnels: func() int { return 1 },
 	}, e.cfg)
 	t.Cleanup(e.Close)
 	return e

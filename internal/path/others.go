@@ -64,8 +64,9 @@ func (s *setup) role() message.Flags {
 // followOthers gives the detectors the present others, and tells the peer soon of a change of role.
 func (m *monitor) followOthers(now time.Time) {
 	d := m.detectors
-	if d.Failure.Others = nil; m.path.shared.others.Load() != nil {
-		d.Failure.Others = m.path.shared.others.Load()
+	d.Failure.Others = nil
+	if list := m.path.shared.others.Load(); list != nil {
+		d.Failure.Others = list
 	}
 	if role := m.setup.role(); role != m.role {
 		m.role = role
@@ -93,7 +94,10 @@ func (m *monitor) notePeerRole(now time.Time, flags message.Flags) {
 }
 
 // A path with others looks this often for a stop in the data that arrives. It is one only after steadyLooks that found some.
-const arrivalLook, steadyLooks = 100 * time.Millisecond, 3
+const (
+	arrivalLook = 100 * time.Millisecond
+	steadyLooks = 3
+)
 
 // arrivals is the monitor's last look at the data that has arrived.
 type arrivals struct {
@@ -116,7 +120,8 @@ func (m *monitor) watchArrivals(now time.Time) (next time.Time) {
 			if a.steady >= steadyLooks {
 				m.detectors.Failure.Alarm()
 			}
-			a.at, a.steady = now, 0
+			a.at = now
+			a.steady = 0
 		}
 	}
 	return a.at.Add(arrivalLook)

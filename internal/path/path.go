@@ -7,7 +7,6 @@
 package path
 
 import (
-	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"sync"
@@ -16,7 +15,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/path/diagnose"
 	"github.com/udptund/udptund/internal/path/failover"
@@ -39,16 +38,18 @@ type Options struct {
 	// Slots and Limiter are shared by all paths of a daemon.
 	Slots    Slots
 	Limiter  *probing.Limiter
-	Warnings *warning.Set
+	Warnings *health.Set
 	// Log may be nil.
 	Log hclog.Logger
+	// DaemonTunnels counts the tunnels of all paths.
+	DaemonTunnels func() int
 	// CRCCounts returns the running counts of zero-checksum data on the path.
 	CRCCounts func() CRCCounts
 	// Overrun counts the datagrams that found no room in the port's sockets, or wait there in a long queue.
 	Overrun func() uint64
 	// LabelSent gives the flow label that really leaves when a probe asks for one.
 	LabelSent func(label uint32) uint32
-	// Inherited, if set, is what an earlier daemon knew of the path, or comes from Rebound.
+	// Inherited, if set, is what an earlier daemon knew of the path, or comes from ForNewPort.
 	Inherited *record.Path
 	// Changed is called from the path's goroutine after each new State. It must not wait for slow work.
 	Changed func()
@@ -91,14 +92,16 @@ type State struct {
 // ReasonSteppedDown is the reason for calculated checksums while they are a step that cures loss.
 const ReasonSteppedDown keepalive.Reason = "stepped_down"
 
-// Stats are what a path has measured. Unlike State, they change without notice.
+// Stats are what a path has measured. They too are replaced, but without notice.
 type Stats struct {
 	RTT, Jitter time.Duration
 	// SendError is why the last probe did not leave this host, if it did not.
 	SendError         error
-	ICMP              ICMPCounts
 	Legs              reroute.Legs
 	Outbound, Inbound Loss
+
+	icmpAccepted uint64
+	lastICMP     ICMPError
 }
 
 // Checksum is the kind of UDP checksum that an end sends.
@@ -117,21 +120,18 @@ type Path struct {
 	// Diagnosis is the path's part in `udptund probe`.
 	Diagnosis *diagnose.Session
 
-	setup     atomic.Pointer[setup]
-	state     atomic.Pointer[State]
-	findings  atomic.Pointer[record.Findings]
-	peerSends atomic.Uint32
-	refused   atomic.Pointer[[]refusal]
-	stats     struct {
-		sync.Mutex
-		Stats
-	}
+	setup         atomic.Pointer[setup]
+	state         atomic.Pointer[State]
+	findings      atomic.Pointer[record.Findings]
+	peerSends     atomic.Uint32
+	stats         atomic.Pointer[Stats]
+	droppedByPeer atomic.Pointer[[]peerDrop]
 
 	// epoch tells this Path's counts from those of an earlier one.
 	epoch   uint64
 	inbound inboundLoss
 	control controlChannel
-	icmp    icmpLimits
+	icmp    icmpFilter
 	meter   meter
 	inbox   inbox
 	shared  shared
@@ -176,16 +176,16 @@ func (p *Path) State() *State { return p.state.Load() }
 
 // Record returns what a later daemon should know of the path, apart from its VRF.
 func (p *Path) Record() record.Path {
-	icmp := p.Stats().ICMP
+	icmp := p.ICMP()
 	return record.Path{
 		Endpoint: record.Endpoint{Local: p.Local, Scope: p.Scope}, Remote: p.Remote, Peer: int(p.Peer), Findings: *p.findings.Load(),
 		ICMPAccepted: icmp.Accepted, ICMPRejected: icmp.Rejected,
 	}
 }
 
-// Rebound returns what a path to another port of the same address may start from, once the peer has answered
+// ForNewPort returns what a path to another port of the same address may start from, once the peer has answered
 // from there. It is nil if this one is down. Zero checksums, steps and legs have to be tested afresh.
-func (p *Path) Rebound() *record.Path {
+func (p *Path) ForNewPort() *record.Path {
 	f := p.findings.Load()
 	if !f.Up {
 		return nil
@@ -197,20 +197,8 @@ func (p *Path) Rebound() *record.Path {
 	return &record.Path{Findings: next}
 }
 
-// Stats returns the latest measurements.
-func (p *Path) Stats() Stats {
-	p.stats.Lock()
-	defer p.stats.Unlock()
-	stats := p.stats.Stats
-	stats.ICMP.Rejected, stats.Inbound = maps.Clone(stats.ICMP.Rejected), p.inbound.at(time.Now())
-	return stats
-}
-
-func (p *Path) updateStats(update func(*Stats)) {
-	p.stats.Lock()
-	defer p.stats.Unlock()
-	update(&p.stats.Stats)
-}
+// Stats returns the latest measurements. It takes no lock.
+func (p *Path) Stats() *Stats { return p.stats.Load() }
 
 // PeerSends returns the kind of checksum on the peer's data.
 func (p *Path) PeerSends() Checksum { return Checksum(p.peerSends.Load()) }

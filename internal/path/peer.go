@@ -33,7 +33,7 @@ type peerKind interface {
 	receiveControl(now time.Time, h encap.Header, d *udpport.Datagram)
 	receiveInner(now time.Time, vni uint32, inner []byte) (taken bool)
 	// answered takes an answer that bore the nonce of a probe.
-	answered(answer *message.Message)
+	answered(now time.Time, answer *message.Message)
 	// verdict says whether the path is up and carries zero: as probes have shown, if the peer answers.
 	verdict(probed keepalive.Verdict) keepalive.Verdict
 }
@@ -61,7 +61,8 @@ type envelope struct {
 }
 
 func (s *setup) envelope(entropy uint32) envelope {
-	remote, ports := s.path.Remote, s.SourcePorts.Numbers
+	remote := s.path.Remote
+	ports := s.SourcePorts.Numbers
 	return envelope{ports[flowlabel.PortIndex(entropy, len(ports))], udpport.Destination{
 		Addr: remote.Addr(), Scope: uint32(s.path.Scope), Port: remote.Port(), Label: entropy & packet.LabelMask, Mark: s.Mark,
 		TrafficClass: s.QoS.Class(0),
@@ -70,7 +71,9 @@ func (s *setup) envelope(entropy uint32) envelope {
 
 func (s *setup) probeEnvelope(q probe) envelope {
 	e := s.envelope(q.Flow)
-	if e.Zero, e.HopLimit = q.Zero, q.hopLimit; q.OwnClass {
+	e.Zero = q.Zero
+	e.HopLimit = q.hopLimit
+	if q.OwnClass {
 		e.TrafficClass = q.TrafficClass
 	}
 	return e

@@ -11,12 +11,14 @@ import (
 // A busy path reads its meter four times a second. So does an idle one, to notice new data soon, unless the daemon has many tunnels.
 // It then waits idlePerTunnel for each, up to idleReading: that long, it needs no timer but that of its keepalives.
 const (
-	busyReading                = 250 * time.Millisecond
-	idleReading, idlePerTunnel = 1100 * time.Millisecond, 10 * time.Millisecond
+	busyReading   = 250 * time.Millisecond
+	idleReading   = 1100 * time.Millisecond
+	idlePerTunnel = 10 * time.Millisecond
 	// After idleAfter without data, nothing needs a count more recent than the last reading.
 	idleAfter = 3 * time.Second
 	// A reading visits every tunnel, so between the regular ones a path rests this long for each.
-	restPerTunnel, minRest = 100 * time.Microsecond, 5 * time.Millisecond
+	restPerTunnel = 100 * time.Microsecond
+	minRest       = 5 * time.Millisecond
 )
 
 // reading is the monitor's last look at the meter.
@@ -30,10 +32,12 @@ type reading struct {
 
 // refreshCount reads the meter if a step may be taken or lifted, or else if data flows and the path has rested.
 func (m *monitor) refreshCount(now time.Time) {
-	r, total := &m.reading, m.path.meter.latest()
+	r := &m.reading
+	total := m.path.meter.latest()
 	rested := now.Sub(r.refreshed) >= max(minRest, time.Duration(len(m.setup.Tunnels)-1)*restPerTunnel)
 	if m.detectors.Data.NeedsExactCount() || rested && now.Sub(r.lastBusy) < idleAfter {
-		r.refreshed, total = now, m.path.meter.read()
+		r.refreshed = now
+		total = m.path.meter.read()
 	}
 	m.detectors.Count(total.txPackets, total.kernelTxPackets)
 }
@@ -43,16 +47,19 @@ func (m *monitor) readMeter(now time.Time) time.Time {
 	r := &m.reading
 	if now.Sub(r.at) >= busyReading {
 		total := m.path.meter.read()
-		zero, checksummed := int64(total.kernelRxZero-r.kernelRxZero), int64(total.kernelRxChecksummed-r.kernelRxChecksummed)
+		zero := int64(total.kernelRxZero - r.kernelRxZero)
+		checksummed := int64(total.kernelRxChecksummed - r.kernelRxChecksummed)
 		if zero+checksummed > 0 && m.path.Peer == PeerSilent {
 			m.path.notePeerSends(zero > checksummed) // no keepalive says so, and the socket path sees none of it
 		}
-		if r.busy = total.txPackets != r.txPackets; r.busy {
+		r.busy = total.txPackets != r.txPackets
+		if r.busy {
 			r.lastBusy = now
 		}
-		r.totals, r.at = total, now
+		r.totals = total
+		r.at = now
 		if !m.detectors.Down {
-			m.setup.warnOfRefusals(now)
+			m.setup.warnOfPeerDrops(now)
 		}
 		m.path.inbound.arrived(now, total.rxPackets)
 		m.detectors.Report(now, detect.Traffic{
@@ -64,6 +71,6 @@ func (m *monitor) readMeter(now time.Time) time.Time {
 	if r.busy {
 		return soonest
 	}
-	idle := min(time.Duration(m.setup.DaemonTunnels)*idlePerTunnel, idleReading)
+	idle := min(time.Duration(m.path.DaemonTunnels())*idlePerTunnel, idleReading)
 	return probing.Latest(soonest, probing.SlotStart(r.at.Add(idle), probing.SlotLength))
 }

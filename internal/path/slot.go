@@ -8,8 +8,9 @@ const (
 	slotCount = 8
 	// After slotRoundTrips a path goes on without its slot, so that lossy paths do not hold up the rest.
 	// An overloaded end lengthens the round trip, and so slows the pace at which paths are let in.
-	slotRoundTrips           = 12
-	minSlotTime, maxSlotTime = 500 * time.Millisecond, 5 * time.Second
+	slotRoundTrips = 12
+	minSlotTime    = 500 * time.Millisecond
+	maxSlotTime    = 5 * time.Second
 )
 
 // Slots limits how many paths validate zero checksums at once.
@@ -51,7 +52,9 @@ func (s *validationSlot) queue() chan<- struct{} {
 }
 
 func (s *validationSlot) hold(now time.Time, rtt time.Duration) {
-	s.waiting, s.admitted, s.ends = false, true, now.Add(min(max(slotRoundTrips*rtt, minSlotTime), maxSlotTime))
+	s.waiting = false
+	s.admitted = true
+	s.ends = now.Add(min(max(slotRoundTrips*rtt, minSlotTime), maxSlotTime))
 }
 
 func (s *validationSlot) release() {

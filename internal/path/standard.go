@@ -24,10 +24,11 @@ const (
 // standardPeer is what both kinds of standard peer share. Their probes are inner packets.
 type standardPeer struct{ *setup }
 
-func (standardPeer) answered(*message.Message) {}
+func (standardPeer) answered(time.Time, *message.Message) {}
 
 func (s standardPeer) receiveControl(now time.Time, h encap.Header, _ *udpport.Datagram) {
-	if s.drop(drop.UnexpectedControl); h.Protocol == encap.ProtoControl {
+	s.drop(drop.UnexpectedControl)
+	if h.Protocol == encap.ProtoControl {
 		s.path.Warnings.UnexpectedControl(now)
 	}
 }
@@ -35,7 +36,8 @@ func (s standardPeer) receiveControl(now time.Time, h encap.Header, _ *udpport.D
 // sendInner sends through t the inner packet that build appends, unless it returns nil.
 func (s standardPeer) sendInner(t *Tunnel, e envelope, build func([]byte) []byte) error {
 	return s.transmit(e, func(b []byte) []byte {
-		if b = build(append(b, make([]byte, encap.BaseLen)...)); b != nil {
+		b = build(append(b, make([]byte, encap.BaseLen)...))
+		if b != nil {
 			protocol := encap.Protocol(t.TAP, packet.Parse(b[encap.BaseLen:], t.TAP).EtherType)
 			s.Format.Append(b[:0], encap.Header{VNI: t.VNI, Protocol: protocol})
 		}
@@ -59,7 +61,8 @@ func newEchoingPeer(s *setup, previous peerKind) *echoingPeer {
 	through := &s.Tunnels[slices.IndexFunc(s.Tunnels, func(t Tunnel) bool { return t.Echo.Target.IsValid() })]
 	p := &echoingPeer{standardPeer: standardPeer{s}, through: through, config: through.Echo}
 	if old, ok := previous.(*echoingPeer); ok {
-		if p.config.Identifier = old.config.Identifier; p.config == old.config {
+		p.config.Identifier = old.config.Identifier
+		if p.config == old.config {
 			p.echoes = old.echoes
 			return p
 		}
@@ -87,7 +90,8 @@ func (p *echoingPeer) quotedNonce(quote []byte) uint64 {
 func (p *echoingPeer) send(now time.Time, q probe) error {
 	e := p.probeEnvelope(q)
 	solicitation := e
-	solicitation.Zero, solicitation.HopLimit = false, 0
+	solicitation.Zero = false
+	solicitation.HopLimit = 0
 	if err := p.sendInner(p.through, solicitation, func(b []byte) []byte { return p.echoes.Solicit(b, now) }); err != nil {
 		return err
 	}

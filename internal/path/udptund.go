@@ -56,13 +56,15 @@ func (udptundPeer) quotedNonce(quote []byte) uint64 {
 }
 
 func (s udptundPeer) send(_ time.Time, q probe) error {
-	e, t := s.probeEnvelope(q), s.byVNI[q.VNI]
+	e := s.probeEnvelope(q)
+	t := s.byVNI[q.VNI]
 	if t == nil {
 		return nil // A reload has removed it while its introduction waited.
 	}
 	var addresses message.Addresses
 	if q.Introduce {
-		e.sourcePort, addresses = s.path.Local.Port(), message.Addresses{From: s.path.Local.Addr(), To: s.path.Remote.Addr()}
+		e.sourcePort = s.path.Local.Port()
+		addresses = message.Addresses{From: s.path.Local.Addr(), To: s.path.Remote.Addr()}
 	}
 	request := message.Message{
 		Kind: message.Request, Flags: message.TAP.If(t.TAP) | message.AnyPort.If(q.AnyPort), VNI: t.VNI, Nonce: q.Nonce,
@@ -97,11 +99,13 @@ func (s udptundPeer) receiveControl(now time.Time, h encap.Header, d *udpport.Da
 	}
 	m, err := message.Parse(d.Payload, s.Keys)
 	if err != nil || m.Kind < message.Request || m.Kind > message.SurveyAnswer {
-		s.refuse(now, err, d.Zero)
+		s.dropUnreadable(now, err, d.Zero)
 		return
 	}
 	s.path.traceMessage("received", &m, outer{d.Source.Port(), d.Label, d.Zero, len(d.Payload)}, nil)
-	control, fresh, behind := &s.path.control, true, false
+	control := &s.path.control
+	fresh := true
+	behind := false
 	if s.Keys != nil {
 		fresh, behind = control.admit(m.Sequence)
 	}
@@ -122,7 +126,7 @@ func (s udptundPeer) receiveControl(now time.Time, h encap.Header, d *udpport.Da
 	}
 }
 
-func (s udptundPeer) refuse(now time.Time, err error, zero bool) {
+func (s udptundPeer) dropUnreadable(now time.Time, err error, zero bool) {
 	cause := drop.UnexpectedControl
 	switch {
 	case errors.Is(err, message.ErrCRC):
@@ -133,7 +137,8 @@ func (s udptundPeer) refuse(now time.Time, err error, zero bool) {
 		cause = drop.AuthFailed
 		s.path.Warnings.AuthFailed(now, s.Keys != nil)
 	}
-	if s.drop(cause); zero && (cause == drop.CRCMismatch || cause == drop.Malformed) {
+	s.drop(cause)
+	if zero && (cause == drop.CRCMismatch || cause == drop.Malformed) {
 		s.path.control.damaged.Add(1)
 	}
 }

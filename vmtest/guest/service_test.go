@@ -105,16 +105,21 @@ func TestRecipesRollBackAndUninstall(t *testing.T) {
 		system(t, `sudo() { "$@"; }; cd /vmtest`+"\n"+lab.RecipeAt(t, "/vmtest/recipes.md", heading).Block("sh", 0))
 	}
 	system(t, "systemctl start udptund")
+	const index = "cat /sys/class/net/tun0/ifindex"
+	device := system(t, index)
 
 	follow("Rolling back")
 
 	waitForSystem(t, "systemctl show -p StatusText udptund", ready)
-	requireText(t, system(t, "udptund status --json"), `"0.2.0"`)
+	requireText(t, system(t, "udptund status --json"), `"0.3.0"`)
 	b.WaitReachable(net.A.Inner4)
 
-	requireText(t, system(t, "dpkg --install "+debPackage), "still runs the old version")
-	system(t, "systemctl restart udptund")
+	system(t, "dpkg --install "+debPackage)
 	waitForSystem(t, "systemctl show -p StatusText udptund", ready)
+
+	if system(t, index) != device {
+		t.Error("the device was replaced")
+	}
 
 	follow("Uninstalling")
 

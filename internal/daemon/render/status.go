@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/explain"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -154,7 +154,7 @@ func losses(t tunnel.TunnelStatus) string {
 	switch {
 	case t.Loss.Tx != nil || t.Loss.Rx != nil:
 		return lossShare(t.Loss.Tx) + " sending, " + lossShare(t.Loss.Rx) + " receiving"
-	case slices.ContainsFunc(t.Warnings, func(w tunnel.Warning) bool { return w.Kind == explain.CountsUnanswered }):
+	case slices.ContainsFunc(t.Warnings, func(w tunnel.Warning) bool { return w.Kind == health.CountsUnanswered.String() }):
 		return "unknown, because the peer's counts do not come back"
 	}
 	return "unknown, because the peer does not count data, or has yet to report"

@@ -189,10 +189,10 @@ func (e *end) requireWarnings(want ...drop.Cause) {
 	e.t.Helper()
 	e.whilePaused(func() {
 		now := time.Now()
-		got := e.port.Warnings.AppendTo(e.peer.Warnings.AppendTo(e.tunnel.Warnings.AppendTo(nil, now), now), now)
+		got := slices.Concat(e.tunnel.Warnings.Faults(now), e.peer.Warnings.Faults(now), e.port.Warnings.Faults(now))
 		same := len(got) == len(want)
 		for i := 0; same && i < len(got); i++ {
-			same = got[i].Kind == want[i].String()
+			same = got[i].Kind.String() == want[i].String()
 		}
 		if !same {
 			e.t.Fatalf("warnings = %v, want %v", got, want)

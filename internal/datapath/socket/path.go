@@ -6,7 +6,7 @@ import (
 
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/datapath/limit"
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/wire/encap"
@@ -25,7 +25,7 @@ type ControlPlane interface {
 type Path struct {
 	// Control must be set before a Port is given the Path.
 	Control  ControlPlane
-	Warnings warning.Set
+	Warnings health.Set
 
 	tunnels          atomic.Pointer[tunnelTable]
 	crcs             []crcCounts

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/wire/encap"
 )
@@ -15,10 +15,10 @@ import (
 type Port struct {
 	Sockets  *udpport.Port
 	Drops    drop.Counts
-	Warnings warning.Set
+	Warnings health.Set
 	// StrayICMP counts the ICMPv6 errors that quote a packet to no peer.
 	StrayICMP atomic.Uint64
-	// UnknownPeerVNI is the VNI that the latest drop.UnknownPeer warning names.
+	// UnknownPeerVNI is the VNI that the latest health.UnknownPeer fault names.
 	UnknownPeerVNI atomic.Uint32
 
 	number uint16

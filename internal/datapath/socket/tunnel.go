@@ -8,7 +8,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/datapath/limit"
-	"github.com/udptund/udptund/internal/datapath/warning"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/udpport"
 )
@@ -23,7 +23,7 @@ type Tunnel struct {
 // common is what a tunnel has once, however many paths it has.
 type common struct {
 	Drops    drop.Counts
-	Warnings warning.Set
+	Warnings health.Set
 	// WriteFailures is for the tunnel's devices to count in.
 	WriteFailures atomic.Uint64
 

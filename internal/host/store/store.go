@@ -157,6 +157,7 @@ func (s *Store) Drop(name string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.held, name)
+	s.manager.noteProgress()
 	if !s.leaving {
 		s.manager.changed(name)
 	}

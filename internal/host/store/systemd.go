@@ -24,11 +24,12 @@ const (
 type manager struct {
 	conn *net.UnixConn
 	// stored has the names that systemd has, and stale those that it may have wrongly, or lack.
-	stored  map[string]bool
-	stale   []string
-	due     chan struct{}
-	sending sync.Mutex
-	failed  func(error)
+	stored   map[string]bool
+	stale    []string
+	due      chan struct{}
+	progress chan struct{}
+	sending  sync.Mutex
+	failed   func(error)
 }
 
 // FromSystemd inherits what systemd has passed, and has it store all that is kept from now on.
@@ -43,7 +44,7 @@ func (s *Store) FromSystemd(failed func(error)) (managed bool, err error) {
 		return false, err
 	}
 	var once sync.Once
-	m := &manager{conn: conn, stored: map[string]bool{}, due: make(chan struct{}, 1)}
+	m := &manager{conn: conn, stored: map[string]bool{}, due: make(chan struct{}, 1), progress: make(chan struct{}, 1)}
 	m.failed = func(err error) { once.Do(func() { failed(err) }) }
 	items := passedItems()
 	for _, it := range items {
@@ -81,11 +82,25 @@ func (m *manager) changed(name string) {
 		return
 	}
 	m.stale = append(m.stale, name)
+	signal(m.due)
+	m.noteProgress()
+}
+
+func (m *manager) noteProgress() {
+	if m != nil {
+		signal(m.progress)
+	}
+}
+
+func signal(c chan<- struct{}) {
 	select {
-	case m.due <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
+
+// Progress is ready after a descriptor has been kept, claimed, dropped or passed to systemd. It needs FromSystemd to have reported true.
+func (s *Store) Progress() <-chan struct{} { return s.manager.progress }
 
 // Flush returns once systemd has been told of every change so far.
 func (s *Store) Flush() {
@@ -106,6 +121,8 @@ func (s *Store) Flush() {
 		}
 		if err != nil {
 			m.failed(err)
+		} else {
+			m.noteProgress()
 		}
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			return // The rest goes with the next change.

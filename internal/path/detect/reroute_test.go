@@ -59,7 +59,7 @@ func TestHeals(t *testing.T) {
 				p.Keep(3*time.Second, "the verdict and the table", func() bool {
 					return p.started() && slices.Equal(p.Steering.Entropies.Table, entropies.Table)
 				})
-				if legs := p.Legs.Legs(); legs.Failure != c.failure || legs.Moves == 0 || legs.Mending {
+				if legs := p.Legs.Legs(); legs.Failure != c.failure || legs.Moves == 0 || legs.Recovering {
 					p.Fatalf("legs: %+v", legs)
 				}
 				return took

@@ -80,13 +80,15 @@ func (e Entropies) Prove(index int) *Entropies {
 	return &e
 }
 
-// Unmoved returns the entropy that data with this hash has while there is no table.
-func (e *Entropies) Unmoved(hash uint32) uint32 { return WithPort(hash, e.standIn(e.PortOf(hash))) }
+// WithoutTable returns the entropy that data with this hash has while there is no table.
+func (e *Entropies) WithoutTable(hash uint32) uint32 {
+	return WithPort(hash, e.standIn(e.PortOf(hash)))
+}
 
 // Entropy returns the entropy that data with this hash has. One that is in the table stays as it is.
 func (e *Entropies) Entropy(hash uint32) uint32 {
 	if e.InUse(hash) {
-		return e.Unmoved(hash)
+		return e.WithoutTable(hash)
 	}
 	return e.Table[hash%uint32(len(e.Table))]
 }

@@ -44,8 +44,8 @@ type Probe struct {
 	TrafficClass uint8
 	// Counted asks the peer for its counts of data.
 	Counted bool
-	// Overdue marks a keepalive on a path that is down, or that repeats an unanswered one. The peer may have lost track of our address.
-	Overdue bool
+	// Unanswered marks a keepalive on a path that is down, or that repeats an unanswered one. The peer may have lost track of our address.
+	Unanswered bool
 	// Introduce tells such a peer where the tunnel with this VNI is. Without it, the caller picks the VNI.
 	Introduce bool
 	VNI       uint32
@@ -87,8 +87,8 @@ type Detector struct {
 type Facts struct {
 	// Down is set while nothing is answered, and SendZero while zero checksums are proven.
 	Down, SendZero bool
-	// Reproving is set while zero checksums are sent on an earlier daemon's proof.
-	Reproving bool
+	// Revalidating is set while zero checksums are sent on an earlier daemon's proof.
+	Revalidating bool
 	// Held stops all probes but keepalives.
 	Held bool
 	// PeerCounts says that the peer counts data, and WantCounts that keepalives should ask for its counts.

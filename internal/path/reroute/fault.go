@@ -48,8 +48,8 @@ type Legs struct {
 	Failure Failure
 	// Failing is the share of all entropies that fail, from 0 to 1.
 	Failing float64
-	// Mending says that every entropy tried has passed lately, and the hold-down is running.
-	Mending bool
+	// Recovering says that every entropy tried has passed lately, and the hold-down is running.
+	Recovering bool
 	// Moves counts the times that flows were moved off a leg.
 	Moves uint64
 }
@@ -60,7 +60,7 @@ func (m *Monitor) Legs() Legs {
 	if !f.active {
 		return Legs{Moves: f.moves}
 	}
-	return Legs{Failure: f.failure, Failing: f.failed / f.tried, Mending: !f.passingSince.IsZero(), Moves: f.moves}
+	return Legs{Failure: f.failure, Failing: f.failed / f.tried, Recovering: !f.passingSince.IsZero(), Moves: f.moves}
 }
 
 // fault is the state of a path on which some entropies fail, and the record that damps flapping.

@@ -164,7 +164,7 @@ func (m *Monitor) request(p probing.Probe, entropy uint32, answered func(time.Ti
 
 // fresh draws an entropy such as data has without a table.
 func (m *Monitor) fresh() uint32 {
-	return m.steering.Confine(m.steering.Entropies.Unmoved(m.prober.Rand.Flow()))
+	return m.steering.Confine(m.steering.Entropies.WithoutTable(m.prober.Rand.Flow()))
 }
 
 func (m *Monitor) table() []uint32 { return m.steering.Entropies.Table }

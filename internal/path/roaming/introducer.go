@@ -21,7 +21,7 @@ type Introducer struct {
 	prober *probing.Prober
 	asker  *probing.Asker
 	// lacking is told of each tunnel that the peer does not seem to have.
-	lacking func(vni uint32)
+	lacking func(now time.Time, vni uint32)
 
 	tunnels map[uint32]bool
 	// awaited has the tunnels that have not been answered about since they were last asked about.
@@ -38,7 +38,7 @@ type introductions struct {
 }
 
 // NewIntroducer returns an Introducer that asks p for its probes, and follows no tunnel yet.
-func NewIntroducer(p *probing.Prober, lacking func(vni uint32)) *Introducer {
+func NewIntroducer(p *probing.Prober, lacking func(now time.Time, vni uint32)) *Introducer {
 	in := &Introducer{prober: p, asker: p.NewAsker(), lacking: lacking}
 	p.Attach(probing.Detector{Advance: in.advance})
 	return in
@@ -114,7 +114,7 @@ func (in *Introducer) introduce(now time.Time, vni uint32, i *introductions) {
 	if i.latest != nil && in.lastAnswer.After(i.latest.LastSent()) {
 		i.ignored++
 		if i.ignored >= mostIgnored {
-			in.lacking(vni)
+			in.lacking(now, vni)
 		}
 	}
 	i.gap.Start(now, in.prober.RTT.Timeout(), longestGap)

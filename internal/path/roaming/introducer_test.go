@@ -25,7 +25,7 @@ type roamer struct {
 func newRoamer(answers func(vni uint32, introduced bool) bool, vnis ...uint32) *roamer {
 	s := &roamer{now: time.Unix(1e9, 0), vnis: vnis, answers: answers}
 	s.prober = probing.NewBudgeted(rand.NewPCG(1, 1), probing.NewLimiter(), s.now)
-	s.Introducer = roaming.NewIntroducer(s.prober, func(vni uint32) { s.lacking = append(s.lacking, vni) })
+	s.Introducer = roaming.NewIntroducer(s.prober, func(_ time.Time, vni uint32) { s.lacking = append(s.lacking, vni) })
 	s.Follow(s.now, vnis)
 	return s
 }

@@ -73,6 +73,20 @@ type Learned struct {
 // Counts holds counters and causes of drops, by their names in status. Those at zero are left out.
 type Counts map[string]uint64
 
+// Add adds n to the named count.
+func (c Counts) Add(name string, n uint64) {
+	if n > 0 {
+		c[name] += n
+	}
+}
+
+// AddAll adds each of more.
+func (c Counts) AddAll(more Counts) {
+	for name, n := range more {
+		c.Add(name, n)
+	}
+}
+
 // Port is the state of one local address and UDP port.
 type Port struct {
 	Endpoint

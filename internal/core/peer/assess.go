@@ -1,0 +1,167 @@
+package peer
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/internal/path/failover"
+	"github.com/udptund/udptund/keepalive"
+)
+
+// The states of a tunnel, as status names them.
+const (
+	Waiting = "waiting"
+	Down    = "down"
+	Up      = "up"
+)
+
+// Condition is the part of a tunnel's status whose changes are logged and remembered.
+type Condition struct {
+	State  string
+	Reason keepalive.Reason
+	// Zero says that data is sent with zero checksums, and Kernel that it is sent by the kernel path.
+	Zero, Kernel bool
+	MTU, PathMTU int
+	Step         string
+	// Path names the one in use, if the tunnel has several or its peer roams.
+	Path string
+}
+
+// Checksum names the kind that is sent.
+func (c Condition) Checksum() string {
+	if c.Zero {
+		return "zero"
+	}
+	return "calculated"
+}
+
+// Datapath names the one that sends.
+func (c Condition) Datapath() string {
+	if c.Kernel {
+		return "kernel"
+	}
+	return "socket"
+}
+
+// assess brings the device into line with the path in use, and only then publishes the
+// condition, so that status never runs ahead of the device.
+func (p *Peer) assess(now time.Time, readDrops func() QueueDropReading) {
+	if p.forwarding.undecided() {
+		p.forwarding.steer()
+	}
+	p.followPairs(now)
+	p.followPathInUse()
+	condition, cause := p.conclude()
+	if condition.State != p.condition.State && p.cfg.Kernel != nil {
+		p.cfg.Kernel.Yield() // A tunnel carries nothing until it has its carrier.
+	}
+	p.device.show(p.name, condition, readDrops)
+	for _, b := range p.forwarding.bindings {
+		b.member.SetInKernel(p.forwarding.kernel.receives())
+	}
+	p.enter(now, condition, cause)
+	p.forwarding.socket.Warnings.Hold(now, p.faults(now)...)
+	p.publish()
+	if revised := p.revisePairs(now); revised {
+		p.askToApply()
+	}
+}
+
+// needsPolling reports whether something may change, or need another try, with no event to say so.
+func (p *Peer) needsPolling() bool {
+	if p.forwarding.undecided() || p.device.fault() != nil || p.hasDataFaults() {
+		return true
+	}
+	return len(p.pairs) > 1 && slices.ContainsFunc(p.pairs, func(pr *pair) bool {
+		awaitsPeer := pr.remote == "" && !pr.isLearned()
+		return !awaitsPeer && p.faultOf(pr) != failover.None
+	})
+}
+
+// followPairs notes which of the pairs are up, and how large a packet each takes.
+func (p *Peer) followPairs(now time.Time) {
+	for _, pr := range p.pairs {
+		on := pr.path()
+		pr.state = nil
+		if on != nil {
+			pr.state = on.State()
+			pr.mtu = p.wantedMTU(pr, pr.state)
+		}
+		up := pr.isUp()
+		if up == pr.downSince.IsZero() {
+			continue
+		}
+		pr.downSince = time.Time{}
+		if !up {
+			pr.downSince = now
+			p.askToApply() // The source address may have to follow a route that moved.
+		}
+		if len(p.pairs) > 1 && pr.isConfigured() && on != nil {
+			p.log.Info("one of the tunnel's paths has changed", "path", on.Label, "up", up)
+		}
+	}
+}
+
+// followPathInUse finds the binding that is sent on, and a state of its path that the datapaths have been steered by.
+func (p *Peer) followPathInUse() {
+	for {
+		p.inUse = p.forwarding.active.Load()
+		if p.inUse == nil || p.inUse.path.State() == p.inUseState {
+			return
+		}
+		// The path's goroutine may not have got to this tunnel yet.
+		p.inUseState = p.inUse.path.State()
+		p.forwarding.steer()
+		if p.inUse == p.forwarding.active.Load() {
+			return
+		}
+	}
+}
+
+// wantedMTU is the smaller of what our path and the peer's allow, because OSPF, for one, needs the two ends to agree.
+func (p *Peer) wantedMTU(pr *pair, state *path.State) int {
+	if p.device.bridged {
+		// A bridge silently drops what a port's MTU refuses. The tunnel can say why, or fragment.
+		return p.cfg.DeviceMTU(pr.linkMTU())
+	}
+	mtu := p.cfg.DeviceMTU(state.MTU)
+	if state.PeerMTU.Path != 0 {
+		theirs := *p.cfg
+		theirs.CRCAll = state.PeerMTU.CRCAll
+		mtu = min(mtu, theirs.DeviceMTU(state.PeerMTU.Path))
+	}
+	return mtu
+}
+
+// conclude returns the tunnel's condition, and the evidence for its state and reason.
+func (p *Peer) conclude() (Condition, string) {
+	condition := Condition{State: Waiting, Reason: keepalive.PathDown, MTU: p.cfg.DeviceMTU(ethernetMTU)}
+	if p.inUse == nil {
+		return condition, p.pairs[0].waitsFor()
+	}
+	used := p.inUse.pair
+	state := p.inUseState
+	condition.PathMTU = state.MTU
+	// The narrowest path decides, so that nothing above sees a switch.
+	condition.MTU = p.wantedMTU(used, state)
+	for _, pr := range p.pairs {
+		condition.MTU = min(condition.MTU, cmp.Or(pr.mtu, condition.MTU))
+	}
+	if p.cfg.Path.Roaming || len(p.pairs) > 1 {
+		condition.Path = p.inUse.path.Label
+	}
+	if used.waits(state) {
+		return condition, used.waitsFor()
+	}
+	condition.State = Down
+	if state.Up {
+		condition.State = Up
+	}
+	condition.Reason = state.Reason
+	condition.Zero = state.Zero
+	condition.Step = state.Data.Steps.String()
+	condition.Kernel = p.forwarding.kernel.sends()
+	return condition, state.Cause
+}
