@@ -75,14 +75,20 @@ func TestReleasedOutputIsKept(t *testing.T) {
 	eachRelease(t, func(t *testing.T, old release.Tree) {
 		manual, err := os.ReadFile(filepath.Join(old.Source, "docs/monitoring.md"))
 		must(t, err)
-		steps := strings.Contains(string(manual), "udptund_tunnel_step")
-		released := observeOutput(t, old.Binary, steps)
+		observe := func(binary string) surface {
+			s := observeOutput(t, binary, strings.Contains(string(manual), "udptund_tunnel_step"))
+			if strings.Contains(string(manual), "udptund_tunnel_path_up") {
+				s.addOutputOfTwoPaths(t, binary)
+			}
+			return s
+		}
+		released := observe(old.Binary)
 		for _, name := range regexp.MustCompile("`(udptund_\\w+[a-z])`").FindAllStringSubmatch(string(manual), -1) {
 			if _, seen := released["metric "+name[1]]; !seen {
 				t.Errorf("the scenario does not bring out %s, so nothing guards it", name[1])
 			}
 		}
-		requireKept(t, released, observeOutput(t, udptund, steps))
+		requireKept(t, released, observe(udptund))
 	})
 }
 
@@ -129,6 +135,20 @@ func observeOutput(t *testing.T, binary string, steps bool) surface {
 
 	net.Router.Run(binary, "middlebox", "apply", "6081", "7000-7009")
 	return s.addJSON(t, "middlebox status", net.Router.Run(binary, "middlebox", "status", "--json"))
+}
+
+// addOutputOfTwoPaths records what only a tunnel with several paths shows.
+func (s surface) addOutputOfTwoPaths(t *testing.T, binary string) {
+	net := newNetwork(t)
+	a, _ := net.startTwoPaths(lab.Binary(binary), lab.SetDaemon("metrics_listen", metricsAddress))
+	var scrape string
+	lab.Wait(t, lab.Patience, "the round trip of a path", func() bool {
+		scrape = scrapeMetrics(t, a)
+		return strings.Contains(scrape, "udptund_tunnel_path_rtt_seconds{")
+	})
+	ofPaths := regexp.MustCompile(`(?m)^(# TYPE )?udptund_tunnel_path_.*$`)
+	s.addMetrics(strings.Join(ofPaths.FindAllString(scrape, -1), "\n"))
+	s.addJSON(t, "status of two paths", outputOf(t, a, "status", "--json"))
 }
 
 var (

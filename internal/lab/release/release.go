@@ -11,13 +11,18 @@ import (
 )
 
 // Release is a published version, and the commit that it was built from.
-type Release struct{ Version, Commit string }
+type Release struct {
+	Version, Commit string
+	// HandsOver says that its daemon can pass running tunnels to a successor.
+	HandsOver bool
+}
 
 // All lists the releases that this tree stays compatible with, oldest first.
 // Adding a line here puts a release under the guard in e2e/release_*_test.go.
 var All = []Release{
-	{"0.1.1", "b828fd2bef42be534d586132e69e3d598a026e2f"},
-	{"0.2.0", "78d3ef2d556b625e4d5508105d113959de285987"},
+	{Version: "0.1.1", Commit: "b828fd2bef42be534d586132e69e3d598a026e2f"},
+	{Version: "0.2.0", Commit: "78d3ef2d556b625e4d5508105d113959de285987"},
+	{Version: "0.3.0", Commit: "d1a1d56e4a22f6cd3edadd5088b372417a8003f5", HandsOver: true},
 }
 
 // Tree is a release's source and its binary.
