@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"syscall"
 	"time"
@@ -12,6 +13,9 @@ import (
 	"github.com/udptund/udptund/internal/daemon/control"
 	"github.com/udptund/udptund/tunnel"
 )
+
+// startPatience allows for thousands of tunnels on a busy machine.
+const startPatience = time.Minute
 
 // Daemon is `udptund run` in a host.
 type Daemon struct {
@@ -44,7 +48,7 @@ func (n *Network) Prepare(end Node, options ...Option) *Daemon {
 	return d
 }
 
-// Start runs a daemon in A or B, and returns once it answers on its control socket.
+// Start runs a daemon in A or B, and returns once it has made its tunnels.
 func (n *Network) Start(end Node, options ...Option) *Daemon {
 	n.t.Helper()
 	d := n.Prepare(end, options...)
@@ -58,6 +62,8 @@ func (n *Network) StartPair(options ...Option) (a, b *Daemon) {
 	a, b = n.Prepare(n.A, options...), n.Prepare(n.B, options...)
 	a.Launch()
 	b.Launch()
+	a.WaitStarted()
+	b.WaitStarted()
 	a.WaitState("up")
 	b.WaitState("up")
 	return a, b
@@ -99,15 +105,29 @@ func (d *Daemon) Replace() {
 	d.t.Helper()
 	old := d.Process
 	d.Launch("--replace")
-	d.WaitOutput("started")
+	d.WaitStarted()
 	d.must("stop the old daemon", old.WaitExit(Patience))
 }
 
-// Start starts the process, again if it was stopped or killed, and waits until it answers.
+// Start starts the process, again if it was stopped or killed, and waits until it has made its tunnels.
 func (d *Daemon) Start() {
 	d.t.Helper()
 	d.Launch()
+	d.WaitStarted()
 	d.Status()
+}
+
+// startedLine matches in a log of text or of JSON.
+var startedLine = regexp.MustCompile(` started: |"@message":"started"`)
+
+// WaitStarted waits until the daemon logs that it has made its tunnels. An answer to status does not show that.
+func (d *Daemon) WaitStarted() {
+	d.t.Helper()
+	started := func() bool { return startedLine.MatchString(d.Output()) }
+	poll(startPatience, func() bool { return started() || !d.Running() })
+	if !started() {
+		d.t.Fatalf("%s: the daemon has not started", d.Name)
+	}
 }
 
 // Stop sends SIGTERM, and requires a clean exit.
