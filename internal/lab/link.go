@@ -27,12 +27,19 @@ func (k LinkKind) String() string {
 	return [...]string{Veth: "veth", NoOffloads: "no-offloads", Wire: "wire"}[k]
 }
 
+// uplinkIndex differs from the index of the far end. If the two are equal, Linux announces a lost carrier
+// in a batch that runs once a second for the whole machine, so other labs would delay the news.
+const uplinkIndex = 100
+
 // Connect joins two hosts with a veth pair, and returns when it can carry packets.
 func Connect(a Node, aLink string, b Node, bLink string, kind LinkKind) {
 	near, far := a.host(), b.host()
 	near.t.Helper()
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name = aLink
+	if aLink == Uplink {
+		attrs.Index = uplinkIndex
+	}
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerNamespace = bLink, netlink.NsFd(far.namespace)
 	near.AddLink(veth)
