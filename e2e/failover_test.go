@@ -57,6 +57,33 @@ func (n *network) requireNoLoss(change func()) {
 	}
 }
 
+// requirePromiseKept times a failover. A busy machine can delay any one trial, so a late one is repeated.
+// It returns the daemons of the trial that was in time.
+func requirePromiseKept(t *testing.T, fault lab.UplinkFault, options ...lab.Option) (a, b *lab.Daemon) {
+	t.Helper()
+	const (
+		trials = 3
+		// slack is small enough that a promise of 50 ms cannot be kept by noticing silence, which takes over 300 ms.
+		slack = 200 * time.Millisecond
+		// longestDelay is short of the 3 s in which a path goes down. No trial may be later.
+		longestDelay = 2 * time.Second
+	)
+	for range trials {
+		a, b, took := fault.Measure(newNetwork(t).Network, options...)
+		t.Logf("traffic was whole after %v", took)
+		if took <= fault.Promise+slack {
+			return a, b
+		}
+		if took > fault.Promise+longestDelay {
+			break
+		}
+		a.Stop()
+		b.Stop()
+	}
+	t.Fatalf("the promise of %v was not kept", fault.Promise)
+	return nil, nil
+}
+
 func TestTunnelLeavesAFailingUplink(t *testing.T) {
 	t.Parallel()
 	// A busy machine makes the round trip rise, as a full link does, and a tunnel is slow to leave one of those.
@@ -68,14 +95,9 @@ func TestTunnelLeavesAFailingUplink(t *testing.T) {
 				turns <- struct{}{}
 				defer func() { <-turns }()
 				punctual(t)
-				net := newNetwork(t)
 
-				a, b, took := fault.Measure(net.Network, on(datapath))
+				a, b := requirePromiseKept(t, fault, on(datapath), favoured)
 
-				// The benchmark holds it to the promise. This is short of the 3 s in which a path goes down.
-				if generous := fault.Promise + 2*time.Second; took > generous {
-					t.Errorf("traffic was whole after %v", took)
-				}
 				for _, d := range []*lab.Daemon{a, b} {
 					d.WaitFor(lab.Patience, "a warning", warnsAbout("path_unusable", a.Addr.String()))
 					if s := d.Tunnel(); s.State != "up" || s.Counters.PathSwitches == 0 || !strings.Contains(s.Path, lab.BackupAddr.String()) {
@@ -184,7 +206,10 @@ func TestUplinkThatTheTunnelFillsIsNotLeft(t *testing.T) {
 				t.Errorf("a full link of %d kbit/s was left: %+v\n%+v", kilobits, s.History, b.Tunnel().History)
 			}
 		})
-		requireText(t, net.Router.Run("tc", "-s", "qdisc", "show", "dev", "to-a"), "overlimits")
+		// Keepalives alone fit in the burst, and are never delayed.
+		if shaped := net.Shaped(); shaped.Delayed < 1000 {
+			t.Errorf("the link was not full: %+v", shaped)
+		}
 	})
 }
 

@@ -18,8 +18,11 @@ import (
 // thousandAmongMany is 1,000 packets a second, on enough flows to meet every leg and source port.
 var thousandAmongMany = lab.FlowOptions{Count: 50, Interval: 50 * time.Millisecond}
 
+// favoured puts a daemon ahead of whatever else wants the cores.
+var favoured = lab.Wrap("nice", "-n", "-15")
+
 // managed is for a daemon that must be back before its peer misses it, however busy the other tests keep the cores.
-var managed = lab.Options(lab.Managed(), lab.Wrap("nice", "-n", "-15"))
+var managed = lab.Options(lab.Managed(), favoured)
 
 // The ways in which one daemon follows another.
 func replace(d *lab.Daemon) { d.Replace() }
