@@ -17,7 +17,13 @@ func waitEveryTunnel(t *testing.T, d *lab.Daemon, limit time.Duration, what stri
 	t.Helper()
 	lab.Wait(t, limit, fmt.Sprintf("every tunnel of %s to be %s", d.Name, what), func() bool {
 		time.Sleep(250 * time.Millisecond)
-		return !slices.ContainsFunc(d.Status().Tunnels, func(s tunnel.TunnelStatus) bool { return !met(s) })
+		count := 0
+		for _, s := range d.Status().Tunnels {
+			if met(s) {
+				count++
+			}
+		}
+		return count == len(d.Config.Tunnels)
 	})
 }
 
@@ -61,9 +67,15 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 	waitKeepaliveRounds(net, a, b)
 
 	// With keepalives of its own, each tunnel would send several packets a second.
-	if rate := float64(keepalives.Hits()) / max(time.Since(counting).Seconds(), 1); rate >= tunnels {
+	if rate := float64(keepalives.Hits()) / max(time.Since(counting).Seconds(), 1); rate >= tunnels/2 {
 		t.Errorf("%.0f control messages crossed each second, so the tunnels do not share their keepalives", rate)
 	}
+	requireSmall := func(d *lab.Daemon) {
+		if peak := d.PeakMiB(); peak >= mostMiB {
+			t.Errorf("%s held %.0f MiB", d.Name, peak)
+		}
+	}
+	requireSmall(a) // The peak is that of one process, so the restart forgets it.
 	restarted := time.Now()
 	a.Restart()
 	for _, s := range slices.Concat(a.Status().Tunnels, b.Status().Tunnels) {
@@ -80,11 +92,10 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 			t.Errorf("after %v without the local address, status and traffic took %v", span, took)
 		}
 	}
-	for _, d := range ends {
-		if peak := d.PeakMiB(); peak >= mostMiB {
-			t.Errorf("%s held %.0f MiB", d.Name, peak)
-		}
-	}
+	waited := func(c tunnel.Change) bool { return c.State == "waiting" }
+	a.WaitFor(lab.Patience, "a sign that the loss ended the path", func(s tunnel.TunnelStatus) bool { return slices.ContainsFunc(s.History, waited) })
+	requireSmall(a)
+	requireSmall(b)
 }
 
 // Each spoke is a daemon of its own, so nothing paces them but the hub. This too runs alone.
