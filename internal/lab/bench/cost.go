@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -15,11 +16,16 @@ import (
 type cost struct {
 	name, title string
 	stage       stage
-	measure     func(t lab.T, binary string, s subject, window time.Duration) outcome
+	// sharedRun names a measurement that serves this row and its neighbours, and is made once for all.
+	sharedRun string
+	measure   func(t lab.T, binary string, s subject, window time.Duration) outcome
 	// limit says what is allowed, and describe what was measured.
 	limit    func(outcome) string
 	describe func(got, overVXLAN outcome) string
 }
+
+// run names the measurement that the row shows.
+func (c cost) run() string { return cmp.Or(c.sharedRun, c.name) }
 
 // stage is a group of rows that run side by side. The stages run in turn, so that the load of one adds to no time in another.
 type stage int
@@ -41,10 +47,11 @@ type outcome struct {
 	delivery lab.Delivery
 	healing  sample
 	cpu      sample
+	start    startTimes
 }
 
 var (
-	costs = slices.Concat(controlCosts(), slowLinkCosts(), []cost{callHealingCost(), idlePeersCost()})
+	costs = slices.Concat(controlCosts(), slowLinkCosts(), []cost{callHealingCost(), idlePeersCost()}, startCosts())
 
 	// costSubjects are the table's columns.
 	costSubjects = []subject{
@@ -70,6 +77,7 @@ func (o options) measureCosts() error {
 	var errs []error
 	for current := range stageCount {
 		rows := slices.DeleteFunc(slices.Clone(o.costs), func(c cost) bool { return c.stage != current })
+		rows = slices.CompactFunc(rows, func(a, b cost) bool { return a.run() == b.run() })
 		errs = append(errs, o.runStage(rows, outcomes))
 	}
 	return errors.Join(append(errs, o.publish("cost", o.costTable(outcomes)))...)
@@ -96,7 +104,7 @@ func (o options) runStage(rows []cost, into map[costRun]outcome) error {
 					errs = append(errs, fmt.Errorf("%s, %s: %w", c.title, title, err))
 					return
 				}
-				into[costRun{c.name, s}] = got
+				into[costRun{c.run(), s}] = got
 			})
 			if c.stage == peersStage {
 				running.Wait()
@@ -131,8 +139,8 @@ func (o options) costTable(outcomes map[costRun]outcome) string {
 	for _, c := range o.costs {
 		line := []string{c.title, sample{}.String()}
 		for i, s := range costSubjects {
-			got, measured := outcomes[costRun{c.name, s}]
-			overVXLAN, compared := outcomes[costRun{c.name, s.reference()}]
+			got, measured := outcomes[costRun{c.run(), s}]
+			overVXLAN, compared := outcomes[costRun{c.run(), s.reference()}]
 			if !measured || c.stage == slowLinkStage && !compared {
 				line = append(line, sample{}.String())
 				continue

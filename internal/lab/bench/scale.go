@@ -158,14 +158,14 @@ func (s scale) measure(t lab.T, binary string, idling time.Duration, into figure
 // waitAll waits until a condition holds for all of a daemon's tunnels.
 func waitAll(t lab.T, d *lab.Daemon, start time.Time, patience time.Duration, holds func(tunnel.TunnelStatus) bool) {
 	for {
-		tunnels, ready := d.Status().Tunnels, 0
-		for _, status := range tunnels {
+		ready := 0
+		for _, status := range d.Status().Tunnels {
 			if holds(status) {
 				ready++
 			}
 		}
 		switch {
-		case ready == len(tunnels):
+		case ready == len(d.Config.Tunnels):
 			return
 		case time.Since(start) > patience:
 			t.Fatalf("only %d tunnels are ready after %v, in %.0f MiB", ready, patience, d.PeakMiB())
