@@ -30,9 +30,11 @@ type Meter struct{ control, all [2]*Fault }
 // It must come before any fault that drops packets, or it will miss those.
 func (n *Network) NewMeter(control Match) *Meter {
 	n.t.Helper()
-	m, gateways := new(Meter), n.gateways()
+	m := new(Meter)
+	gateways := n.gateways()
 	for i, end := range []*Host{n.A, n.B} {
-		m.control[i], m.all[i] = gateways[end].Count(From(end), control), gateways[end].Count(From(end), UDP())
+		m.control[i] = gateways[end].Count(From(end), control)
+		m.all[i] = gateways[end].Count(From(end), UDP())
 	}
 	return m
 }
@@ -42,7 +44,8 @@ func (m *Meter) Measure(span time.Duration) (u Usage) {
 	var control, all [2]uint64
 	start := time.Now()
 	for i := range control {
-		control[i], all[i] = m.control[i].Bytes(), m.all[i].Bytes()
+		control[i] = m.control[i].Bytes()
+		all[i] = m.all[i].Bytes()
 	}
 	time.Sleep(span)
 	for i := range control {

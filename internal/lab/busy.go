@@ -68,7 +68,8 @@ func (h *Host) churn(count, perSecond int, change func(i int, add bool) error) {
 	}
 	var changing sync.WaitGroup
 	var err error
-	stop, start := make(chan struct{}), time.Now()
+	stop := make(chan struct{})
+	start := time.Now()
 	changing.Go(func() {
 		for i := 0; perSecond > 0 && err == nil; i++ {
 			select {

@@ -30,7 +30,8 @@ func (c *Capture) Packets() Packets {
 	var packets Packets
 	for _, s := range c.sightings() {
 		if p, ok := Decode(s.data); ok {
-			p.Time, p.LinkIndex = s.time, s.linkIndex
+			p.Time = s.time
+			p.LinkIndex = s.linkIndex
 			packets = append(packets, p)
 		}
 	}

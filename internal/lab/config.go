@@ -86,7 +86,8 @@ func Options(options ...Option) Option {
 }
 
 func (t Table) set(key string, value any) {
-	if t[key] = value; value == nil {
+	t[key] = value
+	if value == nil {
 		delete(t, key)
 	}
 }

@@ -14,7 +14,8 @@ type Connections struct {
 
 // OpenConnections connects count times to the inner IPv6 address of to.
 func OpenConnections(from, to Node, count int) *Connections {
-	c, server := &Connections{host: from.host()}, to.host()
+	c := &Connections{host: from.host()}
+	server := to.host()
 	c.host.t.Helper()
 	var listener net.Listener
 	server.must("listen", server.Do(func() (err error) {
@@ -48,7 +49,8 @@ func OpenConnections(from, to Node, count int) *Connections {
 // It returns false if that takes longer than limit.
 func (c *Connections) SendByteEach(limit time.Duration) (took time.Duration, arrived bool) {
 	c.host.t.Helper()
-	start, b := time.Now(), []byte{1}
+	start := time.Now()
+	b := []byte{1}
 	for _, conn := range c.near {
 		_, err := conn.Write(b)
 		c.host.must("send a byte", err)

@@ -59,7 +59,8 @@ func (n *Network) Start(end Node, options ...Option) *Daemon {
 // StartPair runs a daemon at each end, and returns once both say that their first tunnel is up.
 func (n *Network) StartPair(options ...Option) (a, b *Daemon) {
 	n.t.Helper()
-	a, b = n.Prepare(n.A, options...), n.Prepare(n.B, options...)
+	a = n.Prepare(n.A, options...)
+	b = n.Prepare(n.B, options...)
 	a.Launch()
 	b.Launch()
 	a.WaitStarted()

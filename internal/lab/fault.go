@@ -171,7 +171,8 @@ var faults atomic.Int32
 
 func (r *Router) addFault(matches []Match, action ...expr.Any) *Fault {
 	r.t.Helper()
-	number, conn := faults.Add(1), r.nftables()
+	number := faults.Add(1)
+	conn := r.nftables()
 	table := conn.AddTable(&nftables.Table{Family: nftables.TableFamilyIPv6, Name: fmt.Sprint("fault", number)})
 	chain := conn.AddChain(&nftables.Chain{
 		Name: "forward", Table: table, Type: nftables.ChainTypeFilter,
@@ -216,7 +217,8 @@ func (f *Fault) readCounter() {
 		object, err := f.router.nftables().GetObject(&nftables.CounterObj{Table: f.table, Name: counterName})
 		f.router.must("read a fault's counter", err)
 		if counter, ok := object.(*nftables.CounterObj); ok {
-			f.hits, f.bytes = counter.Packets, counter.Bytes
+			f.hits = counter.Packets
+			f.bytes = counter.Bytes
 		}
 	}
 }

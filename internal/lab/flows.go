@@ -65,7 +65,8 @@ func StartFlows(from, to Node, addr netip.Addr, options FlowOptions) *Flows {
 	}
 
 	f := &Flows{Port: target.Port(), t: t, options: options, latest: make([]int, options.Count)}
-	stop, stopped := make(chan struct{}), make(chan struct{})
+	stop := make(chan struct{})
+	stopped := make(chan struct{})
 	f.stop = sync.OnceFunc(func() { close(stop); <-stopped })
 	t.Cleanup(f.stop)
 	go f.receive(receiver)
@@ -123,7 +124,8 @@ func (f *Flows) record(flow, number int, datagram []byte) {
 		f.report.Duplicated++
 	default:
 		r := &f.rounds[number]
-		r.arrived[flow], r.delays = true, append(r.delays, time.Since(r.sent))
+		r.arrived[flow] = true
+		r.delays = append(r.delays, time.Since(r.sent))
 		f.report.Lost--
 		if number < f.latest[flow] {
 			f.report.Reordered++
@@ -186,7 +188,8 @@ func (f *Flows) SentBetween(start, end time.Time) (d Delivery) {
 			delays = append(delays, r.delays...)
 		}
 	}
-	if d.Lost = d.Sent - len(delays); len(delays) > 0 {
+	d.Lost = d.Sent - len(delays)
+	if len(delays) > 0 {
 		slices.Sort(delays)
 		d.MedianDelay = delays[len(delays)/2]
 	}

@@ -40,11 +40,13 @@ func NewHost(t T, name string) *Host {
 	t.Helper()
 	h := &Host{Name: name, t: t, rawSockets: map[int]int{}}
 	h.must("create a network namespace", visit(func() (err error) {
-		if h.namespace, err = netns.New(); err != nil {
+		h.namespace, err = netns.New()
+		if err != nil {
 			return err
 		}
 		t.Cleanup(func() { _ = h.namespace.Close() })
-		if h.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE, unix.NETLINK_XFRM); err != nil {
+		h.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE, unix.NETLINK_XFRM)
+		if err != nil {
 			h.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE) // a kernel without IPsec
 		}
 		return err

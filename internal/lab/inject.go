@@ -18,9 +18,11 @@ func (h *Host) Inject(packets ...Packet) {
 // InjectRaw sends bytes, from the IP header on, along the route to an address.
 func (h *Host) InjectRaw(to netip.Addr, packet []byte) {
 	h.t.Helper()
-	domain, at := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
+	domain := unix.AF_INET6
+	at := unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
 	if to.Is4() {
-		domain, at = unix.AF_INET, &unix.SockaddrInet4{Addr: to.As4()}
+		domain = unix.AF_INET
+		at = &unix.SockaddrInet4{Addr: to.As4()}
 	}
 	fd, open := h.rawSockets[domain]
 	if !open {

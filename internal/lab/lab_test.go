@@ -36,7 +36,8 @@ func TestPacketSurvivesEncoding(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	v4, v6 := netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("2001:db8::1")
+	v4 := netip.MustParseAddr("192.0.2.1")
+	v6 := netip.MustParseAddr("2001:db8::1")
 	inner := lab.Packet{Src: v4, Dst: v4}.Bytes()
 	f.Add(lab.Packet{Src: v6, Dst: v6, DstPort: lab.Port, Payload: lab.Geneve(1, lab.TypeIPv4, inner)}.Bytes())
 	f.Fuzz(func(t *testing.T, raw []byte) {

@@ -33,7 +33,8 @@ const uplinkIndex = 100
 
 // Connect joins two hosts with a veth pair, and returns when it can carry packets.
 func Connect(a Node, aLink string, b Node, bLink string, kind LinkKind) {
-	near, far := a.host(), b.host()
+	near := a.host()
+	far := b.host()
 	near.t.Helper()
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name = aLink
@@ -41,7 +42,8 @@ func Connect(a Node, aLink string, b Node, bLink string, kind LinkKind) {
 		attrs.Index = uplinkIndex
 	}
 	veth := netlink.NewVeth(attrs)
-	veth.PeerName, veth.PeerNamespace = bLink, netlink.NsFd(far.namespace)
+	veth.PeerName = bLink
+	veth.PeerNamespace = netlink.NsFd(far.namespace)
 	near.AddLink(veth)
 	far.SetUp(bLink)
 	near.prepareLink(aLink, kind)

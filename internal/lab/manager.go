@@ -50,7 +50,8 @@ func newManager(t T, dir string) *Manager {
 }
 
 func (m *Manager) listen() {
-	text, control := make([]byte, 4096), make([]byte, unix.CmsgSpace(4*253))
+	text := make([]byte, 4096)
+	control := make([]byte, unix.CmsgSpace(4*253))
 	for {
 		n, controlLen, _, _, err := m.conn.ReadMsgUnix(text, control)
 		if err != nil {
@@ -136,7 +137,8 @@ func (m *Manager) command(line []string) *exec.Cmd {
 	cmd := command("sh", append([]string{"-c", `LISTEN_PID=$$ exec "$@"`, "sh"}, line...)...)
 	var names []string
 	for _, s := range slices.Backward(m.Stored()) {
-		names, cmd.ExtraFiles = append(names, s.Name), append(cmd.ExtraFiles, s.File)
+		names = append(names, s.Name)
+		cmd.ExtraFiles = append(cmd.ExtraFiles, s.File)
 	}
 	cmd.Env = append(os.Environ(), "NOTIFY_SOCKET="+m.conn.LocalAddr().String(),
 		fmt.Sprint("LISTEN_FDS=", len(names)), "LISTEN_FDNAMES="+strings.Join(names, ":"))

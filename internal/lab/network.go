@@ -56,7 +56,8 @@ type Network struct {
 func New(t T, binary string, topology Topology) *Network {
 	t.Helper()
 	n := &Network{A: newEnd(t, "a", 1), B: newEnd(t, "b", 2), Binary: binary, t: t, links: topology.Links}
-	routers, mtu := max(topology.Routers, 1), cmp.Or(topology.MTU, 1500)
+	routers := max(topology.Routers, 1)
+	mtu := cmp.Or(topology.MTU, 1500)
 	if topology.Legs > 1 {
 		routers = max(routers, 2)
 	}
@@ -84,7 +85,8 @@ func newEnd(t T, name string, number int) *Host {
 	t.Helper()
 	h := NewHost(t, name)
 	h.Addr = address("2001:db8:%s::1", name)
-	h.Inner4, h.Inner6 = address("10.77.0.%d", number), address("fd77::%d", number)
+	h.Inner4 = address("10.77.0.%d", number)
+	h.Inner6 = address("fd77::%d", number)
 	return h
 }
 
@@ -112,7 +114,8 @@ func (n *Network) AddSpoke() *Host {
 // attach links an end to its router, and returns its gateway.
 func (n *Network) attach(end *Host, router *Router, mtu int) netip.Addr {
 	n.t.Helper()
-	gateway, link := address("2001:db8:%s::fe", end.Name), "to-"+end.Name
+	gateway := address("2001:db8:%s::fe", end.Name)
+	link := "to-" + end.Name
 	Connect(end, Uplink, router, link, n.links)
 	end.configure(Uplink, end.Addr, mtu)
 	router.configure(link, gateway, mtu)
@@ -125,12 +128,15 @@ func (n *Network) attach(end *Host, router *Router, mtu int) netip.Addr {
 
 func (n *Network) joinRouters(hop, legs, mtu int) {
 	n.t.Helper()
-	left, right := n.Routers[hop-1], n.Routers[hop]
+	left := n.Routers[hop-1]
+	right := n.Routers[hop]
 	var towardsA, towardsB []netip.Addr
 	for leg := range legs {
-		leftLink, rightLink := "to-b", "to-a"
+		leftLink := "to-b"
+		rightLink := "to-a"
 		if legs > 1 {
-			leftLink, rightLink = legName(leg), legName(leg)
+			leftLink = legName(leg)
+			rightLink = legName(leg)
 		}
 		towardsA = append(towardsA, address("2001:db8:%d:%d::1", hop, leg))
 		towardsB = append(towardsB, address("2001:db8:%d:%d::2", hop, leg))
@@ -184,7 +190,8 @@ func (n *Network) AddHostBehind(node Node) *Host {
 	end := node.host()
 	number := end.Inner4.As4()[3]
 	h := NewHost(n.t, "behind-"+end.Name)
-	h.Inner4, h.Inner6 = address("10.78.%d.2", number), address("fd78:%d::2", number)
+	h.Inner4 = address("10.78.%d.2", number)
+	h.Inner6 = address("fd78:%d::2", number)
 	Connect(h, Uplink, end, "lan0", n.links)
 	end.Forward()
 	for _, f := range []struct {
@@ -207,7 +214,8 @@ func (n *Network) AddBridgedHost(node Node, bridge string) *Host {
 	end := node.host()
 	number := 100 + end.Inner4.As4()[3]
 	h := NewHost(n.t, "bridged-"+end.Name)
-	h.Inner4, h.Inner6 = address("10.77.0.%d", number), address("fd77::%d", number)
+	h.Inner4 = address("10.77.0.%d", number)
+	h.Inner6 = address("fd77::%d", number)
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name = bridge
 	end.AddLink(&netlink.Bridge{LinkAttrs: attrs})

@@ -61,29 +61,39 @@ func Decode(raw []byte) (p Packet, ok bool) {
 	p.Raw = raw
 	switch {
 	case len(raw) >= ipv6HeaderLen && raw[0]>>4 == 6:
-		p.TrafficClass, p.Label = raw[0]<<4|raw[1]>>4, be.Uint32(raw)&labelMask
-		p.Protocol, p.HopLimit = raw[6], raw[7]
-		p.Src, p.Dst = netip.AddrFrom16([16]byte(raw[8:])), netip.AddrFrom16([16]byte(raw[24:]))
+		p.TrafficClass = raw[0]<<4 | raw[1]>>4
+		p.Label = be.Uint32(raw) & labelMask
+		p.Protocol = raw[6]
+		p.HopLimit = raw[7]
+		p.Src = netip.AddrFrom16([16]byte(raw[8:]))
+		p.Dst = netip.AddrFrom16([16]byte(raw[24:]))
 		p.Payload = raw[ipv6HeaderLen:]
 	case len(raw) >= ipv4HeaderLen && raw[0]>>4 == 4 && len(raw) >= 4*int(raw[0]&15):
-		p.TrafficClass, p.HopLimit, p.Protocol = raw[1], raw[8], raw[9]
-		p.Src, p.Dst = netip.AddrFrom4([4]byte(raw[12:])), netip.AddrFrom4([4]byte(raw[16:]))
+		p.TrafficClass = raw[1]
+		p.HopLimit = raw[8]
+		p.Protocol = raw[9]
+		p.Src = netip.AddrFrom4([4]byte(raw[12:]))
+		p.Dst = netip.AddrFrom4([4]byte(raw[16:]))
 		p.Payload = raw[4*int(raw[0]&15):]
 	default:
 		return p, false
 	}
 	if p.Protocol == unix.IPPROTO_FRAGMENT && len(p.Payload) >= 8 {
 		offset := be.Uint16(p.Payload[2:]) >> 3
-		p.Fragment, p.Protocol, p.Payload = true, p.Payload[0], p.Payload[8:]
+		p.Fragment = true
+		p.Protocol = p.Payload[0]
+		p.Payload = p.Payload[8:]
 		if offset != 0 {
 			return p, true
 		}
 	}
 	if len(p.Payload) >= udpHeaderLen && (p.Protocol == unix.IPPROTO_UDP || p.Protocol == unix.IPPROTO_TCP) {
-		p.SrcPort, p.DstPort = be.Uint16(p.Payload), be.Uint16(p.Payload[2:])
+		p.SrcPort = be.Uint16(p.Payload)
+		p.DstPort = be.Uint16(p.Payload[2:])
 		if p.Protocol == unix.IPPROTO_UDP {
 			p.Checksum = be.Uint16(p.Payload[6:])
-			p.Zero, p.Payload = p.Checksum == 0, p.Payload[udpHeaderLen:]
+			p.Zero = p.Checksum == 0
+			p.Payload = p.Payload[udpHeaderLen:]
 		}
 	}
 	return p, true
@@ -97,7 +107,8 @@ func (p Packet) Bytes() []byte {
 	if p.Protocol == 0 {
 		p.Protocol = unix.IPPROTO_UDP
 	}
-	body, addresses := p.Payload, append(p.Src.AsSlice(), p.Dst.AsSlice()...)
+	body := p.Payload
+	addresses := append(p.Src.AsSlice(), p.Dst.AsSlice()...)
 	bodyChecksum := func() uint16 {
 		return Checksum(slices.Concat(addresses, word(uint32(len(body))), word(uint32(p.Protocol)), body))
 	}
@@ -165,7 +176,8 @@ func (p Packet) Carried() (payloadType uint16, payload []byte) {
 func (p Packet) Inner() (Packet, bool) {
 	payloadType, payload := p.Carried()
 	if payloadType == TypeEthernet && len(payload) >= ethernetHeaderLen {
-		payloadType, payload = be.Uint16(payload[12:]), payload[ethernetHeaderLen:]
+		payloadType = be.Uint16(payload[12:])
+		payload = payload[ethernetHeaderLen:]
 	}
 	if payloadType != TypeIPv4 && payloadType != TypeIPv6 {
 		return Packet{}, false

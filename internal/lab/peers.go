@@ -22,7 +22,8 @@ func (n *Network) ManyPeers(count int) Option {
 	n.t.Helper()
 	var options []Option
 	for i, peer := range n.AddPeerAddresses(count) {
-		name, vni := fmt.Sprint("peer", i), i+2
+		name := fmt.Sprint("peer", i)
+		vni := i + 2
 		options = append(options,
 			Only(n.A, AddTunnel(Table{"name": name, "vni": vni, "remote": peer.String()})),
 			Only(n.B, AddTunnel(Table{"name": name, "vni": vni, "local": peer.String()})))

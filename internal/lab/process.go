@@ -72,7 +72,8 @@ func (h *Host) spawn(cmd *exec.Cmd) *Process {
 		defer runtime.UnlockOSThread()
 		defer close(p.exited)
 		err := h.Do(cmd.Start)
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			p.err = cmd.Wait()
 		}
 	}()
@@ -147,7 +148,8 @@ func (h *Host) Exec(program string, args ...string) Result {
 	h.t.Helper()
 	var stdout, stderr bytes.Buffer
 	cmd := command(program, args...)
-	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	cmd.Stdout = &stdout
+	cmd.Stderr = &stderr
 	p := h.spawn(cmd)
 	defer p.Kill()
 	_ = p.WaitExit(time.Minute) // The exit code says it.

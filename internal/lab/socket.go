@@ -94,7 +94,8 @@ func (s *sniffer) receive(fd int) bool {
 	if at.Pkttype == unix.PACKET_OUTGOING && !s.outgoing {
 		return true
 	}
-	if s.size += n; s.size > sniffLimit {
+	s.size += n
+	if s.size > sniffLimit {
 		s.overflow = true
 		return true
 	}
@@ -133,7 +134,8 @@ func (s *sniffer) Reset() {
 	s.sightings()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.seen, s.size = nil, 0
+	s.seen = nil
+	s.size = 0
 }
 
 // Stop ends the capture. What was seen stays available.

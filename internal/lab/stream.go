@@ -69,7 +69,8 @@ func openStream(from, to *Host, addr netip.Addr, size int64, rate int) (*Stream,
 	}
 	s.running.Go(func() { s.sendErr = s.send(size, rate) })
 	s.running.Go(func() {
-		if s.readErr = s.receive(); s.readErr != nil {
+		s.readErr = s.receive()
+		if s.readErr != nil {
 			_ = s.sender.Close()
 		}
 	})
@@ -95,7 +96,8 @@ func (s *Stream) connect(from, to *Host, addr netip.Addr) error {
 		return err
 	}
 	_ = listener.SetDeadline(time.Now().Add(Patience))
-	if s.receiver, err = listener.AcceptTCP(); err != nil {
+	s.receiver, err = listener.AcceptTCP()
+	if err != nil {
 		_ = s.sender.Close()
 	}
 	return err

@@ -30,13 +30,15 @@ func (b BothWays) Measure(span time.Duration) Delivery {
 	end := time.Now()
 	b.FromA.Stop()
 	b.FromB.Stop()
-	there, back := b.FromA.SentBetween(start, end), b.FromB.SentBetween(start, end)
+	there := b.FromA.SentBetween(start, end)
+	back := b.FromB.SentBetween(start, end)
 	return Delivery{there.Sent + back.Sent, there.Lost + back.Lost, max(there.MedianDelay, back.MedianDelay)}
 }
 
 // Measure watches the stream for a span of time, and returns the kilobits a second that it delivered.
 func (s *Stream) Measure(span time.Duration) float64 {
-	start, before := time.Now(), s.Received()
+	start := time.Now()
+	before := s.Received()
 	time.Sleep(span)
 	return kilobitsPerSecond(uint64(s.Received()-before), time.Since(start))
 }

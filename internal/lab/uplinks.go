@@ -44,7 +44,8 @@ func FromAddress(addr netip.Addr) Match {
 // The result has the tunnel use both, with no routing rule.
 func (n *Network) AddBackup() Option {
 	n.t.Helper()
-	gateway, mtu := address("2001:db8:a2::fe"), n.A.Link(Uplink).Attrs().MTU
+	gateway := address("2001:db8:a2::fe")
+	mtu := n.A.Link(Uplink).Attrs().MTU
 	Connect(n.A, Backup, n.Router, routerEnd(Backup), n.links)
 	n.A.configure(Backup, BackupAddr, mtu)
 	n.Router.configure(routerEnd(Backup), gateway, mtu)
@@ -89,7 +90,8 @@ var thousandASecond = FlowOptions{Count: 2, Interval: 2 * time.Millisecond}
 
 // KillUplink has the first uplink die in silence, both ways.
 func (n *Network) KillUplink() (mend func()) {
-	out, in := n.Router.Drop(FromUplink(Uplink)), n.Router.Drop(ToUplink(Uplink))
+	out := n.Router.Drop(FromUplink(Uplink))
+	in := n.Router.Drop(ToUplink(Uplink))
 	return func() { out.Remove(); in.Remove() }
 }
 
@@ -133,7 +135,8 @@ func (f UplinkFault) Measure(n *Network, options ...Option) (a, b *Daemon, took 
 	for _, d := range []*Daemon{a, b} {
 		d.WaitFor(Patience, "the backup", func(s tunnel.TunnelStatus) bool { return s.Paths[1].InUse })
 	}
-	if took = both.FromA.WaitWhole(Patience).Sub(start); !f.OnlyAtA {
+	took = both.FromA.WaitWhole(Patience).Sub(start)
+	if !f.OnlyAtA {
 		took = max(took, both.FromB.WaitWhole(Patience).Sub(start))
 	}
 	return a, b, max(took, 0)

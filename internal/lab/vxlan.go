@@ -17,7 +17,8 @@ func (n *Network) ConnectVXLAN(checksum string) {
 func (h *Host) AddVXLAN(peer *Host, name string, vni int, checksum, inner string) {
 	h.t.Helper()
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.MTU = name, VXLANMTU
+	attrs.Name = name
+	attrs.MTU = VXLANMTU
 	h.AddLink(&netlink.Vxlan{
 		LinkAttrs: attrs, VxlanId: vni, Port: 4789, VtepDevIndex: h.Link(Uplink).Attrs().Index,
 		SrcAddr: h.Addr.AsSlice(), Group: peer.Addr.AsSlice(), UDP6ZeroCSumTx: checksum == Zero, UDP6ZeroCSumRx: checksum == Zero,

@@ -74,7 +74,9 @@ func TestHealingThatRanOutOfTimeIsNotShownAsAFigure(t *testing.T) {
 }
 
 func TestCostTableComparesEachSubjectWithItsOwnVXLAN(t *testing.T) {
-	zero, calculated, release := costSubjects[0], costSubjects[1], costSubjects[2]
+	zero := costSubjects[0]
+	calculated := costSubjects[1]
+	release := costSubjects[2]
 	delivered := func(lost int, delay time.Duration) outcome {
 		return outcome{delivery: lab.Delivery{Sent: 100_000, Lost: lost, MedianDelay: delay}}
 	}

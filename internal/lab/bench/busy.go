@@ -28,7 +28,8 @@ func measureAddressLoss(t lab.T, binary string) string {
 
 	n.A.LoseAddress(time.Second)
 
-	back, slowest := time.Now(), time.Duration(0)
+	back := time.Now()
+	slowest := time.Duration(0)
 	for time.Since(back) < 3*time.Second {
 		asked := time.Now()
 		a.Status()

@@ -34,7 +34,8 @@ func chart(subjects []subject, links []lab.LinkKind, results speeds) string {
 		left := float64(labelsWidth + panelWidth*i)
 		line(`<text x="%.0f" y="%d" font-weight="bold">%v links</text>`, left, top-10, link)
 		for row, s := range subjects {
-			rates, y := results[link][s][oneStream], top+rowHeight*row
+			rates := results[link][s][oneStream]
+			y := top + rowHeight*row
 			if len(rates) == 0 {
 				continue
 			}

@@ -52,9 +52,11 @@ func controlCosts() (all []cost) {
 
 func (l load) measure(t lab.T, binary string, s subject, window time.Duration) outcome {
 	n := lab.New(t, binary, lab.Topology{})
-	options, control := s.options(t), lab.Control()
+	options := s.options(t)
+	control := lab.Control()
 	if l.standard {
-		options, control = lab.Options(options, n.ProbeByEchoes()), lab.Echoes()
+		options = lab.Options(options, n.ProbeByEchoes())
+		control = lab.Echoes()
 	}
 	meter := n.NewMeter(control)
 	a, _ := n.StartPair(options)

@@ -145,7 +145,8 @@ func (o options) costTable(outcomes map[costRun]outcome) string {
 				line = append(line, sample{}.String())
 				continue
 			}
-			if line = append(line, c.describe(got, overVXLAN)); i == 0 {
+			line = append(line, c.describe(got, overVXLAN))
+			if i == 0 {
 				line[1] = c.limit(got)
 			}
 		}

@@ -40,7 +40,8 @@ func flowHealings() (all []healing) {
 			defer flows.Stop()
 			flows.WaitWhole(lab.Patience)
 			time.Sleep(time.Second) // The fault meets a path that has been busy for a while.
-			leg, start := n.BusiestLeg(), time.Now()
+			leg := n.BusiestLeg()
+			start := time.Now()
 			fault.Start(n, leg)
 			return flows.WaitHealed(start, healQuiet, healPatience)
 		}})
@@ -67,7 +68,8 @@ func healCall(n *lab.Network) (time.Duration, bool) {
 	call := n.StartBothWays(lab.Call)
 	call.FromA.WaitWhole(lab.Patience)
 	time.Sleep(lab.StartUp) // So little data earns few probes, and those of the start must not help.
-	leg, start := n.LegOf(call.FromA), time.Now()
+	leg := n.LegOf(call.FromA)
+	start := time.Now()
 	n.KillLeg(leg, lab.UDP())
 	return call.FromA.WaitHealed(start, healQuiet, healPatience)
 }
@@ -90,7 +92,8 @@ func (o options) measureHealing() error {
 		line := []string{h.title}
 		for _, s := range healSubjects {
 			times, err := h.run(s, o.binary)
-			line, errs = append(line, describeHealing(times)), append(errs, err)
+			line = append(line, describeHealing(times))
+			errs = append(errs, err)
 		}
 		lines = append(lines, line)
 	}
@@ -99,7 +102,8 @@ func (o options) measureHealing() error {
 
 // run returns the seconds that each trial took to heal. One that did not heal counts as healPatience.
 func (h healing) run(s subject, binary string) (sample, error) {
-	times, errs := make(sample, healTrials), make([]error, healTrials)
+	times := make(sample, healTrials)
+	errs := make([]error, healTrials)
 	var trials sync.WaitGroup
 	for i := range times {
 		trials.Go(func() {

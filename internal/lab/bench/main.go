@@ -64,7 +64,11 @@ func main() {
 	}
 	flag.Parse()
 	if rowNames == nil && o.scales == nil && o.healings == nil && o.busyHosts == nil && o.restarts == nil && o.failovers == nil {
-		rowNames, o.scales, o.healings, o.busyHosts, o.restarts = allRowNames(), scales, healings, busyHosts(), restarts()
+		rowNames = allRowNames()
+		o.scales = scales
+		o.healings = healings
+		o.busyHosts = busyHosts()
+		o.restarts = restarts()
 		o.failovers = lab.UplinkFaults
 	}
 	o.rows = slices.DeleteFunc(slices.Clone(speedRows), func(r row) bool { return !slices.Contains(rowNames, r.name) })
@@ -100,7 +104,8 @@ func choose[T any](chosen *[]T, flagName string, all, byDefault []T, name func(T
 		usage += " (default " + strings.Join(names(byDefault), ",") + ")"
 	}
 	flag.Func(flagName, usage, func(list string) error {
-		if *chosen = nil; list == "all" {
+		*chosen = nil
+		if list == "all" {
 			*chosen = all
 			return nil
 		}
@@ -130,7 +135,8 @@ func run(o options) (err error) {
 	if _, err := exec.LookPath("iperf3"); err != nil {
 		return errors.New("iperf3 is not installed; `make bench` installs it")
 	}
-	if o.binary, err = filepath.Abs(o.binary); err != nil {
+	o.binary, err = filepath.Abs(o.binary)
+	if err != nil {
 		return err
 	}
 	dir, err := os.MkdirTemp("", "udptund-bench-")
@@ -159,7 +165,8 @@ func (o *options) provideBaseline(dir string) (err error) {
 	}
 	latest := release.All[len(release.All)-1]
 	tree, err := latest.Build(dir)
-	o.baseline, o.baselineName = tree.Binary, "release "+latest.Version
+	o.baseline = tree.Binary
+	o.baselineName = "release " + latest.Version
 	return err
 }
 

@@ -21,9 +21,11 @@ func table(rows [][]string) string {
 		for _, row := range rows {
 			width = max(width, utf8.RuneCountInString(row[column]))
 		}
-		format, edge := "| %*s ", ":"
+		format := "| %*s "
+		edge := ":"
 		if column == 0 {
-			format, edge = "| %-*s ", "-"
+			format = "| %-*s "
+			edge = "-"
 		}
 		rule += "|" + strings.Repeat("-", width+1) + edge
 		for i, row := range rows {
@@ -39,7 +41,8 @@ func rewriteSection(path, name, text string) error {
 	if err != nil {
 		return err
 	}
-	opening, closing := "<!-- "+name+" -->", "<!-- /"+name+" -->"
+	opening := "<!-- " + name + " -->"
+	closing := "<!-- /" + name + " -->"
 	before, rest, _ := strings.Cut(string(page), opening)
 	_, after, found := strings.Cut(rest, closing)
 	if !found {

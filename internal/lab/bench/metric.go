@@ -171,7 +171,8 @@ func (r *rig) roundTripMicros() float64 {
 	patience := unix.NsecToTimeval(lab.Patience.Nanoseconds())
 	must(r.t, "set a timeout", unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &patience))
 	must(r.t, "address the pings", unix.Connect(fd, &unix.SockaddrInet6{Addr: r.target.As16()}))
-	request, reply := make([]byte, 8+smallPayload), make([]byte, 1500)
+	request := make([]byte, 8+smallPayload)
+	reply := make([]byte, 1500)
 	request[0] = echoRequest
 	times := make(sample, pings)
 	for i := range times {

@@ -17,7 +17,8 @@ func restarts() (rows []contrast) {
 			{"restart", "A restart", func(t lab.T, s scale, d *lab.Daemon) { s.stop(t, d) }},
 			{"crash", "SIGKILL", func(_ lab.T, _ scale, d *lab.Daemon) { d.Kill() }},
 		} {
-			name, title := fmt.Sprint(way.name, "-", s.tunnels), fmt.Sprintf("%s with %s: s until it answers; packets lost", way.title, s.title)
+			name := fmt.Sprint(way.name, "-", s.tunnels)
+			title := fmt.Sprintf("%s with %s: s until it answers; packets lost", way.title, s.title)
 			rows = append(rows, contrast{name, title, func(t lab.T, binary string) string {
 				return s.measureRestart(t, binary, way.end)
 			}})

@@ -13,7 +13,8 @@ type sample []float64
 func (s sample) quantile(q float64) float64 {
 	sorted := slices.Sorted(slices.Values(s))
 	whole, fraction := math.Modf(q * float64(len(s)-1))
-	below, above := sorted[int(whole)], sorted[min(int(whole)+1, len(s)-1)]
+	below := sorted[int(whole)]
+	above := sorted[min(int(whole)+1, len(s)-1)]
 	return below + fraction*(above-below)
 }
 

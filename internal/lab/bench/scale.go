@@ -99,7 +99,8 @@ var inKernel = subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true}
 func (s scale) start(t lab.T, binary string) (n *lab.Network, a, b *lab.Daemon) {
 	n = lab.New(t, binary, lab.Topology{})
 	options := lab.Options(s.moreTunnels(n), inKernel.options(t))
-	a, b = n.Prepare(n.A, options), n.Prepare(n.B, options)
+	a = n.Prepare(n.A, options)
+	b = n.Prepare(n.B, options)
 	if s.keyed {
 		key := lab.Set("key_file", a.WriteFile("key", "the benchmark's key, which guards nothing"))
 		a.Configure(key)

@@ -34,7 +34,8 @@ func (o options) measureSpeeds() error {
 	if len(o.rows) == 0 {
 		return nil
 	}
-	subjects, results := subjectsOf(o.rows), speeds{}
+	subjects := subjectsOf(o.rows)
+	results := speeds{}
 	var errs []error
 	for _, link := range o.links {
 		results[link] = map[subject]figures{}
@@ -51,12 +52,15 @@ func (o options) measureSpeeds() error {
 // takeTurns measures one thing of every subject before the next thing, so that the figures in a ratio
 // are seconds apart. Every other round runs backwards, so that a drift in the machine's speed cancels out.
 func (o options) takeTurns(link lab.LinkKind, subjects []subject, into map[subject]figures) error {
-	runners, rigs, titles := make([]*lab.Runner, len(subjects)), make([]*rig, len(subjects)), make([]string, len(subjects))
+	runners := make([]*lab.Runner, len(subjects))
+	rigs := make([]*rig, len(subjects))
+	titles := make([]string, len(subjects))
 	for i, s := range subjects {
 		var binary string
 		binary, titles[i] = o.program(s.baseline, s.String())
 		progress("%v links: %s", link, titles[i])
-		runners[i], into[s] = lab.NewRunner(os.Stderr), figures{}
+		runners[i] = lab.NewRunner(os.Stderr)
+		into[s] = figures{}
 		runners[i].Step(func() { rigs[i] = s.rig(runners[i], lab.New(runners[i], binary, s.topology(link))) })
 	}
 	for round := range o.rounds {

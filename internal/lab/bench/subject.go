@@ -184,7 +184,8 @@ func (s subject) watch(t lab.T, daemons ...*lab.Daemon) func() {
 	}
 	return func() {
 		for i, d := range daemons {
-			start, now := starts[i], d.Tunnel()
+			start := starts[i]
+			now := d.Tunnel()
 			if !s.holds(now) || !now.Since.Equal(start.Since) || now.Legs.Rerouted != start.Legs.Rerouted {
 				t.Fatalf("%s changed its way of sending: %+v", d.Name, now.History)
 			}

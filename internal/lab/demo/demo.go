@@ -55,7 +55,8 @@ func Run(out, log io.Writer) error {
 	}
 	defer dir.Close()
 
-	start, p := time.Now(), &printer{w: out, colour: render.ScreenOf(out).Colour}
+	start := time.Now()
+	p := &printer{w: out, colour: render.ScreenOf(out).Colour}
 	err = lab.Run(log, func(t lab.T) {
 		d := &demo{t: t, out: p, net: lab.New(t, binary, lab.Topology{Legs: 8})}
 		d.net.TempDir = dir.Name()

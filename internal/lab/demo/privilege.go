@@ -47,7 +47,8 @@ func runInUserNamespace(binary string, out io.Writer) error {
 	var complaint strings.Builder
 	cmd := exec.Command(binary, "demo")
 	cmd.Env = append(os.Environ(), nestedVariable+"=1")
-	cmd.Stdout, cmd.Stderr = out, &complaint
+	cmd.Stdout = out
+	cmd.Stderr = &complaint
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		// Threads can only return to a network namespace, and mount in a mount namespace, that the user owns.
 		Cloneflags:  unix.CLONE_NEWUSER | unix.CLONE_NEWNET | unix.CLONE_NEWNS,

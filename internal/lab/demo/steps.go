@@ -98,9 +98,11 @@ func (d *demo) reroute() {
 	flows.WaitWhole(lab.Patience)
 	leg := d.net.BusiestLeg()
 
-	broken, dead := time.Now(), d.net.KillLeg(leg, lab.UDP())
+	broken := time.Now()
+	dead := d.net.KillLeg(leg, lab.UDP())
 	took, healed := flows.WaitHealed(broken, time.Second, lab.Patience)
-	report, status := flows.Stop(), d.a.Tunnel()
+	report := flows.Stop()
+	status := d.a.Tunnel()
 	dead.Remove()
 
 	d.require(healed && status.Legs.Rerouted, "the flows did not heal: %+v", report)
@@ -114,7 +116,8 @@ func (d *demo) replaceDaemon() {
 	both := d.net.StartBothWays(lab.FlowOptions{Count: 10, Interval: 10 * time.Millisecond})
 	both.FromA.WaitWhole(lab.Patience)
 	both.FromB.WaitWhole(lab.Patience)
-	old, start := d.a.Pid(), time.Now()
+	old := d.a.Pid()
+	start := time.Now()
 
 	d.a.Replace()
 
@@ -122,7 +125,8 @@ func (d *demo) replaceDaemon() {
 	end := time.Now()
 	both.FromA.Stop()
 	both.FromB.Stop()
-	out, in := both.FromA.SentBetween(start, end), both.FromB.SentBetween(start, end)
+	out := both.FromA.SentBetween(start, end)
+	in := both.FromB.SentBetween(start, end)
 	d.require(out.Lost+in.Lost == 0, "%d datagrams were lost", out.Lost+in.Lost)
 	d.a.RequireSending(lab.Zero)
 	d.out.result("`udptund run --replace` took over from process %d, which exited", old)
@@ -130,12 +134,14 @@ func (d *demo) replaceDaemon() {
 }
 
 func (d *demo) catchCorruption() {
-	sender, receiver := d.a.OpenFrames(tapDevice), d.b.OpenFrames(tapDevice)
+	sender := d.a.OpenFrames(tapDevice)
+	receiver := d.b.OpenFrames(tapDevice)
 	victim := lab.Frame(lab.TypeExperimental, bytes.Repeat([]byte("victim "), 8))
 	follower := lab.Frame(lab.TypeExperimental, bytes.Repeat([]byte("follower "), 8))
 
 	// nftables may not edit packets in a user namespace, so the router holds this one back and sends it on by hand.
-	capture, hold := d.net.Router.Capture(), d.net.Router.Drop(lab.From(d.a), lab.Data())
+	capture := d.net.Router.Capture()
+	hold := d.net.Router.Drop(lab.From(d.a), lab.Data())
 	defer capture.Stop()
 	sender.Send(victim)
 	held := capture.WaitFor("the frame", func(p lab.Packet) bool { return p.Zero && bytes.HasSuffix(p.Payload, victim) })

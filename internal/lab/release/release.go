@@ -53,7 +53,9 @@ func (r Release) Build(dir string) (Tree, error) {
 func run(dir, program string, args ...string) (string, error) {
 	var stderr strings.Builder
 	cmd := exec.Command(program, args...)
-	cmd.Dir, cmd.Env, cmd.Stderr = dir, append(os.Environ(), "CGO_ENABLED=0"), &stderr
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+	cmd.Stderr = &stderr
 	output, err := cmd.Output()
 	if err != nil {
 		return "", fmt.Errorf("%v: %w\n%s", cmd, err, &stderr)

@@ -100,7 +100,8 @@ func (w *World) Describe(about func() string) { w.about = about }
 func (w *World) Fatalf(format string, args ...any) {
 	w.t.Helper()
 	if w.about != nil {
-		format, args = format+"\n%s", append(args, w.about())
+		format = format + "\n%s"
+		args = append(args, w.about())
 	}
 	w.t.Fatalf("seed %d, %+v, at %v: %s", w.seed, w.Impairment, w.elapsed, fmt.Sprintf(format, args...))
 }
@@ -164,7 +165,8 @@ func (w *World) Drift(d time.Duration) { w.Pass(upTo(w.Rand, d)) }
 func (w *World) run(limit time.Duration, stop func() bool) bool {
 	end := w.elapsed + limit
 	for {
-		if w.wake = w.poll().Sub(epoch); w.wake <= w.elapsed {
+		w.wake = w.poll().Sub(epoch)
+		if w.wake <= w.elapsed {
 			w.Fatalf("the machine would spin: it asks to be woken at %v", w.wake)
 		}
 		switch {

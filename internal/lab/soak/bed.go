@@ -34,7 +34,8 @@ func newBed(t lab.T, binary string, random *rand.Rand, o *outcome) *bed {
 	n := lab.New(t, binary, lab.Topology{Links: lab.NoOffloads})
 	b := &bed{t: t, network: n, random: random, outcome: o}
 	options := lab.Options(addTAP, lab.ZeroOn(lab.Port), lab.SetDaemon("datapath", o.datapath), lab.SetDaemon("metrics_listen", metricsAddress))
-	b.steady, b.peer = n.Prepare(n.A, options), n.Prepare(n.B, options, lab.Managed())
+	b.steady = n.Prepare(n.A, options)
+	b.peer = n.Prepare(n.B, options, lab.Managed())
 	for _, d := range []*lab.Daemon{b.steady, b.peer} {
 		// One of the two beds has a key. The peers change datapath, so keys meet both.
 		if o.datapath == tunnel.DatapathSocket {

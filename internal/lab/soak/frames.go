@@ -31,7 +31,8 @@ func numberedFrame(number uint64) []byte {
 
 func startFrames(t lab.T, from, to *lab.Host) *frameFlow {
 	f := &frameFlow{}
-	sender, receiver := packetSocket(t, from, 0), packetSocket(t, to, lab.TypeExperimental)
+	sender := packetSocket(t, from, 0)
+	receiver := packetSocket(t, to, lab.TypeExperimental)
 	var stopping atomic.Bool
 	var running sync.WaitGroup
 	t.Cleanup(func() { stopping.Store(true); running.Wait() })

@@ -59,12 +59,14 @@ func (b *bed) endure(f *lab.Fault) (hits uint64) {
 // corruptPayloads changes one byte past all headers, which even a 16-bit inner checksum is sure to catch.
 func (b *bed) corruptPayloads() {
 	const headers, shortestPayload = 128, 1000
-	offset, bits := b.between(headers, shortestPayload), byte(b.between(1, 255))
+	offset := b.between(headers, shortestPayload)
+	bits := byte(b.between(1, 255))
 	b.outcome.corrupted += b.endure(b.network.Router.Corrupt(offset, bits, lab.Data(), lab.Percent(b.between(2, 10))))
 }
 
 func (b *bed) corruptKeepalives() {
-	offset, bits := b.between(0, 23), byte(b.between(1, 255))
+	offset := b.between(0, 23)
+	bits := byte(b.between(1, 255))
 	b.outcome.corrupted += b.endure(b.network.Router.Corrupt(offset, bits, lab.From(b.eitherEnd()), lab.Control(), lab.ZeroChecksum()))
 }
 
