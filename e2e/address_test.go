@@ -94,19 +94,23 @@ func TestSameLinkLocalPeerOnTwoLinks(t *testing.T) {
 		b := net.Start(net.B, zeroEnabled, on(datapath), tunnels(2, 1))
 		requireOwnLink := func(own, other int) {
 			t.Helper()
-			name, peer := fmt.Sprint("tun", own), netip.MustParseAddr(fmt.Sprintf("fd77:%d::2", own))
+			name := fmt.Sprint("tun", own)
+			peer := netip.MustParseAddr(fmt.Sprintf("fd77:%d::2", own))
 			lab.Wait(t, lab.Patience, name+" to send zero checksums on its datapath", func() bool {
 				s := a.TunnelNamed(name)
 				return s.SendChecksum == zero && s.Datapath == datapath && a.Ping(peer) == nil
 			})
-			right, wrong := b.CaptureOn(fmt.Sprint("link", own)), b.CaptureOn(fmt.Sprint("link", other))
+			right := b.CaptureOn(fmt.Sprint("link", own))
+			wrong := b.CaptureOn(fmt.Sprint("link", other))
 			must(t, lab.Transfer(a, b, peer, 1<<16))
 			carries := func(p lab.Packet) bool {
 				inner, ok := p.Inner()
 				return ok && (inner.Dst == peer || inner.Src == peer)
 			}
-			if right, wrong := len(right.Packets().Data().Where(carries)), len(wrong.Packets().Data().Where(carries)); right == 0 || wrong > 0 {
-				t.Errorf("%s sent %d packets on its own link, and %d on the other", name, right, wrong)
+			onRight := len(right.Packets().Data().Where(carries))
+			onWrong := len(wrong.Packets().Data().Where(carries))
+			if onRight == 0 || onWrong > 0 {
+				t.Errorf("%s sent %d packets on its own link, and %d on the other", name, onRight, onWrong)
 			}
 		}
 		requireOwnLink(1, 2)

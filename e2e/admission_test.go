@@ -54,7 +54,8 @@ func (m *mailbox) requireNext(want string) {
 
 func TestZeroIsSentOnlyWhenBothListsAllowIt(t *testing.T) {
 	t.Parallel()
-	listed, other := []int{lab.Port}, []int{lab.Port + 1}
+	listed := []int{lab.Port}
+	other := []int{lab.Port + 1}
 	for name, c := range map[string]struct {
 		send, receive []int
 		reason        string
@@ -105,7 +106,8 @@ func TestZeroReplayedToAnUnlistedPortIsNotDelivered(t *testing.T) {
 		net := newNetwork(t)
 		a, b := net.StartZeroPair(on(datapath), lab.AddTunnel(lab.Table{"name": "unlisted", "port": unlisted}))
 		lab.Wait(t, lab.Patience, "the second tunnel", func() bool { return b.TunnelNamed("unlisted").State == "up" })
-		box, capture := newMailbox(t, net.A, net.B), net.Router.Capture()
+		box := newMailbox(t, net.A, net.B)
+		capture := net.Router.Capture()
 		a.InjectRaw(b.Inner6, box.inner("original"))
 		box.requireNext("original")
 		replay := capture.WaitFor("the original", func(p lab.Packet) bool {
@@ -113,7 +115,8 @@ func TestZeroReplayedToAnUnlistedPortIsNotDelivered(t *testing.T) {
 			return p.Zero && inner.DstPort == mailboxPort
 		})
 
-		replay.SrcPort, replay.DstPort = unlisted, unlisted
+		replay.SrcPort = unlisted
+		replay.DstPort = unlisted
 		net.Router.Inject(replay)
 		lab.Wait(t, lab.Patience, "b to count the replay", func() bool { return b.Status().UDPChecksumErrors == 1 })
 		net.Router.Inject(box.outer("marker"))
@@ -134,7 +137,9 @@ func TestOnlyTheConfiguredAddressesAndVNIAreAdmitted(t *testing.T) {
 		box := newMailbox(t, net.A, net.B)
 
 		for _, withoutChecksum := range []bool{true, false} {
-			stranger, elsewhere, otherVNI := box.outer("stranger"), box.outer("elsewhere"), box.outer("other VNI")
+			stranger := box.outer("stranger")
+			elsewhere := box.outer("elsewhere")
+			otherVNI := box.outer("other VNI")
 			stranger.Src = net.A.Addr.Next()
 			elsewhere.Dst = netip.MustParseAddr("2001:db8:b::2")
 			otherVNI.Payload[6]++
@@ -178,7 +183,8 @@ func TestMalformedPacketsAreCountedAndDropped(t *testing.T) {
 			{"unknown critical option", "unknown_option", withHeader("\x01\x40\x86\xdd\x00\x00\x01\x00\x01\x02\x83\x00")},
 			{"a frame for a TUN", "wrong_mode", lab.Geneve(1, lab.TypeEthernet, lab.Frame(lab.TypeIPv6, inner))},
 		} {
-			all, named := b.Drops(""), b.Drops(c.cause)
+			all := b.Drops("")
+			named := b.Drops(c.cause)
 			checksummed := lab.Outer(net.A, net.B, c.payload)
 			unchecked := checksummed
 			unchecked.Zero = true

@@ -81,7 +81,8 @@ func TestWhatCannotBeAdoptedStartsAfresh(t *testing.T) {
 			net := newNetwork(t, wireLinks)
 			a, b := net.StartZeroPair(lab.Only(net.A, lab.Managed(), lab.Wrap("env", "GOMAXPROCS=2")))
 			net.requireKernelCarries(a, b)
-			index, stored := a.Link(lab.Device).Attrs().Index, len(a.Manager.Stored())
+			index := a.Link(lab.Device).Attrs().Index
+			stored := len(a.Manager.Stored())
 			a.Stop()
 			c.spoil(t, a)
 
@@ -149,7 +150,8 @@ func TestFailedReplacementDisturbsNothing(t *testing.T) {
 func TestReplaceStartsWithNoDaemonAndLeavesAnOldOneAlone(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	a, b := net.Prepare(net.A), net.Start(net.B, lab.Binary(releasedBinary(t, "0.2.0")))
+	a := net.Prepare(net.A)
+	b := net.Start(net.B, lab.Binary(releasedBinary(t, "0.2.0")))
 	a.Launch("--replace")
 	b.WaitState("up")
 	since := time.Now()
@@ -172,7 +174,8 @@ func TestOnlyRootAndTheDaemonsUserMayReplaceIt(t *testing.T) {
 	line := append(asNobodyWith("CAP_NET_ADMIN"), udptund, "run", "--replace", "-c", a.ConfigPath)
 	requireFailure(t, a.Exec(line[0], line[1:]...), "only root and the daemon's own user")
 
-	if a.Status(); !a.Running() {
+	a.Status()
+	if !a.Running() {
 		t.Error("the daemon has gone")
 	}
 }
@@ -188,7 +191,8 @@ func TestRecordHoldsNoKey(t *testing.T) {
 	s.Inherit([]store.Item{{Name: "r.1", FDs: []int{int(storedFile(t, a, "r").Fd())}}})
 	text, err := s.InheritedFile(store.Record).Read()
 
-	if must(t, err); !strings.Contains(string(text), `"reason":"validated"`) || strings.Contains(string(text), secret) || strings.Contains(string(text), "key") {
+	must(t, err)
+	if !strings.Contains(string(text), `"reason":"validated"`) || strings.Contains(string(text), secret) || strings.Contains(string(text), "key") {
 		t.Errorf("the record is %s", text)
 	}
 }

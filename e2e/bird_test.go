@@ -45,7 +45,8 @@ func addSite(t *testing.T, router *lab.Host, prefix string) *lab.Host {
 func TestBIRDSpreadsFlowsOverTwoGatewaysAndSurvivesLosingOne(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	second, core := lab.NewHost(t, "c"), lab.NewHost(t, "core")
+	second := lab.NewHost(t, "c")
+	core := lab.NewHost(t, "core")
 	second.Addr = netip.MustParseAddr("2001:db8:c::1")
 	lab.Connect(second, lab.Uplink, net.Router, "to-c", lab.Veth)
 	second.AddAddress(lab.Uplink, "2001:db8:c::1/64")
@@ -53,7 +54,8 @@ func TestBIRDSpreadsFlowsOverTwoGatewaysAndSurvivesLosingOne(t *testing.T) {
 	second.AddRoute("::/0", netip.MustParseAddr("2001:db8:c::fe"))
 	lab.Connect(net.B, "core0", core, "core0", lab.Veth)
 	lab.Connect(second, "core0", core, "core1", lab.Veth)
-	office, server := addSite(t, net.A, "fd01::"), addSite(t, core, "fd02::")
+	office := addSite(t, net.A, "fd01::")
+	server := addSite(t, core, "fd02::")
 
 	unnumbered := lab.Options(zeroEnabled, lab.Set("addresses", nil))
 	branch := net.Start(net.A, unnumbered, lab.AddTunnel(lab.Table{"name": "tun1", "remote": second.Addr.String()}))
@@ -86,7 +88,8 @@ func TestBIRDSpreadsFlowsOverTwoGatewaysAndSurvivesLosingOne(t *testing.T) {
 	// Patience is half of OSPF's dead time, so only the carrier can have told BIRD.
 	waitNextHops(lab.Patience, 1)
 	flows.WaitWhole(lab.Patience)
-	if report := flows.Stop(); report.Lost == 0 {
+	report := flows.Stop()
+	if report.Lost == 0 {
 		t.Error("the dead path cost no packet")
 	}
 	must(t, lab.Transfer(server, office, office.Inner6, 1<<20))

@@ -42,7 +42,8 @@ func TestCallUnderLastingLossIsProbedWithinTheBudget(t *testing.T) {
 	time.Sleep(lab.LossOnset)
 
 	requireWithinBudget(t, meter.Measure(time.Minute), lab.LossyShare)
-	if report := call.FromA.Stop(); report.Lost < report.Sent/100 {
+	report := call.FromA.Stop()
+	if report.Lost < report.Sent/100 {
 		t.Errorf("the call hardly met the loss: %+v", report)
 	}
 }
@@ -65,7 +66,8 @@ func TestCallOnASlowLinkLosesNothingAndMeetsNoQueue(t *testing.T) {
 	t.Parallel()
 	each(t, []string{zero, calculated}, func(t *testing.T, checksum string) {
 		const kilobits, longestDelay = 256, 30 * time.Millisecond
-		net, options := newSlowLink(t, kilobits), lab.Options()
+		net := newSlowLink(t, kilobits)
+		options := lab.Options()
 		if checksum == zero {
 			options = zeroEnabled
 		}
@@ -94,17 +96,21 @@ func TestTCPOnASlowLinkIsLevelWithVXLAN(t *testing.T) {
 		t.Run(fmt.Sprint(kilobits), func(t *testing.T) {
 			t.Parallel()
 			const span, leastRatio = 30 * time.Second, 0.75
-			net, reference := newSlowLink(t, kilobits), newSlowLink(t, kilobits)
+			net := newSlowLink(t, kilobits)
+			reference := newSlowLink(t, kilobits)
 			reference.ConnectVXLAN(zero)
 			a, b := net.StartPair(zeroEnabled)
 
-			ours, theirs := lab.StartStream(a, b, b.Inner6, 0), lab.StartStream(reference.A, reference.B, reference.B.Inner6, 0)
+			ours := lab.StartStream(a, b, b.Inner6, 0)
+			theirs := lab.StartStream(reference.A, reference.B, reference.B.Inner6, 0)
 			time.Sleep(lab.StartUp)
 
 			overVXLAN := make(chan float64)
 			go func() { overVXLAN <- theirs.Measure(span) }()
-			got, want := ours.Measure(span), <-overVXLAN
-			if t.Logf("%.0f kbit/s, and %.0f over VXLAN", got, want); got < leastRatio*want {
+			got := ours.Measure(span)
+			want := <-overVXLAN
+			t.Logf("%.0f kbit/s, and %.0f over VXLAN", got, want)
+			if got < leastRatio*want {
 				t.Errorf("want at least %v of VXLAN's rate", leastRatio)
 			}
 			if shaped := net.Shaped(); shaped.Delayed == 0 || want == 0 || want > float64(kilobits)*1.1 {
@@ -129,7 +135,8 @@ func TestRouteIntoTheTunnelDrawsOnlyKeepalives(t *testing.T) {
 		time.Sleep(span)
 
 		probes := len(looped.Packets().Where(func(p lab.Packet) bool { return p.Dst == b.Addr && p.IsControl() }))
-		if t.Logf("%d probes went into the tunnel", probes); probes > most {
+		t.Logf("%d probes went into the tunnel", probes)
+		if probes > most {
 			t.Errorf("want at most %d in %v", most, span)
 		}
 		net.RequireLoopStopped(a)

@@ -39,7 +39,8 @@ func eachHeader(t *testing.T, test func(t *testing.T, net *network, a, b *lab.Da
 func TestKernelPathCalculatesEveryChecksumRight(t *testing.T) {
 	t.Parallel()
 	eachHeader(t, func(t *testing.T, net *network, a, b *lab.Daemon) {
-		capture, mtu := net.Router.Capture(), a.Tunnel().MTU
+		capture := net.Router.Capture()
+		mtu := a.Tunnel().MTU
 
 		pipe := newDatagramPipe(t, a, a.Inner6, b, b.Inner6)
 		pipe.requireEverySize(mtu - 48)
@@ -103,7 +104,8 @@ func TestSmallPacketsDoNotOvertakeTrains(t *testing.T) {
 		net := newNetwork(t, map[string]lab.Topology{"wire": wireLinks}[links])
 		a, b := net.StartPair(onKernel)
 		waitInKernel(calculated, a, b)
-		pipe, train := newDatagramPipe(t, a, a.Inner6, b, b.Inner6), countingBytes(8000)
+		pipe := newDatagramPipe(t, a, a.Inner6, b, b.Inner6)
+		train := countingBytes(8000)
 		pipe.segmentAt(1000)
 
 		for round := range 500 {

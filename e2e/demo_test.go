@@ -87,7 +87,8 @@ func (r demoRun) requireSuccess(t *testing.T, wanted ...string) {
 func TestDemo(t *testing.T) {
 	t.Parallel()
 	heavy(t)
-	root, nobody := startDemo(t), startDemo(t, asNobody("666")...)
+	root := startDemo(t)
+	nobody := startDemo(t, asNobody("666")...)
 
 	root.requireSuccess(t, "on the kernel path")
 	nobody.requireSuccess(t, "user namespace", "on the socket path")

@@ -28,7 +28,8 @@ func TestDroppedDSCPIsNamedAndTheKeyCuresIt(t *testing.T) {
 		a.Reload(lab.Set("dscp", passing))
 
 		flows.WaitWhole(lab.Patience)
-		outer, inner := net.Router.Capture(), b.CaptureOn(lab.Device)
+		outer := net.Router.Capture()
+		inner := b.CaptureOn(lab.Device)
 		outer.WaitFor("a control message", func(p lab.Packet) bool { return p.IsControl() && p.Src == a.Addr })
 		waitSent(t, flows, 100)
 		for _, p := range outer.Packets().From(a).Where(func(p lab.Packet) bool { return p.IsControl() || p.IsData() }) {

@@ -55,7 +55,8 @@ func TestECNCrossesAndDSCPIsCopiedOutwardOnly(t *testing.T) {
 func checkECNTable(net *network, a, b *lab.Daemon) {
 	const innerDSCP, routersDSCP, size = 46, 10, 500
 	t := net.t
-	sent, delivered := net.Router.Capture(), b.CaptureOn(lab.Device)
+	sent := net.Router.Capture()
+	delivered := b.CaptureOn(lab.Device)
 	net.Router.SetDSCP(routersDSCP, lab.From(a))
 	port := uint16(1000)
 	for outer := range congested + 1 {
@@ -64,7 +65,8 @@ func checkECNTable(net *network, a, b *lab.Daemon) {
 		for inner := range congested + 1 {
 			for _, ends := range [][2]netip.Addr{{a.Inner6, b.Inner6}, {a.Inner4, b.Inner4}} {
 				port++
-				class, drops := innerDSCP<<2|inner, b.Drops("ecn")
+				class := innerDSCP<<2 | inner
+				drops := b.Drops("ecn")
 				isOurs := func(p lab.Packet) bool { return p.DstPort == port }
 				a.Inject(lab.Packet{Src: ends[0], Dst: ends[1], TrafficClass: class, DstPort: port, Payload: make([]byte, size)})
 

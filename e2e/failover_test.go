@@ -51,7 +51,8 @@ func (n *network) requireNoLoss(change func()) {
 	waitSent(n.t, both.FromA, 1000)
 	end := time.Now()
 	for _, flows := range []*lab.Flows{both.FromA, both.FromB} {
-		if flows.Stop(); flows.SentBetween(start, end).Lost > 0 {
+		flows.Stop()
+		if flows.SentBetween(start, end).Lost > 0 {
 			n.t.Errorf("packets were lost: %+v", flows.SentBetween(start, end))
 		}
 	}
@@ -116,14 +117,16 @@ func TestGoingBackLosesNothingAndTCPCrossesEverySwitch(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t)
 		a, b := net.startTwoPaths(on(datapath), sharedKeys(t, "a key of sixteen or more letters"))
-		start, stream := time.Now(), lab.StartStream(a, b, b.Inner6, 200_000)
+		start := time.Now()
+		stream := lab.StartStream(a, b, b.Inner6, 200_000)
 		mend := net.KillUplink()
 		waitOnBackup(a, b)
 
 		net.requireNoLoss(func() {
 			mend()
 			mended := time.Now()
-			if waitOnPath(0, 2*lab.Patience, a, b); time.Since(mended) < 10*time.Second {
+			waitOnPath(0, 2*lab.Patience, a, b)
+			if time.Since(mended) < 10*time.Second {
 				t.Errorf("it went back after only %v", time.Since(mended))
 			}
 		})
@@ -227,7 +230,8 @@ func TestEachPathHasItsOwnVerdictAndTheNarrowestSetsTheMTU(t *testing.T) {
 			return s.Paths[0].InUse && s.Paths[0].SendChecksum == zero && s.Paths[1].Reason == "path_drops_zero" && s.PathMTU == 1500 && s.MTU == 1344
 		})
 		var d tunnel.Diagnosis
-		if must(t, json.Unmarshal([]byte(outputOf(t, a, "probe", lab.Device, "--path", "2", "--json")), &d)); d.Local != lab.BackupAddr.String() {
+		must(t, json.Unmarshal([]byte(outputOf(t, a, "probe", lab.Device, "--path", "2", "--json")), &d))
+		if d.Local != lab.BackupAddr.String() {
 			t.Errorf("%+v", d)
 		}
 		requireFailure(t, a.Command("probe", lab.Device, "--path", "3"), "no path 3")
@@ -296,7 +300,8 @@ func TestShortIntervalKeepsTheCarrierOnBusyCores(t *testing.T) {
 	for range 2 * runtime.NumCPU() {
 		net.Router.Spawn(exec.Command("sh", "-c", "while :; do :; done"))
 	}
-	start, stream := time.Now(), lab.StartStream(a, b, b.Inner6, 0)
+	start := time.Now()
+	stream := lab.StartStream(a, b, b.Inner6, 0)
 
 	time.Sleep(*saturation)
 
@@ -308,10 +313,12 @@ var saturation = flag.Duration("saturation", 10*time.Second, "how long the cores
 
 func TestUplinksRecipeWorks(t *testing.T) {
 	t.Parallel()
-	net, manual := newNetwork(t), recipeAt(t, "uplinks.md", "Several uplinks")
+	net := newNetwork(t)
+	manual := recipeAt(t, "uplinks.md", "Several uplinks")
 	net.AddBackup()
 	manual.Text = strings.ReplaceAll(manual.Text, "wan0", lab.Uplink)
-	a, b := net.Start(net.A, manual.Config(0)), net.Start(net.B, manual.Config(1))
+	a := net.Start(net.A, manual.Config(0))
+	b := net.Start(net.B, manual.Config(1))
 	waitOnPath(0, lab.Patience, a, b)
 
 	net.KillUplink()

@@ -36,10 +36,12 @@ func TestLabFlowsNoticeOneDeadLeg(t *testing.T) {
 	fault.WaitHit()
 	fault.Remove()
 
-	if since := flows.WaitWhole(lab.Patience); since.Before(broken) {
+	since := flows.WaitWhole(lab.Patience)
+	if since.Before(broken) {
 		t.Errorf("the flows claim to be whole since %v before the fault", broken.Sub(since))
 	}
-	if report := flows.Stop(); uint64(report.Lost) < fault.Hits() || report.Lost > report.Sent/2 {
+	report := flows.Stop()
+	if uint64(report.Lost) < fault.Hits() || report.Lost > report.Sent/2 {
 		t.Errorf("the router dropped %d, and the flows report %+v", fault.Hits(), report)
 	}
 }
@@ -56,7 +58,8 @@ func TestLabRouterRewritesOnlyWhatMatches(t *testing.T) {
 
 	checksummed := lab.Outer(net.A, net.B, lab.Geneve(1, lab.TypeExperimental, []byte("abc")))
 	unchecked := checksummed
-	unchecked.Zero, unchecked.Label = true, 7
+	unchecked.Zero = true
+	unchecked.Label = 7
 	net.A.Inject(checksummed, unchecked)
 
 	got := arrived.WaitFor("the checksummed packet", func(p lab.Packet) bool { return p.IsData() && !p.Zero })
@@ -105,7 +108,8 @@ func TestLabFramesKeepTheirTags(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
 	host := net.AddBridgedHost(net.A, "br0")
-	sender, receiver := host.OpenFrames(lab.Uplink), net.A.OpenFrames("lan0")
+	sender := host.OpenFrames(lab.Uplink)
+	receiver := net.A.OpenFrames("lan0")
 	for _, vlans := range [][]uint16{nil, {7}, {7, 8}} {
 		frame := lab.Frame(lab.TypeExperimental, make([]byte, 50), vlans...)
 		sender.Send(frame)

@@ -30,10 +30,12 @@ func requireTrueStatus(t *testing.T, d *lab.Daemon, flows *lab.Flows, leastLoss 
 	t.Helper()
 	const settling, span, longestHealthy, longestQueue, tolerance = 20 * time.Second, 15 * time.Second, 10 * time.Second, 5 * time.Second, 0.25
 	start := time.Now()
-	lastUnhealthy, warned := start, false
+	lastUnhealthy := start
+	warned := false
 	var claims []float64
 	watchStatus(t, d, settling+span, func(s tunnel.TunnelStatus) {
-		if warned = warned || len(s.Warnings) > 0; len(s.Warnings) > 0 || s.State != "up" {
+		warned = warned || len(s.Warnings) > 0
+		if len(s.Warnings) > 0 || s.State != "up" {
 			lastUnhealthy = time.Now()
 		}
 		if time.Since(lastUnhealthy) > longestHealthy {
@@ -195,7 +197,8 @@ func TestSenderThatCannotKeepUpSaysSo(t *testing.T) {
 		a.Signal(syscall.SIGCONT)
 	}
 
-	if report := flows.Stop(); report.Lost < report.Sent/20 {
+	report := flows.Stop()
+	if report.Lost < report.Sent/20 {
 		t.Errorf("hardly anything was lost: %+v", report)
 	}
 	requireLossForgotten(t, a)

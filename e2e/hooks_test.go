@@ -24,9 +24,11 @@ func TestKernelPathHonoursIPsecDefaultOfBlocking(t *testing.T) {
 		// Keepalives are slow, or their failure would soon stop the data too.
 		a, b := net.StartZeroPair(onKernel, lab.Set("keepalive_interval", "30s"))
 		net.requireKernelCarries(a, b)
-		from, to := a, b
+		from := a
+		to := b
 		if direction == "in" {
-			from, to = b, a
+			from = b
+			to = a
 		}
 		flows := lab.StartFlows(from, to, to.Inner6, evenFlow)
 		flows.WaitWhole(lab.Patience)
@@ -123,7 +125,8 @@ func engineLink(t *testing.T, h *lab.Host) (name string, index int) {
 	t.Helper()
 	everyLink(t, h, func(n string, i int) {
 		if strings.HasPrefix(n, "udptund-gro") {
-			name, index = n, i
+			name = n
+			index = i
 		}
 	})
 	return name, index
@@ -224,7 +227,8 @@ func TestTrainsAreFitToForwardHoweverIPv6IsForwarded(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			net := newNetwork(t)
-			guest, guestInner := net.AddSpoke(), netip.MustParseAddr("fd79::3")
+			guest := net.AddSpoke()
+			guestInner := netip.MustParseAddr("fd79::3")
 			unlisted := lab.Options(tapMode, lab.Set("port", 6082))
 			toGuest := lab.Table{"name": "vm0", "remote": guest.Addr.String(), "mode": "tap", "port": 6082, "addresses": "fd79::1/64"}
 			net.Start(guest, lab.Set("addresses", "fd79::3/64"), unlisted)

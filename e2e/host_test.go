@@ -76,7 +76,8 @@ func TestDeviceMovedToAnotherNamespaceWorksAndLeaksNothing(t *testing.T) {
 		a, b := net.StartZeroPair(onKernel, lab.Set("mode", mode))
 		a.WaitDatapath(tunnel.DatapathKernel)
 		// The container's one link has the index that A's uplink has.
-		container, outside := lab.NewHost(t, "container"), lab.NewHost(t, "outside")
+		container := lab.NewHost(t, "container")
+		outside := lab.NewHost(t, "outside")
 		lab.Connect(container, lab.Uplink, outside, lab.Uplink, lab.Veth)
 		container.Run("ip", "neighbour", "add", net.Router.Addr.String(), "lladdr", "02:00:00:00:00:01", "dev", lab.Uplink)
 		container.AddLinkRoute("2001:db8::/32", lab.Uplink)
@@ -146,10 +147,12 @@ func TestHubRelaysInTheKernel(t *testing.T) {
 		eachMode(t, func(t *testing.T, mode tunnel.Mode) {
 			net := newNetwork(t)
 			net.A.Forward()
-			spoke, spokeInner := net.AddSpoke(), netip.MustParseAddr("fd79::3")
+			spoke := net.AddSpoke()
+			spokeInner := netip.MustParseAddr("fd79::3")
 			option := lab.Options(option, lab.Set("mode", mode))
 			hub := net.Start(net.A, lab.AddTunnel(lab.Table{"name": "tun1", "remote": spoke.Addr.String(), "addresses": []string{"fd79::1/64"}}), option)
-			b, c := net.Start(net.B, option), net.Start(spoke, lab.Set("addresses", []string{"fd79::3/64"}), option)
+			b := net.Start(net.B, option)
+			c := net.Start(spoke, lab.Set("addresses", []string{"fd79::3/64"}), option)
 			waitInKernel(checksum, hub, b, c)
 			b.AddRoute("fd79::/64", hub.Inner6)
 			c.AddRoute("fd77::/64", netip.MustParseAddr("fd79::1"))
@@ -167,10 +170,12 @@ func TestOversizedPacketThatNoErrorMayAnswerIsFragmented(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t)
 		a, b := net.StartZeroPair(on(datapath), lab.Set("mtu", 2000))
-		delivered, filler := b.CaptureOn(lab.Device), countingBytes(1800)
+		delivered := b.CaptureOn(lab.Device)
+		filler := countingBytes(1800)
 		dontFragment := func(p lab.Packet, offset byte) []byte {
 			raw := p.Bytes()
-			raw[6], raw[7] = 0x40, offset
+			raw[6] = 0x40
+			raw[7] = offset
 			return raw
 		}
 		const icmp, unreachable = 1, 3

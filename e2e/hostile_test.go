@@ -91,9 +91,11 @@ func hostilePackets(net *network, a, b *lab.Daemon) func() []byte {
 	return func() []byte {
 		p := lab.Outer(a, b, fromPeer[random.IntN(len(fromPeer))]())
 		if random.IntN(3) == 0 {
-			p.Src, p.Payload = strangerAddress(random), either(p.Payload, data, frame, request)
+			p.Src = strangerAddress(random)
+			p.Payload = either(p.Payload, data, frame, request)
 		}
-		p.Zero, p.SrcPort = random.IntN(4) > 0, uint16(1+random.IntN(1<<16-1))
+		p.Zero = random.IntN(4) > 0
+		p.SrcPort = uint16(1 + random.IntN(1<<16-1))
 		return p.Bytes()
 	}
 }
@@ -214,7 +216,8 @@ func waitingTexts(t *testing.T, socket *gonet.UDPConn) (texts []string) {
 	must(t, socket.SetDeadline(time.Now().Add(lab.Patience)))
 	for buffer := make([]byte, 1500); ; {
 		n, err := socket.Read(buffer)
-		if must(t, err); string(buffer[:n]) == last {
+		must(t, err)
+		if string(buffer[:n]) == last {
 			return texts
 		}
 		texts = append(texts, string(buffer[:n]))
@@ -229,8 +232,10 @@ func carrying(text string) func(lab.Packet) bool {
 // waitDrained returns once b has dealt with all that was injected for it.
 func waitDrained(net *network, a, b *lab.Daemon) {
 	for _, zero := range []bool{true, false} { // Each kind has a socket of its own.
-		marker, before := lab.Outer(a, b, nil), b.Drops("wrong_encap")
-		marker.Zero, marker.Payload = zero, encap.VXLAN.Append(nil, encap.Header{VNI: 1})
+		marker := lab.Outer(a, b, nil)
+		before := b.Drops("wrong_encap")
+		marker.Zero = zero
+		marker.Payload = encap.VXLAN.Append(nil, encap.Header{VNI: 1})
 		net.Router.Inject(marker)
 		b.WaitDrops("wrong_encap", before+1)
 	}
@@ -264,7 +269,8 @@ func requireFlippedFramesHarmless(t *testing.T, net *network, a, b *lab.Daemon) 
 	t.Helper()
 	const text = "a frame that is not IP, whose headers get damaged on the way"
 	frame := lab.Frame(lab.TypeExperimental, []byte(text))
-	home, neighbour := b.OpenFrames(hostileTAP), b.OpenFrames("tap1")
+	home := b.OpenFrames(hostileTAP)
+	neighbour := b.OpenFrames("tap1")
 	outer := captureFrame(net, a.OpenFrames(hostileTAP), home, frame)
 	ours := func(f *lab.Frames) [][]byte {
 		return slices.DeleteFunc(f.Received(), func(got []byte) bool { return !bytes.Contains(got, []byte(text[:8])) })

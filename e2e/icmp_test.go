@@ -47,7 +47,8 @@ func TestForgedTooBigNeverShrinksTheMTU(t *testing.T) {
 
 		must(t, a.PingSize(b.Inner6, 1500-tunOverhead))
 		net.RequireTransfer(a, b)
-		if report := flows.Stop(); report.Lost > 0 {
+		report := flows.Stop()
+		if report.Lost > 0 {
 			t.Errorf("full-size datagrams were lost: %+v", report)
 		}
 		if fragments := capture.Packets().Where(func(p lab.Packet) bool { return p.Fragment }); len(fragments) > 0 {
@@ -69,7 +70,8 @@ func TestImplausibleReportsAreRejectedByCause(t *testing.T) {
 		}
 		return count + status.Tunnels[0].ICMP.RejectedBy[cause]
 	}
-	before, start := a.Tunnel().ICMP.Accepted, time.Now()
+	before := a.Tunnel().ICMP.Accepted
+	start := time.Now()
 
 	for _, c := range []struct {
 		cause string
@@ -118,7 +120,9 @@ func TestForgedUnreachableNeverTakesThePathDown(t *testing.T) {
 		}
 
 		waitReportsAccepted(a, 7)
-		if last, report := a.Tunnel().ICMP.Last, flows.Stop(); last == "" || report.Lost > 0 {
+		last := a.Tunnel().ICMP.Last
+		report := flows.Stop()
+		if last == "" || report.Lost > 0 {
 			t.Errorf("the last report is %q; %+v", last, report)
 		}
 		requireUnchangedSince(t, start, a)
@@ -132,7 +136,8 @@ func TestTrueTooBigIsConfirmedAndObeyed(t *testing.T) {
 		a, b := net.StartZeroPair(on(datapath))
 		stream := lab.StartStream(a, b, b.Inner6, modestRate)
 		stream.WaitMoving(lab.Patience)
-		before, start := a.Tunnel().ICMP.Accepted, time.Now()
+		before := a.Tunnel().ICMP.Accepted
+		start := time.Now()
 
 		net.SetPathMTU(1371)
 

@@ -55,7 +55,8 @@ func TestFrameCorruptedByTheRouterIsNotDelivered(t *testing.T) {
 				t.Parallel()
 				net := newNetwork(t, noOffloads)
 				a, b := net.StartZeroPair(on(datapath), tapMode)
-				sender, receiver := a.OpenFrames(lab.Device), b.OpenFrames(lab.Device)
+				sender := a.OpenFrames(lab.Device)
+				receiver := b.OpenFrames(lab.Device)
 				frame := markedFrame("victim", vlans...)
 				fault := net.Router.Corrupt(crcHeaderLen+30, 0x04, lab.ZeroChecksum(), lab.PayloadAt(crcHeaderLen, frame[:14]...))
 
@@ -77,7 +78,8 @@ func TestDamageAnywhereInAFrameIsCaught(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t)
 		a, b := net.StartZeroPair(on(datapath), tapMode)
-		sender, receiver := a.OpenFrames(lab.Device), b.OpenFrames(lab.Device)
+		sender := a.OpenFrames(lab.Device)
+		receiver := b.OpenFrames(lab.Device)
 		for name, vlans := range frameTaggings {
 			frame := markedFrame(name, vlans...)
 			genuine := captureFrame(net, sender, receiver, frame)
@@ -108,7 +110,8 @@ func TestFrameWithoutItsCRCNeedsAChecksum(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t)
 		a, b := net.StartZeroPair(on(datapath), tapMode)
-		sender, receiver := a.OpenFrames(lab.Device), b.OpenFrames(lab.Device)
+		sender := a.OpenFrames(lab.Device)
+		receiver := b.OpenFrames(lab.Device)
 		for name, vlans := range frameTaggings {
 			frame := markedFrame(name, vlans...)
 			stripped := captureFrame(net, sender, receiver, frame)

@@ -32,9 +32,11 @@ func waitSteppedAside(d *lab.Daemon, text string) {
 func (n *network) requireKernelCarries(from, to *lab.Daemon) {
 	n.t.Helper()
 	from.WaitDatapath(tunnel.DatapathKernel)
-	sent, received := from.Tunnel().Counters.KernelTxPackets, to.Tunnel().Counters.KernelRxPackets
+	sent := from.Tunnel().Counters.KernelTxPackets
+	received := to.Tunnel().Counters.KernelRxPackets
 	n.RequireTransfer(from, to)
-	sent, received = from.Tunnel().Counters.KernelTxPackets-sent, to.Tunnel().Counters.KernelRxPackets-received
+	sent = from.Tunnel().Counters.KernelTxPackets - sent
+	received = to.Tunnel().Counters.KernelRxPackets - received
 	if segments := uint64(2 << 20 / 1500); sent < segments || received < segments {
 		n.t.Fatalf("the kernel path sent %d and received %d of over %d segments", sent, received, segments)
 	}
@@ -148,12 +150,14 @@ func TestKernelPathSpreadsOverTheHostsOwnMultipathRoute(t *testing.T) {
 
 	net.requireKernelCarries(a, b)
 	flows.WaitWhole(lab.Patience)
-	legOf, legs := map[uint32]int{}, map[int]bool{}
+	legOf := map[uint32]int{}
+	legs := map[int]bool{}
 	for _, p := range flows.Among(capture.Packets()) {
 		if leg, seen := legOf[p.Label]; seen && leg != p.LinkIndex {
 			t.Fatalf("label %#x changed legs", p.Label)
 		}
-		legOf[p.Label], legs[p.LinkIndex] = p.LinkIndex, true
+		legOf[p.Label] = p.LinkIndex
+		legs[p.LinkIndex] = true
 	}
 	if len(legs) != 2 {
 		t.Errorf("the flows used %d legs, want 2", len(legs))

@@ -71,7 +71,8 @@ func TestWrongOrMissingKeyIsNamedInStatus(t *testing.T) {
 			mistake = lab.Options()
 		}
 		net := newNetwork(t)
-		a, b := net.Start(net.A, sharedKeys(t, oldKey)), net.Start(net.B, mistake)
+		a := net.Start(net.A, sharedKeys(t, oldKey))
+		b := net.Start(net.B, mistake)
 
 		for _, d := range []*lab.Daemon{a, b} {
 			d.WaitFor(lab.Patience, "a warning about the key", func(s tunnel.TunnelStatus) bool {
@@ -144,7 +145,8 @@ func TestKeyRotatesByReloadWithNoLoss(t *testing.T) {
 		}
 
 		for _, f := range flows {
-			if report := f.Stop(); report.Lost > 0 {
+			report := f.Stop()
+			if report.Lost > 0 {
 				t.Errorf("the rotation cost packets: %+v", report)
 			}
 		}
@@ -165,7 +167,8 @@ func TestKeyAppearsInNoOutput(t *testing.T) {
 	a, _ := net.StartZeroPair(sharedKeys(t, oldKey), lab.SetDaemon("log_level", "trace"), lab.SetDaemon("metrics_listen", metricsAddress))
 	outputs := map[string]string{}
 	record := func(name string, succeeds bool, result lab.Result) {
-		if outputs[name] = result.Stdout + result.Stderr; outputs[name] == "" || (result.ExitCode == 0) != succeeds {
+		outputs[name] = result.Stdout + result.Stderr
+		if outputs[name] == "" || (result.ExitCode == 0) != succeeds {
 			t.Errorf("%s gave %+v", name, result)
 		}
 	}

@@ -232,7 +232,8 @@ func TestTrafficIgnoresRewrittenLabels(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t)
-		rewrite, erase := net.Router.SetLabel(0xABCDE, lab.From(net.A)), net.Router.SetLabel(0, lab.From(net.B))
+		rewrite := net.Router.SetLabel(0xABCDE, lab.From(net.A))
+		erase := net.Router.SetLabel(0, lab.From(net.B))
 		a, b := net.StartZeroPair(on(datapath))
 
 		net.RequireTransfer(a, b)
@@ -275,13 +276,15 @@ func TestFlowsUseEveryLegAndStayOnIt(t *testing.T) {
 		a.WaitSending(calculated)
 		flows.WaitWhole(lab.Patience)
 
-		legOf, used := map[uint16]int{}, map[int]bool{}
+		legOf := map[uint16]int{}
+		used := map[int]bool{}
 		for _, p := range flows.Among(capture.Packets()) {
 			inner, _ := p.Inner()
 			if leg, seen := legOf[inner.SrcPort]; seen && leg != p.LinkIndex {
 				t.Fatalf("the flow from port %d changed leg", inner.SrcPort)
 			}
-			legOf[inner.SrcPort], used[p.LinkIndex] = p.LinkIndex, true
+			legOf[inner.SrcPort] = p.LinkIndex
+			used[p.LinkIndex] = true
 		}
 		if len(legOf) != 64 || len(used) != legs {
 			t.Errorf("%d flows used %d legs, want 64 on %d", len(legOf), len(used), legs)

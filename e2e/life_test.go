@@ -114,7 +114,8 @@ func TestDeletedDeviceComesBackAndNothingSpins(t *testing.T) {
 		net := newNetwork(t)
 		a, b := net.StartZeroPair(on(datapath))
 		deleted := a.Link(lab.Device).Attrs().Index
-		start, used := time.Now(), a.CPU()
+		start := time.Now()
+		used := a.CPU()
 
 		a.DeleteLink(lab.Device)
 
@@ -126,7 +127,9 @@ func TestDeletedDeviceComesBackAndNothingSpins(t *testing.T) {
 			t.Error("the device was never deleted")
 		}
 		time.Sleep(2 * time.Second) // long enough for a spinning thread to show
-		if used, elapsed := a.CPU()-used, time.Since(start); used > elapsed/5 {
+		used = a.CPU() - used
+		elapsed := time.Since(start)
+		if used > elapsed/5 {
 			t.Errorf("the daemon computed for %v of %v", used, elapsed)
 		}
 	})
@@ -148,7 +151,8 @@ func TestSecondDaemonIsRefused(t *testing.T) {
 	}
 
 	flows.WaitWhole(lab.Patience)
-	if report := flows.Stop(); report.Lost > 0 || a.Link(lab.Device).Attrs().Index != index || a.HasLink("other0") {
+	report := flows.Stop()
+	if report.Lost > 0 || a.Link(lab.Device).Attrs().Index != index || a.HasLink("other0") {
 		t.Errorf("the first daemon was disturbed: %+v", report)
 	}
 	a.RequireSending(zero)

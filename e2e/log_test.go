@@ -12,7 +12,8 @@ func TestZeroOnAnEnabledPortIsNeverLogged(t *testing.T) {
 		net := newNetwork(t)
 		a, b := net.StartZeroPair(on(datapath))
 		b.WaitDatapath(datapath)
-		capture, before := net.Router.Capture(), b.Output()
+		capture := net.Router.Capture()
+		before := b.Output()
 
 		net.RequireTransfer(a, b)
 

@@ -37,7 +37,9 @@ func TestLossIsWithinTwoPointsOfTheTruth(t *testing.T) {
 			flows := lab.StartFlows(a, b, b.Inner6, steadyFlows)
 			waitSent(t, flows, 10_000)
 
-			atA, atB, report := a.Tunnel().Loss, b.Tunnel().Loss, flows.Stop()
+			atA := a.Tunnel().Loss
+			atB := b.Tunnel().Loss
+			report := flows.Stop()
 			truth := float64(report.Lost) / float64(report.Sent)
 			t.Logf("truth %.3f, sender %.3f, receiver %.3f", truth, *atA.Tx, *atB.Rx)
 			if math.Abs(truth-float64(share)/100) > 0.02 || math.Abs(*atA.Tx-truth) > 0.02 || math.Abs(*atB.Rx-truth) > 0.02 || *atA.Rx+*atB.Tx > 0 {
@@ -80,7 +82,9 @@ func TestLossIsZeroAcrossARestartOfEitherEnd(t *testing.T) {
 			restarted.Restart()
 			flows.WaitWhole(lab.Patience)
 			waitSent(t, flows, 2000)
-			if tx, rx := a.Tunnel().Loss.Tx, b.Tunnel().Loss.Rx; tx == nil || rx == nil || *tx+*rx != 0 {
+			tx := a.Tunnel().Loss.Tx
+			rx := b.Tunnel().Loss.Rx
+			if tx == nil || rx == nil || *tx+*rx != 0 {
 				t.Fatalf("after %s's restart: %s\n%s", restarted.Name, outputOf(t, a, "status"), outputOf(t, b, "status"))
 			}
 		}
@@ -158,7 +162,8 @@ func TestAMinuteOfFloodPastAShaperTakesNoStep(t *testing.T) {
 
 			report := flows.Report()
 			used := float64(report.Sent-report.Lost) * 8 * (size + 48 + 56 + 14) / time.Since(start).Seconds() / (megabits * 1e6)
-			if t.Logf("data had %.1f%% of the shaper's rate", 100*used); !warned || used < 0.85 || report.Lost < report.Sent/2 {
+			t.Logf("data had %.1f%% of the shaper's rate", 100*used)
+			if !warned || used < 0.85 || report.Lost < report.Sent/2 {
 				t.Errorf("warned %v: %+v", warned, report)
 			}
 		})

@@ -42,11 +42,13 @@ func runSuite(m *testing.M) error {
 	flag.Parse() // A -parallel on the command line wins.
 
 	var err error
-	if buildDir, err = os.MkdirTemp("", "udptund-e2e-"); err != nil {
+	buildDir, err = os.MkdirTemp("", "udptund-e2e-")
+	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(buildDir)
-	if udptund, err = provideBinary(buildDir); err != nil {
+	udptund, err = provideBinary(buildDir)
+	if err != nil {
 		return err
 	}
 	m.Run()
@@ -58,9 +60,11 @@ func provideBinary(dir string) (string, error) {
 		return filepath.Abs(prebuilt)
 	}
 	path := filepath.Join(dir, "udptund")
-	race, cgo := "-race=false", "CGO_ENABLED=0"
+	race := "-race=false"
+	cgo := "CGO_ENABLED=0"
 	if *raceDaemon {
-		race, cgo = "-race", "CGO_ENABLED=1"
+		race = "-race"
+		cgo = "CGO_ENABLED=1"
 	}
 	build := exec.Command("go", "build", race, "-trimpath", "-buildvcs=false", "-o", path, "../cmd/udptund")
 	build.Env = append(os.Environ(), cgo)

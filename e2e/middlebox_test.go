@@ -41,7 +41,8 @@ func (n *network) Forwards(packet []byte) bool {
 
 func (n *network) DatagramTo(port uint16, checksum string) []byte {
 	p := lab.Outer(n.A, n.B, []byte("sixteen bytes..."))
-	p.DstPort, p.Zero = port, checksum == zero
+	p.DstPort = port
+	p.Zero = checksum == zero
 	return p.Bytes()
 }
 
@@ -74,7 +75,8 @@ func TestMiddleboxForwardsZeroChecksumsToListedPortsOnly(t *testing.T) {
 		}
 	}
 	size := uint64(len(net.DatagramTo(1, zero)))
-	three, four := middlebox.Counter{Packets: 3, Bytes: 3 * size}, middlebox.Counter{Packets: 4, Bytes: 4 * size}
+	three := middlebox.Counter{Packets: 3, Bytes: 3 * size}
+	four := middlebox.Counter{Packets: 4, Bytes: 4 * size}
 	if s := net.MiddleboxStatus(); s.ZeroForwarded != four || s.ZeroDropped != three || s.ChecksummedForwarded != four {
 		t.Errorf("the counters are %+v", s)
 	}

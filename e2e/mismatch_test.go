@@ -117,7 +117,8 @@ func TestKeepalivesNameAMismatchAtBothEndsBeforeAnyData(t *testing.T) {
 		t.Run(kind, func(t *testing.T) {
 			t.Parallel()
 			net := newNetwork(t)
-			a, b := net.Start(net.A), net.Start(net.B, atB)
+			a := net.Start(net.A)
+			b := net.Start(net.B, atB)
 
 			requireWarning(t, a, kind, "both ends")
 			requireWarning(t, b, kind, "both ends")

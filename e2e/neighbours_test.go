@@ -82,7 +82,8 @@ func TestDefaultRouteRecipesWorkBesideNetworkdAndAReversePathRule(t *testing.T) 
 				a, b := net.StartZeroPair(on(tunnel.DatapathSocket), lab.Only(net.A, lab.Set("fwmark", 0x6081)))
 				a.Run("sh", "-ec", recipeAt(t, "routing.md", "A default route through the tunnel").Block("sh", block))
 				a.Reload(lab.Set("routes", routes))
-				rules, since := a.Run("ip", "-6", "rule"), time.Now()
+				rules := a.Run("ip", "-6", "rule")
+				since := time.Now()
 
 				start(t, a.Host)
 

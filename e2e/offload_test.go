@@ -192,7 +192,8 @@ func TestInnerChecksumOfZeroIsSentAsAllOnes(t *testing.T) {
 		net := newNetwork(t, noOffloads)
 		a, b := net.StartZeroPair(on(datapath))
 		a.WaitDatapath(datapath)
-		pipe, capture := newDatagramPipe(t, a, a.Inner6, b, b.Inner6), net.Router.Capture()
+		pipe := newDatagramPipe(t, a, a.Inner6, b, b.Inner6)
+		capture := net.Router.Capture()
 		checksumsOf := func(payload []byte, copies int) (checksums []uint16) {
 			capture.Reset()
 			pipe.send(bytes.Repeat(payload, copies))
@@ -223,7 +224,8 @@ func TestOuterChecksumOfZeroIsSentAsAllOnes(t *testing.T) {
 	net := newNetwork(t, noOffloads)
 	a, b := net.StartPair()
 	a.WaitReachable(b.Inner6)
-	onPath, delivered := net.Router.Capture(), b.CaptureOn(lab.Device)
+	onPath := net.Router.Capture()
+	delivered := b.CaptureOn(lab.Device)
 	outerChecksumOf := func(word uint16) uint16 {
 		payload := binary.BigEndian.AppendUint16(nil, word)
 		isOurs := func(p lab.Packet) bool { return p.Protocol == experimental && bytes.Equal(p.Payload, payload) }

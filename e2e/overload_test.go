@@ -34,7 +34,8 @@ func TestFloodsDoNotStarveAnotherPathsKeepalives(t *testing.T) {
 		request := func() lab.Packet {
 			m := message.Message{Kind: message.Request, VNI: 1, Nonce: random.Uint64()}
 			p := lab.Outer(a, b, m.Append(nil, message.RequestLen, nil))
-			p.Src, p.Zero = second, random.IntN(2) == 0
+			p.Src = second
+			p.Zero = random.IntN(2) == 0
 			return p
 		}
 		// flood returns how many control messages B sent each second meanwhile, allowing a second for a first burst.
@@ -44,7 +45,8 @@ func TestFloodsDoNotStarveAnotherPathsKeepalives(t *testing.T) {
 			for i := range packets {
 				packets[i] = next().Bytes()
 			}
-			start, before := time.Now(), control.Hits()
+			start := time.Now()
+			before := control.Hits()
 			for sent := 0; sent < 20_000 || time.Since(start) < 4*interval; sent++ {
 				net.Router.InjectRaw(b.Addr, packets[sent%1024])
 			}
@@ -65,7 +67,8 @@ func TestFloodsDoNotStarveAnotherPathsKeepalives(t *testing.T) {
 		quoted := lab.Outer(b, a, lab.Geneve(1, lab.TypeIPv6, make([]byte, 1400)))
 		quoted.Dst = second
 		quote := quoted.Bytes()[:200]
-		tooBig, unreachable := []byte{2, 0, 0, 0, 0, 0, 1300 >> 8, 1300 & 0xFF}, []byte{1, 4, 0, 0, 0, 0, 0, 0}
+		tooBig := []byte{2, 0, 0, 0, 0, 0, 1300 >> 8, 1300 & 0xFF}
+		unreachable := []byte{1, 4, 0, 0, 0, 0, 0, 0}
 		rate := flood(func() lab.Packet {
 			report := slices.Concat([][]byte{tooBig, unreachable}[random.IntN(2)], quote)
 			return lab.Packet{Src: net.Router.Addr, Dst: b.Addr, Protocol: unix.IPPROTO_ICMPV6, Payload: report}
@@ -107,7 +110,9 @@ func TestChecksummedLimitSparesZeroChecksumsAndKeepalives(t *testing.T) {
 			return arrived["unchecked"] == burst && arrived["checksummed"]+int(b.Drops("rate_limited")) >= burst
 		})
 		// One second's worth may come at once.
-		if got, most := arrived["checksummed"], limit*(1+time.Since(start).Seconds()); got == 0 || float64(got) > most {
+		got := arrived["checksummed"]
+		most := limit * (1 + time.Since(start).Seconds())
+		if got == 0 || float64(got) > most {
 			t.Errorf("%d checksummed packets arrived, want 1 to %.0f", got, most)
 		}
 		waitKeepaliveRounds(net, a, b)

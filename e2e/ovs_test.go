@@ -35,7 +35,8 @@ func TestOpenVSwitchRecipeWorksAndFallsBack(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t, noOffloads)
 		manual := recipeAt(t, "peers.md", "Open vSwitch")
-		script, config := manual.Block("sh", 0), manual.Config(0)
+		script := manual.Block("sh", 0)
+		config := manual.Config(0)
 		net.StartOpenVSwitch(script)
 		everything := net.Router.Capture()
 		a := net.Start(net.A, config, on(datapath))
@@ -78,7 +79,8 @@ func TestStandardGeneveIsReceivedByTheRules(t *testing.T) {
 		for _, withoutChecksum := range []bool{true, false} {
 			send := func(header, text string) {
 				p := lab.Outer(net.A, net.B, append([]byte(header), box.inner(text)...))
-				p.Zero, p.SrcPort = withoutChecksum, 54321
+				p.Zero = withoutChecksum
+				p.SrcPort = 54321
 				net.Router.Inject(p)
 			}
 			send("\x00\x80\x86\xdd\x00\x00\x01\x00", "O bit")

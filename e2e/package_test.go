@@ -81,7 +81,8 @@ func buildPackages(t *testing.T) string {
 // installFromCopy runs `go install` in a copy of the tree, and then deletes the copy.
 func installFromCopy(t *testing.T) string {
 	t.Helper()
-	tree, bin := t.TempDir(), t.TempDir()
+	tree := t.TempDir()
+	bin := t.TempDir()
 	const copyTree = `tar -c --exclude=./.git --exclude=./bin --exclude=./dist . | tar -x -C "$0"`
 	runBuild(t, "..", "bash", "-o", "pipefail", "-c", copyTree, tree)
 	runBuild(t, tree, "env", "GOBIN="+bin, "go", "install", "./cmd/udptund")
@@ -91,7 +92,8 @@ func installFromCopy(t *testing.T) string {
 
 func TestInstalledBinariesRunTheDemo(t *testing.T) {
 	t.Parallel()
-	deb, installedByGo := buildPackages(t), installFromCopy(t)
+	deb := buildPackages(t)
+	installedByGo := installFromCopy(t)
 	system := newScratchSystem(t, lab.NewHost(t, "scratch"))
 
 	system.run("dpkg", "--install", deb)

@@ -59,7 +59,8 @@ func TestRunsWithoutRoot(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t)
 		options := lab.Options(zeroEnabled, tapMode, lab.Set("fwmark", 7), addSpare, setSpare("fwmark", 7))
-		a, b := prepareUnprivileged(t, net, capabilities[datapath], options), net.Start(net.B, options)
+		a := prepareUnprivileged(t, net, capabilities[datapath], options)
+		b := net.Start(net.B, options)
 
 		a.Start()
 
@@ -140,7 +141,8 @@ func TestStartUpCapabilitiesAreDroppedOnEveryThread(t *testing.T) {
 			status, _ := os.ReadFile(thread) // It may have ended.
 			for _, set := range regexp.MustCompile(`Cap(Inh|Prm|Eff|Amb):\s+(\w+)`).FindAllStringSubmatch(string(status), -1) {
 				held, err := strconv.ParseUint(set[2], 16, 64)
-				if sets++; err != nil || held&startUp != 0 || set[1] == "Eff" && held&(1<<unix.CAP_NET_ADMIN) == 0 {
+				sets++
+				if err != nil || held&startUp != 0 || set[1] == "Eff" && held&(1<<unix.CAP_NET_ADMIN) == 0 {
 					t.Errorf("%s has %s", thread, set[0])
 				}
 			}
@@ -158,7 +160,8 @@ func TestSysAdminDoesNotStandInForBPF(t *testing.T) {
 
 	a.Launch()
 
-	if a.WaitOutput("needs CAP_BPF"); a.WaitExit(lab.Patience) == nil {
+	a.WaitOutput("needs CAP_BPF")
+	if a.WaitExit(lab.Patience) == nil {
 		t.Error("the exit status is 0")
 	}
 }

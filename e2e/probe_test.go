@@ -54,7 +54,8 @@ func TestProbeFindsAHealthyPathAndDisturbsNothing(t *testing.T) {
 		flows := lab.StartFlows(a, b, b.Inner6, lab.FlowOptions{Count: 8})
 		changes := func() int { return len(a.Tunnel().History) + len(b.Tunnel().History) }
 		unexpected := func() uint64 { return a.Drops("unexpected_control") + b.Drops("unexpected_control") }
-		changesBefore, unexpectedBefore := changes(), unexpected()
+		changesBefore := changes()
+		unexpectedBefore := unexpected()
 
 		out, in := diagnoseBothWays(t, a, "healthy in both directions")
 
@@ -64,7 +65,8 @@ func TestProbeFindsAHealthyPathAndDisturbsNothing(t *testing.T) {
 		if text := b.Command("probe", lab.Device).Stdout; strings.Count(text, "64 of 64 labels") != 4 || !strings.Contains(text, "healthy") {
 			t.Errorf("the text form, from the other end:\n%s", text)
 		}
-		if report := flows.Stop(); report.Lost > 0 || changes() != changesBefore || unexpected() != unexpectedBefore {
+		report := flows.Stop()
+		if report.Lost > 0 || changes() != changesBefore || unexpected() != unexpectedBefore {
 			t.Errorf("flows: %+v; changes of state: %d; drops: %d", report, changes()-changesBefore, unexpected()-unexpectedBefore)
 		}
 	})
@@ -88,7 +90,8 @@ func TestProbeNamesTheRouterThatDropsZero(t *testing.T) {
 			if out.LastRouter != culprit.Addr || len(out.Hops) != 3 || !measured(out.ZeroPassed, 0) || !flawless(in) {
 				t.Errorf("want %v named, and the other direction flawless", culprit.Addr)
 			}
-			if _, in = diagnoseBothWays(t, b, "Inbound, zero-checksum datagrams are dropped"); in.LastRouter != culprit.Addr {
+			_, in = diagnoseBothWays(t, b, "Inbound, zero-checksum datagrams are dropped")
+			if in.LastRouter != culprit.Addr {
 				t.Errorf("from the other end, want %v named", culprit.Addr)
 			}
 		})
@@ -154,7 +157,8 @@ func TestProbeAdvisesTurningLabelsOffWhereTheyAreDropped(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
 	net.Router.Drop(lab.Labelled(), lab.UDP())
-	a, _ := net.Start(net.A, zeroEnabled), net.Start(net.B, zeroEnabled)
+	a := net.Start(net.A, zeroEnabled)
+	net.Start(net.B, zeroEnabled)
 
 	out, in := diagnoseBothWays(t, a, `flow_label = "off"`)
 

@@ -20,7 +20,8 @@ var atB = strings.NewReplacer("2001:db8:b::1", "2001:db8:a::1", "fd77::1", "fd77
 
 func TestQuickStartWorks(t *testing.T) {
 	t.Parallel()
-	net, readme := newNetwork(t), recipeAt(t, "../README.md", "Quick start: two hosts")
+	net := newNetwork(t)
+	readme := recipeAt(t, "../README.md", "Quick start: two hosts")
 	a := net.Start(net.A, readme.Config(0))
 	readme.Text = strings.ReplaceAll(atB(readme.Text), "10.77.0.1", "10.77.0.2")
 	b := net.Start(net.B, readme.Config(0))
@@ -39,7 +40,8 @@ func TestQuickStartWorks(t *testing.T) {
 func TestFirewallRecipePassesEverySourcePortAndReport(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
-		net, rules := newNetwork(t, noOffloads), recipeAt(t, "recipes.md", "A firewall").Block("nft", 0)
+		net := newNetwork(t, noOffloads)
+		rules := recipeAt(t, "recipes.md", "A firewall").Block("nft", 0)
 		net.A.Nft(rules)
 		net.B.Nft(atB(rules))
 		net.Router.SetMTU("to-b", 1400)
@@ -80,7 +82,8 @@ func TestMSSRecipeServesHostsThatHearNoErrors(t *testing.T) {
 
 func TestBGPRecipeFollowsTheCarrier(t *testing.T) {
 	t.Parallel()
-	net, conf := newNetwork(t), recipeAt(t, "recipes.md", "BGP over a tunnel").Block("bird", 0)
+	net := newNetwork(t)
+	conf := recipeAt(t, "recipes.md", "BGP over a tunnel").Block("bird", 0)
 	office, server := net.addSites()
 	net.StartZeroPair()
 
@@ -113,7 +116,8 @@ func TestNetworkdRecipeKeepsAWildcardOffOurLinks(t *testing.T) {
 func TestContainerRecipeReachesTheKernelPath(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	b, system := net.Start(net.B, zeroEnabled), newScratchSystem(t, net.A)
+	b := net.Start(net.B, zeroEnabled)
+	system := newScratchSystem(t, net.A)
 	// These settings keep podman's state in the scratch system, and off this machine's cgroups.
 	const setUp = `mount -t tmpfs tmpfs /dev/shm; mount -t cgroup2 cgroup2 /sys/fs/cgroup
 		mkdir -p /etc/udptund /var/image; cp "$1" /var/image/udptund; echo "$2" >/etc/udptund/config.toml

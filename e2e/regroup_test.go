@@ -21,7 +21,10 @@ func TestTwoTunnelsSwapTheirVNIsInOneReload(t *testing.T) {
 	})
 
 	for _, end := range []*lab.Daemon{a, b} {
-		end.Reload(func(c *lab.Config) { c.Tunnels[0]["vni"], c.Tunnels[1]["vni"] = 2, 1 })
+		end.Reload(func(c *lab.Config) {
+			c.Tunnels[0]["vni"] = 2
+			c.Tunnels[1]["vni"] = 1
+		})
 	}
 
 	lab.Wait(t, lab.Patience, "both tunnels to use the kernel path", func() bool {

@@ -42,7 +42,8 @@ func stdoutIn(t *testing.T, dir, program string, args ...string) string {
 	t.Helper()
 	var stderr strings.Builder
 	cmd := exec.Command(program, args...)
-	cmd.Dir, cmd.Stderr = dir, &stderr
+	cmd.Dir = dir
+	cmd.Stderr = &stderr
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=0", "GOFLAGS=-trimpath -buildvcs=false")
 	output, err := cmd.Output()
 	if err != nil {
@@ -91,7 +92,10 @@ func (s surface) addCommandLine(t *testing.T, binary string, command ...string) 
 	help := stdoutIn(t, "", binary, append(slices.Clip(command), "--help")...)
 	s[name] = ""
 	for _, flag := range helpFlag.FindAllStringSubmatch(help, -1) {
-		short, long, takesValue, byDefault := flag[1], flag[2], flag[3] != "", flag[4]
+		short := flag[1]
+		long := flag[2]
+		takesValue := flag[3] != ""
+		byDefault := flag[4]
 		s[name+" "+long] = fmt.Sprint("takes a value: ", takesValue, " ", byDefault)
 		if short != "" {
 			s[name+" "+short] = long

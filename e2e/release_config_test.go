@@ -88,7 +88,8 @@ func TestReleasedConfigFilesMeanTheSame(t *testing.T) {
 	keyOf := func(setting string) string { return setting[strings.LastIndex(setting, ".")+1:] }
 	eachRelease(t, func(t *testing.T, old release.Tree) {
 		dir := t.TempDir()
-		path, configs := filepath.Join(dir, "config.toml"), releasedConfigs(t, old.Source)
+		path := filepath.Join(dir, "config.toml")
+		configs := releasedConfigs(t, old.Source)
 		for _, text := range configs {
 			for _, keyFile := range regexp.MustCompile(`key_file = "([\w.]+)"`).FindAllStringSubmatch(text, -1) {
 				must(t, os.WriteFile(filepath.Join(dir, keyFile[1]), []byte(oldKey+"\n"), 0o600))

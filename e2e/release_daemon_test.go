@@ -51,7 +51,9 @@ func requireInterworking(net *network, a, b *lab.Daemon) {
 			t.Errorf("%s's probe: %+v", d.Name, got)
 		}
 	}
-	if ours, theirs := a.Tunnel().MTU, b.Tunnel().MTU; ours != theirs {
+	ours := a.Tunnel().MTU
+	theirs := b.Tunnel().MTU
+	if ours != theirs {
 		t.Errorf("the devices' MTUs are %d and %d", ours, theirs)
 	}
 	bothWays()
@@ -110,7 +112,8 @@ func observeOutput(t *testing.T, binary string, steps bool) surface {
 	net.Router.ForgeTooBig(quote, 1400)
 	lab.Wait(t, lab.Patience, "a warning, and a drop and a rejection at the tunnel and at the port", func() bool {
 		status := a.Status()
-		first, port := status.Tunnels[0], status.Ports[0]
+		first := status.Tunnels[0]
+		port := status.Ports[0]
 		return len(first.Warnings) > 0 && len(first.ICMP.RejectedBy) > 0 && len(port.ICMP.RejectedBy) > 0 && a.Drops("") >= 2
 	})
 

@@ -35,7 +35,8 @@ func keepFirstTunnel(c *lab.Config) { c.Tunnels = c.Tunnels[:1] }
 // the test if any was lost, or if the tunnel's device or its state has changed.
 func watchFirstTunnel(t *testing.T, a, b *lab.Daemon) (requireUndisturbed func()) {
 	t.Helper()
-	device, since := a.Link(lab.Device).Attrs(), a.Tunnel().Since
+	device := a.Link(lab.Device).Attrs()
+	since := a.Tunnel().Since
 	options := lab.FlowOptions{Count: 2, Interval: 5 * time.Millisecond}
 	both := []*lab.Flows{lab.StartFlows(a, b, b.Inner6, options), lab.StartFlows(b, a, a.Inner6, options)}
 	both[0].WaitWhole(lab.Patience)
@@ -43,7 +44,8 @@ func watchFirstTunnel(t *testing.T, a, b *lab.Daemon) (requireUndisturbed func()
 		t.Helper()
 		for _, flows := range both {
 			flows.WaitWhole(lab.Patience)
-			if report := flows.Stop(); report.Lost > 0 {
+			report := flows.Stop()
+			if report.Lost > 0 {
 				t.Errorf("traffic was lost: %+v", report)
 			}
 		}

@@ -50,7 +50,8 @@ func TestPolicerOfEachSourcePortIsCalledCongestion(t *testing.T) {
 		t.Errorf("the policer hardly bit: %+v", report)
 	}
 	reroutes := a.Tunnel().Legs.Reroutes
-	if t.Logf("%d reroutes; the light flows: %+v", reroutes, light.Report()); reroutes > mostReroutes {
+	t.Logf("%d reroutes; the light flows: %+v", reroutes, light.Report())
+	if reroutes > mostReroutes {
 		t.Fatalf("want at most %d reroutes in %v", mostReroutes, span)
 	}
 	a.WaitFor(lab.Patience, "congestion to be named", warnsAbout("data_lost", "congest"))
@@ -62,10 +63,12 @@ func TestFlowsLeaveALegThatLosesMostlyLargePackets(t *testing.T) {
 	a, b := net.StartZeroPair()
 	flows := lab.StartFlows(a, b, b.Inner6, lab.FlowOptions{Count: 64, Size: 1200, Interval: 64 * time.Millisecond})
 	waitSent(t, flows, 2000)
-	leg, start := net.BusiestLeg(), time.Now()
+	leg := net.BusiestLeg()
+	start := time.Now()
 
 	// Together these lose 30% of the large packets.
-	ofAll, ofLarge := net.KillLeg(leg, lab.UDP(), lab.Percent(3)), net.KillLeg(leg, lab.UDP(), lab.LongerThan(1000), lab.Percent(28))
+	ofAll := net.KillLeg(leg, lab.UDP(), lab.Percent(3))
+	ofLarge := net.KillLeg(leg, lab.UDP(), lab.LongerThan(1000), lab.Percent(28))
 	ofAll.WaitHit()
 	ofLarge.WaitHit()
 
@@ -85,8 +88,10 @@ func TestPauseOfThePeersDaemonChangesNothing(t *testing.T) {
 	waitSent(t, flows, 2000)
 	// Trials leave no history, so they are seen by the way in which data is sent.
 	bySocket := func() uint64 { c := a.Tunnel().Counters; return c.TxPackets - c.KernelTxPackets }
-	checksummed, fromB := net.Router.Count(lab.From(a), lab.Data(), lab.Checksummed()), net.Router.Count(lab.From(b), lab.Control())
-	start, socketBefore := time.Now(), bySocket()
+	checksummed := net.Router.Count(lab.From(a), lab.Data(), lab.Checksummed())
+	fromB := net.Router.Count(lab.From(b), lab.Control())
+	start := time.Now()
+	socketBefore := bySocket()
 
 	for range 3 {
 		b.Signal(syscall.SIGSTOP)
@@ -104,7 +109,9 @@ func TestPauseOfThePeersDaemonChangesNothing(t *testing.T) {
 	if stepped := bySocket() - socketBefore; stepped > 10 || checksummed.Hits() > 0 {
 		t.Errorf("steps were tried: %d packets went by socket, and %d with checksums", stepped, checksummed.Hits())
 	}
-	if s, report := a.Tunnel(), flows.Stop(); report.Lost > 0 || len(s.Warnings) > 0 || s.Legs.Reroutes > 0 {
+	s := a.Tunnel()
+	report := flows.Stop()
+	if report.Lost > 0 || len(s.Warnings) > 0 || s.Legs.Reroutes > 0 {
 		t.Errorf("%+v: %+v", report, s)
 	}
 	requireUnchangedSince(t, start, a)

@@ -63,7 +63,8 @@ func TestQuietTCPConnectionsFindTheirLegDeadAndHeal(t *testing.T) {
 		fault := net.KillLeg(3, lab.UDP())
 		took, arrived := connections.SendByteEach(slack * 1500 * time.Millisecond)
 
-		if t.Logf("the last byte took %v", took); fault.Hits() == 0 || !arrived {
+		t.Logf("the last byte took %v", took)
+		if fault.Hits() == 0 || !arrived {
 			t.Errorf("the fault hit %d packets", fault.Hits())
 		}
 	})
@@ -73,7 +74,8 @@ func TestMendedLegIsUsedAgain(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t, eightLegs)
 	a, _, flows := net.startLegFlows(lab.SetDaemon("metrics_listen", metricsAddress))
-	leg, start := net.BusiestLeg(), time.Now()
+	leg := net.BusiestLeg()
+	start := time.Now()
 	fault := net.KillLeg(leg)
 	requireHealed(t, flows, start, time.Second, slack*1500*time.Millisecond)
 	requireText(t, scrapeMetrics(t, a), `udptund_tunnel_rerouted{tunnel="tun0"} 1`, `udptund_tunnel_warning{kind="legs_failing"`)
@@ -86,7 +88,8 @@ func TestMendedLegIsUsedAgain(t *testing.T) {
 
 	a.WaitFor(time.Minute, "the table to go", func(s tunnel.TunnelStatus) bool { return !s.Legs.Rerouted && len(s.Warnings) == 0 })
 	net.Router.Count(lab.OnLeg(leg), lab.Data()).WaitHit()
-	if report := flows.Stop(); report.Lost > lost || strings.Count(a.Output(), "warning=legs_failing") != 1 {
+	report := flows.Stop()
+	if report.Lost > lost || strings.Count(a.Output(), "warning=legs_failing") != 1 {
 		t.Errorf("lost %d on the way back; the log:\n%s", report.Lost-lost, a.Output())
 	}
 }
@@ -125,7 +128,8 @@ func TestFlowsLeaveADeadLegTowardOtherKindsOfPeer(t *testing.T) {
 		a, b := net.StartZeroPair(option)
 		flows := lab.StartLegFlows(a, b)
 		flows.WaitWhole(lab.Patience)
-		leg, start := net.BusiestLeg(), time.Now()
+		leg := net.BusiestLeg()
+		start := time.Now()
 
 		net.KillLeg(leg, lab.UDP())
 
@@ -168,7 +172,9 @@ func TestFlowsSpreadOverSourcePortsByDefault(t *testing.T) {
 			used[port] = true
 		}
 		// Each end has 15 ports beside the tunnel's.
-		if entries, listed := net.TrackedUDPFlows(), len(a.Status().Ports); len(used) < 12 || entries > 31 || listed != 1 {
+		entries := net.TrackedUDPFlows()
+		listed := len(a.Status().Ports)
+		if len(used) < 12 || entries > 31 || listed != 1 {
 			t.Errorf("256 flows used %d ports, the router tracks %d flows, and status lists %d ports", len(used), entries, listed)
 		}
 	})
@@ -186,7 +192,8 @@ func TestFirewallThatPassesOnlyTheTunnelPortCostsNothing(t *testing.T) {
 			waitSent(t, flows, 6000)
 
 			s := a.Tunnel()
-			if report := flows.Stop(); report.Lost > 0 || len(s.Warnings) > 0 || s.Legs.SourcePorts != 1 || s.SendChecksum != zero {
+			report := flows.Stop()
+			if report.Lost > 0 || len(s.Warnings) > 0 || s.Legs.SourcePorts != 1 || s.SendChecksum != zero {
 				t.Errorf("%+v: %+v", report, s)
 			}
 			if strings.Contains(net.Router.Nft("list counter ip6 strict refused"), "packets 0 ") {

@@ -71,8 +71,10 @@ func (n *network) requireSeamless(a, b *lab.Daemon, changes ...func(*lab.Daemon)
 	both := n.StartBothWays(thousandAmongMany)
 	both.FromA.WaitWhole(lab.Patience)
 	both.FromB.WaitWhole(lab.Patience)
-	capture, start := n.Router.Capture(), time.Now()
-	before, hosts := a.Tunnel(), hostState(a)+hostState(b)
+	capture := n.Router.Capture()
+	start := time.Now()
+	before := a.Tunnel()
+	hosts := hostState(a) + hostState(b)
 
 	for _, change := range changes {
 		change(a)
@@ -105,7 +107,9 @@ func (n *network) requireSeamless(a, b *lab.Daemon, changes ...func(*lab.Daemon)
 			t.Errorf("%+v", s)
 		}
 	}
-	if sent, counted := uint64(both.FromA.SentBetween(start, end).Sent), a.Tunnel().Counters.TxPackets-before.Counters.TxPackets; counted < sent*9/10 || counted > 2*sent {
+	sent := uint64(both.FromA.SentBetween(start, end).Sent)
+	counted := a.Tunnel().Counters.TxPackets - before.Counters.TxPackets
+	if counted < sent*9/10 || counted > 2*sent {
 		t.Errorf("%d packets were sent, and %d counted", sent, counted)
 	}
 }
@@ -213,7 +217,8 @@ func TestPeerTakesAPauseOfUnderThreeIntervalsCalmly(t *testing.T) {
 func TestBridgePortAndOSPFSessionOutliveTheDaemon(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	office, bridged := addSite(t, net.B, "fd02::"), net.AddBridgedHost(net.A, "br0")
+	office := addSite(t, net.B, "fd02::")
+	bridged := net.AddBridgedHost(net.A, "br0")
 	a, _ := net.StartZeroPair(lab.Managed(), lab.Only(net.A, lab.AddTunnel(lab.Table{"name": "tap0", "mode": "tap", "vni": 2, "bridge": "br0"})))
 	bridged.DeleteAddress(lab.Uplink, bridged.Inner6.String()+"/64")
 	startBIRD(t, net.A, 1)
@@ -252,7 +257,8 @@ func TestConfigFileDecidesWhatIsAdopted(t *testing.T) {
 			waitEveryTunnel(t, a, lab.Patience, "up", func(s tunnel.TunnelStatus) bool { return s.State == "up" })
 			must(t, lab.Transfer(a, b, b.Inner6, 1<<20))
 			routes := routesOf(a)
-			if requireText(t, routes, "10.97.0.0/16", "10.76.0.0/24"); strings.Contains(routes, "10.98.") || strings.Contains(routes, "10.77.") {
+			requireText(t, routes, "10.97.0.0/16", "10.76.0.0/24")
+			if strings.Contains(routes, "10.98.") || strings.Contains(routes, "10.77.") {
 				t.Errorf("an old route or address remains:\n%s", routes)
 			}
 			if a.HasLink("gone") || a.Link(lab.Device).Attrs().Index != index || a.Link("remade").Attrs().HardwareAddr == nil {

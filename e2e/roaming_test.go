@@ -62,7 +62,8 @@ func (n *network) requireWholeAfter(hub *lab.Daemon, limit time.Duration, change
 
 	hub.WaitFor(lab.Patience, "the move", func(s tunnel.TunnelStatus) bool { return s.PeerMoved != nil })
 	took := max(both.FromA.WaitWhole(lab.Patience).Sub(start), both.FromB.WaitWhole(lab.Patience).Sub(start))
-	if n.t.Logf("whole after %v", took); took > limit {
+	n.t.Logf("whole after %v", took)
+	if took > limit {
 		n.t.Errorf("traffic was whole only after %v", took)
 	}
 }
@@ -111,7 +112,8 @@ func TestSpokesBehindOneNATWorkAndOutliveItsMemory(t *testing.T) {
 			must(t, lab.Transfer(b, c, netip.MustParseAddr("fd88::3"), 1<<20))
 			a.WaitSending(zero)
 			b.WaitSending(zero)
-			if b.WaitDatapath(datapath); datapath == tunnel.DatapathKernel {
+			b.WaitDatapath(datapath)
+			if datapath == tunnel.DatapathKernel {
 				net.requireKernelCarries(a, b)
 				net.requireKernelCarries(b, a)
 			}
@@ -209,7 +211,8 @@ func TestRecordedAndForgedPacketsMoveNothing(t *testing.T) {
 	t.Parallel()
 	heavy(t)
 	net := newNetwork(t)
-	third, recording := net.AddSpoke(), net.Router.Capture()
+	third := net.AddSpoke()
+	recording := net.Router.Capture()
 	// This spoke has another key.
 	stranger := net.Start(third, sharedKeys(t, "another key of sixteen letters"), lab.Set("remote", net.B.Addr.String()))
 	recording.WaitFor("its request", func(p lab.Packet) bool { return p.Src == third.Addr && p.IsControl() })
@@ -224,13 +227,15 @@ func TestRecordedAndForgedPacketsMoveNothing(t *testing.T) {
 	packets = slices.Concat(packets, slices.Repeat(packets[:4], len(packets)/4)) // The first are introductions.
 	replies := net.Router.Count(lab.From(b), lab.UDP(), lab.To(third))
 	flood := func(span time.Duration) {
-		for i, start := 0, time.Now(); time.Since(start) < span; i++ {
+		start := time.Now()
+		for i := 0; time.Since(start) < span; i++ {
 			time.Sleep(time.Until(start.Add(time.Duration(i) * 100 * time.Microsecond)))
 			third.Inject(packets[i%len(packets)])
 		}
 	}
 	flood(time.Second)
-	memory, since := b.ResidentMiB(), time.Now()
+	memory := b.ResidentMiB()
+	since := time.Now()
 
 	net.requireNoLoss(func() { flood(4 * time.Second) })
 
@@ -246,10 +251,13 @@ func TestRecordedAndForgedPacketsMoveNothing(t *testing.T) {
 
 func TestHubRecipeWorks(t *testing.T) {
 	t.Parallel()
-	net, manual, key := newNetwork(t), recipeAt(t, "roaming.md", "Peers that move"), sharedKeys(t, oldKey)
+	net := newNetwork(t)
+	manual := recipeAt(t, "roaming.md", "Peers that move")
+	key := sharedKeys(t, oldKey)
 	net.addFirewall()
 
-	b, a := net.Start(net.B, manual.Config(0), key), net.Start(net.A, manual.Config(1), key)
+	b := net.Start(net.B, manual.Config(0), key)
+	a := net.Start(net.A, manual.Config(1), key)
 
 	a.WaitReachable(b.Inner6)
 	net.RequireTransfer(b, a)

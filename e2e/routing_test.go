@@ -147,7 +147,8 @@ func TestTunnelWaitsForARoute(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
 	net.A.Run("ip", "-6", "route", "del", "default")
-	a, b := net.Start(net.A), net.Start(net.B)
+	a := net.Start(net.A)
+	b := net.Start(net.B)
 	a.WaitFor(lab.Patience, "waiting for a route", waitingBecause("route"))
 
 	a.AddRoute("::/0", net.Router.Addr)

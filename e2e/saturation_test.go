@@ -110,7 +110,8 @@ func TestAMinuteOfOverloadCausesNoFallback(t *testing.T) {
 	for _, stream := range streams {
 		must(t, stream.Stop())
 	}
-	there, back := startUDPOverload(t, a, b, 8), startUDPOverload(t, b, a, 8)
+	there := startUDPOverload(t, a, b, 8)
+	back := startUDPOverload(t, b, a, 8)
 	requireSteadyFor(35 * time.Second)
 	there.Stop()
 	back.Stop()
@@ -122,7 +123,8 @@ func TestAMinuteOfOverloadCausesNoFallback(t *testing.T) {
 			t.Errorf("%s was never overloaded: %+v", d.Name, d.Tunnel().Counters)
 		}
 		peak := d.PeakMiB()
-		if t.Logf("%s held at most %.0f MiB", d.Name, peak); peak >= 48 {
+		t.Logf("%s held at most %.0f MiB", d.Name, peak)
+		if peak >= 48 {
 			t.Error("that is over the limit of 48 MiB")
 		}
 	}

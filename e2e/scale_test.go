@@ -58,7 +58,8 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 		t.Errorf("the tunnels took %v to come up", took)
 	}
 
-	keepalives, counting := net.Router.Count(lab.From(a), lab.Control()), time.Now()
+	keepalives := net.Router.Count(lab.From(a), lab.Control())
+	counting := time.Now()
 	waitEveryTunnel(t, a, 2*time.Minute, "on the kernel path", func(s tunnel.TunnelStatus) bool { return s.Datapath == tunnel.DatapathKernel })
 	for vni := 2; vni <= tunnels; vni++ {
 		a.WaitReachable(addr(vni, b.Host))
@@ -88,7 +89,9 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 		back := time.Now()
 		a.Status()
 		a.WaitReachable(addr(tunnels, b.Host))
-		if took, generous := time.Since(back), 3*time.Second+span; took > generous {
+		took := time.Since(back)
+		generous := 3*time.Second + span
+		if took > generous {
 			t.Errorf("after %v without the local address, status and traffic took %v", span, took)
 		}
 	}

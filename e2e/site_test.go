@@ -52,7 +52,8 @@ func TestRoutesFollowTheConfigAndTouchNoOthers(t *testing.T) {
 
 	a.Reload(lab.Set("routes", nil))
 	routes = routesOf(a)
-	if requireText(t, routes, "10.97.0.0/16 dev tun0", "10.98.0.0/16 dev eth0"); strings.Contains(routes, "10.96.") {
+	requireText(t, routes, "10.97.0.0/16 dev tun0", "10.98.0.0/16 dev eth0")
+	if strings.Contains(routes, "10.96.") {
 		t.Errorf("an old route remains:\n%s", routes)
 	}
 
@@ -61,7 +62,8 @@ func TestRoutesFollowTheConfigAndTouchNoOthers(t *testing.T) {
 	a.Run("ip", "route", "del", "10.98.0.0/16")
 	lab.Wait(t, lab.Patience, "the freed prefix to be taken", func() bool { return strings.Contains(routesOf(a), "10.98.0.0/16 dev tun0") })
 	a.Reload(lab.Set("routes", nil))
-	if routes = routesOf(a); strings.Contains(routes, "10.98.") {
+	routes = routesOf(a)
+	if strings.Contains(routes, "10.98.") {
 		t.Errorf("the route that was added late remains:\n%s", routes)
 	}
 }
@@ -115,7 +117,8 @@ func TestThreeSitesShareOneSegmentWithNoHub(t *testing.T) {
 			h.WaitReachable(hosts[(i+1)%3].Inner6)
 		}
 
-		broadcast, last := markedFrame("broadcast"), markedFrame("last")
+		broadcast := markedFrame("broadcast")
+		last := markedFrame("last")
 		heard[0].Send(broadcast)
 		for _, frames := range heard[1:] {
 			frames.WaitFor(broadcast)
@@ -149,11 +152,13 @@ func TestECNOffSendsNotECTAndKeepsTheDSCP(t *testing.T) {
 			const expeditedECT0 = 46<<2 | 2
 			net := newNetwork(t)
 			a, b := net.StartPair(option, lab.Set("ecn", "off"))
-			outer, inner := net.Router.Capture(), b.CaptureOn(lab.Device)
+			outer := net.Router.Capture()
+			inner := b.CaptureOn(lab.Device)
 
 			a.InjectRaw(b.Inner6, lab.Packet{Src: a.Inner6, Dst: b.Inner6, SrcPort: 9, DstPort: 9, TrafficClass: expeditedECT0, Payload: []byte("marked")}.Bytes())
 
-			sent, delivered := outer.WaitFor("the packet", carrying("marked")), inner.WaitFor("the packet", func(p lab.Packet) bool { return p.DstPort == 9 })
+			sent := outer.WaitFor("the packet", carrying("marked"))
+			delivered := inner.WaitFor("the packet", func(p lab.Packet) bool { return p.DstPort == 9 })
 			if sent.TrafficClass != 46<<2 || delivered.TrafficClass != expeditedECT0 {
 				t.Errorf("the outer class is %#x, and the inner %#x", sent.TrafficClass, delivered.TrafficClass)
 			}

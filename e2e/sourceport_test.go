@@ -44,12 +44,14 @@ func TestFlowsKeepToOneSourcePortEachAndEveryPortIsWatched(t *testing.T) {
 
 		a.WaitReason("path_drops_zero")
 		flows.WaitWhole(lab.Patience)
-		if report := flows.Stop(); report.Lost == 0 {
+		report := flows.Stop()
+		if report.Lost == 0 {
 			t.Error("the fault cost no packet")
 		}
 		used := map[uint16]bool{}
 		for _, port := range requireOnePortPerFlow(t, flows, capture) {
-			if used[port] = true; port < firstSourcePort || port >= firstSourcePort+sourcePortCount {
+			used[port] = true
+			if port < firstSourcePort || port >= firstSourcePort+sourcePortCount {
 				t.Fatalf("port %d is outside the range", port)
 			}
 		}

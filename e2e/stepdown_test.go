@@ -48,7 +48,8 @@ func waitStep(t *testing.T, d *lab.Daemon, step string) {
 func requireHealed(t *testing.T, flows *lab.Flows, fault time.Time, quiet, limit time.Duration) {
 	t.Helper()
 	took, healed := flows.WaitHealed(fault, quiet, limit)
-	if t.Logf("the last packet was lost after %v", took.Round(time.Millisecond)); !healed {
+	t.Logf("the last packet was lost after %v", took.Round(time.Millisecond))
+	if !healed {
 		t.Fatalf("traffic was not whole within %v: %+v", limit, flows.Report())
 	}
 }

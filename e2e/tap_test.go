@@ -16,7 +16,8 @@ func TestFullSizeFramesCrossABridgeUnchanged(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t, noOffloads)
-		left, right := net.AddBridgedHost(net.A, "br0"), net.AddBridgedHost(net.B, "br0")
+		left := net.AddBridgedHost(net.A, "br0")
+		right := net.AddBridgedHost(net.B, "br0")
 		// A veth needs room for the tags, which a real NIC allows beyond its MTU.
 		for host, link := range map[*lab.Host]string{left: lab.Uplink, right: lab.Uplink, net.A: "lan0", net.B: "lan0"} {
 			host.SetMTU(link, 1508)
@@ -25,7 +26,8 @@ func TestFullSizeFramesCrossABridgeUnchanged(t *testing.T) {
 		a.WaitSending(zero)
 		b.WaitSending(zero)
 		left.WaitReachable(right.Inner6)
-		sender, receiver := left.OpenFrames(lab.Uplink), right.OpenFrames(lab.Uplink)
+		sender := left.OpenFrames(lab.Uplink)
+		receiver := right.OpenFrames(lab.Uplink)
 
 		const largestIP = 1422 // on a path of 1500 bytes
 		filler := bytes.Repeat([]byte("0123456789"), 150)
@@ -52,7 +54,8 @@ func TestHostsBehindAHandMadeBridgeAdaptToASmallerPath(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t, noOffloads)
-		left, right := net.AddBridgedHost(net.A, "br0"), net.AddBridgedHost(net.B, "br0")
+		left := net.AddBridgedHost(net.A, "br0")
+		right := net.AddBridgedHost(net.B, "br0")
 		a, b := net.StartPair(zeroEnabled, tapMode, lab.Set("addresses", nil), on(datapath))
 		// With no bridge key, it is for the operator to fit the LAN to the device.
 		mtu := a.Tunnel().MTU

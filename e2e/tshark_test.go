@@ -26,7 +26,8 @@ func TestTsharkDecodesEverythingThatWeSend(t *testing.T) {
 	t.Parallel()
 	const outerZero, outerGood = "udp.checksum#1 == 0", "udp.checksum.status#1 == 1"
 	keyed := func(net *network, options ...lab.Option) *lab.Daemon {
-		a, b := net.Prepare(net.A, options...), net.Prepare(net.B, options...)
+		a := net.Prepare(net.A, options...)
+		b := net.Prepare(net.B, options...)
 		for _, d := range []*lab.Daemon{a, b} {
 			d.Configure(lab.Set("key_file", d.WriteFile("key", strings.Repeat("0123456789abcdef", 4)+"\n")))
 			d.Start()

@@ -23,7 +23,8 @@ func requireWholeWithin(t *testing.T, flows *lab.Flows, start time.Time, limit t
 	t.Helper()
 	took := flows.WaitWhole(lab.Patience).Sub(start)
 	t.Logf("traffic was whole after %v", took.Round(time.Millisecond))
-	if report := flows.Stop(); took > limit || report.Lost == 0 || report.Damaged > 0 {
+	report := flows.Stop()
+	if took > limit || report.Lost == 0 || report.Damaged > 0 {
 		t.Errorf("traffic was whole after %v, want some loss and at most %v; %+v", took, limit, report)
 	}
 }
@@ -102,8 +103,10 @@ func TestOneDirectionFallsBackAndReturns(t *testing.T) {
 		a.WaitFor(30*time.Second, "zero to return", func(s tunnel.TunnelStatus) bool { return s.SendChecksum == zero })
 		a.WaitDatapath(datapath)
 		net.Router.Count(lab.From(a), lab.ZeroChecksum(), lab.Data()).WaitHit()
-		if there, back := there.Stop(), back.Stop(); there.Lost > 0 || back.Lost > 0 {
-			t.Errorf("the return lost %d datagrams, and the other direction %d", there.Lost, back.Lost)
+		outward := there.Stop()
+		inward := back.Stop()
+		if outward.Lost > 0 || inward.Lost > 0 {
+			t.Errorf("the return lost %d datagrams, and the other direction %d", outward.Lost, inward.Lost)
 		}
 		requireUnchangedSince(t, start, b)
 		requireHistory(t, a, start, "up", func(c tunnel.Change) bool { return c.State == "up" })
@@ -213,7 +216,8 @@ func TestZeroIsNeverAdoptedWithOneBadLeg(t *testing.T) {
 	hits := fault.Hits()
 	lab.Wait(t, 2*lab.Patience, "three rechecks of the bad leg", func() bool { return fault.Hits() >= hits+3 })
 
-	if report := flows.Stop(); report.Lost > 0 || zeroData.Hits() > 0 {
+	report := flows.Stop()
+	if report.Lost > 0 || zeroData.Hits() > 0 {
 		t.Errorf("%d data packets went with a zero checksum; %+v", zeroData.Hits(), report)
 	}
 	requireHistory(t, a, time.Time{}, "checksums", func(c tunnel.Change) bool { return c.SendChecksum == calculated })
@@ -232,7 +236,8 @@ func TestRandomLossChangesNothing(t *testing.T) {
 	net.Router.Drop(lab.Data(), lab.Percent(10))
 	time.Sleep(time.Minute)
 
-	if report := flows.Stop(); report.Lost < report.Sent/20 || lostProbes.Hits() < 100 {
+	report := flows.Stop()
+	if report.Lost < report.Sent/20 || lostProbes.Hits() < 100 {
 		t.Errorf("the loss did not bite: %d control packets; %+v", lostProbes.Hits(), report)
 	}
 	requireUnchangedSince(t, start, a, b)
@@ -279,7 +284,8 @@ func TestDamageToFramesAloneLeadsToFallback(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t, noOffloads)
 	a, b := net.StartZeroPair(tapMode)
-	sender, receiver := a.OpenFrames(lab.Device), b.OpenFrames(lab.Device)
+	sender := a.OpenFrames(lab.Device)
+	receiver := b.OpenFrames(lab.Device)
 	frame := lab.Frame(lab.TypeExperimental, make([]byte, 400))
 
 	net.Router.Corrupt(300, 0x10, lab.From(a), lab.ZeroChecksum(), lab.Data())

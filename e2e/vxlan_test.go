@@ -64,7 +64,8 @@ func TestVXLANRecipeWorks(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
 	manual := recipeAt(t, "peers.md", "Linux VXLAN")
-	script, config := manual.Block("sh", 0), manual.Config(0)
+	script := manual.Block("sh", 0)
+	config := manual.Config(0)
 	net.B.Run("sh", "-ec", script)
 
 	net.Start(net.A, config).WaitSending(zero)
@@ -80,7 +81,8 @@ func TestZeroGoesToKernelVXLANExactlyWhenItAcceptsZero(t *testing.T) {
 				t.Parallel()
 				eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 					net := newNetwork(t, lab.Topology{Links: links})
-					accepts, target := slices.Contains(flags, acceptsZero), net.B.Inner6
+					accepts := slices.Contains(flags, acceptsZero)
+					target := net.B.Inner6
 					if links == lab.Veth {
 						target = net.B.Inner4
 					}
@@ -180,7 +182,8 @@ func TestPeerCanResolveUsBeforeTheDeviceHasCarrier(t *testing.T) {
 			net := newNetwork(t)
 			net.StartVXLAN()
 			// Our own question would tell the peer our address.
-			ours, theirs := net.Router.Drop(lab.From(net.A), question), net.Router.Count(lab.From(net.B), question)
+			ours := net.Router.Drop(lab.From(net.A), question)
+			theirs := net.Router.Count(lab.From(net.B), question)
 
 			net.Start(net.A, vxlanEncap, lab.Set("probe_address", target)).WaitState("up")
 

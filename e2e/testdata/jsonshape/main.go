@@ -46,7 +46,8 @@ func fill(v reflect.Value, full bool) {
 		v.Set(reflect.New(v.Type().Elem()))
 		fill(v.Elem(), full)
 	case kind == reflect.Map:
-		key, value := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
+		key := reflect.New(v.Type().Key()).Elem()
+		value := reflect.New(v.Type().Elem()).Elem()
 		fill(key, full)
 		fill(value, full)
 		v.Set(reflect.MakeMap(v.Type()))
