@@ -100,7 +100,7 @@ func (w *World) Describe(about func() string) { w.about = about }
 func (w *World) Fatalf(format string, args ...any) {
 	w.t.Helper()
 	if w.about != nil {
-		format = format + "\n%s"
+		format += "\n%s"
 		args = append(args, w.about())
 	}
 	w.t.Fatalf("seed %d, %+v, at %v: %s", w.seed, w.Impairment, w.elapsed, fmt.Sprintf(format, args...))
