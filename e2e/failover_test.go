@@ -51,10 +51,38 @@ func (n *network) requireNoLoss(change func()) {
 	waitSent(n.t, both.FromA, 1000)
 	end := time.Now()
 	for _, flows := range []*lab.Flows{both.FromA, both.FromB} {
-		if flows.Stop(); flows.SentBetween(start, end).Lost > 0 {
+		flows.Stop()
+		if flows.SentBetween(start, end).Lost > 0 {
 			n.t.Errorf("packets were lost: %+v", flows.SentBetween(start, end))
 		}
 	}
+}
+
+// requirePromiseKept times a failover. A busy machine can delay any one trial, so a late one is repeated.
+// It returns the daemons of the trial that was in time.
+func requirePromiseKept(t *testing.T, fault lab.UplinkFault, options ...lab.Option) (a, b *lab.Daemon) {
+	t.Helper()
+	const (
+		trials = 3
+		// slack is small enough that a promise of 50 ms cannot be kept by noticing silence, which takes over 300 ms.
+		slack = 200 * time.Millisecond
+		// longestDelay is short of the 3 s in which a path goes down. No trial may be later.
+		longestDelay = 2 * time.Second
+	)
+	for range trials {
+		a, b, took := fault.Measure(newNetwork(t).Network, options...)
+		t.Logf("traffic was whole after %v", took)
+		if took <= fault.Promise+slack {
+			return a, b
+		}
+		if took > fault.Promise+longestDelay {
+			break
+		}
+		a.Stop()
+		b.Stop()
+	}
+	t.Fatalf("the promise of %v was not kept", fault.Promise)
+	return nil, nil
 }
 
 func TestTunnelLeavesAFailingUplink(t *testing.T) {
@@ -68,14 +96,9 @@ func TestTunnelLeavesAFailingUplink(t *testing.T) {
 				turns <- struct{}{}
 				defer func() { <-turns }()
 				punctual(t)
-				net := newNetwork(t)
 
-				a, b, took := fault.Measure(net.Network, on(datapath))
+				a, b := requirePromiseKept(t, fault, on(datapath), favoured)
 
-				// The benchmark holds it to the promise. This is short of the 3 s in which a path goes down.
-				if generous := fault.Promise + 2*time.Second; took > generous {
-					t.Errorf("traffic was whole after %v", took)
-				}
 				for _, d := range []*lab.Daemon{a, b} {
 					d.WaitFor(lab.Patience, "a warning", warnsAbout("path_unusable", a.Addr.String()))
 					if s := d.Tunnel(); s.State != "up" || s.Counters.PathSwitches == 0 || !strings.Contains(s.Path, lab.BackupAddr.String()) {
@@ -94,14 +117,16 @@ func TestGoingBackLosesNothingAndTCPCrossesEverySwitch(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
 		net := newNetwork(t)
 		a, b := net.startTwoPaths(on(datapath), sharedKeys(t, "a key of sixteen or more letters"))
-		start, stream := time.Now(), lab.StartStream(a, b, b.Inner6, 200_000)
+		start := time.Now()
+		stream := lab.StartStream(a, b, b.Inner6, 200_000)
 		mend := net.KillUplink()
 		waitOnBackup(a, b)
 
 		net.requireNoLoss(func() {
 			mend()
 			mended := time.Now()
-			if waitOnPath(0, 2*lab.Patience, a, b); time.Since(mended) < 10*time.Second {
+			waitOnPath(0, 2*lab.Patience, a, b)
+			if time.Since(mended) < 10*time.Second {
 				t.Errorf("it went back after only %v", time.Since(mended))
 			}
 		})
@@ -184,7 +209,10 @@ func TestUplinkThatTheTunnelFillsIsNotLeft(t *testing.T) {
 				t.Errorf("a full link of %d kbit/s was left: %+v\n%+v", kilobits, s.History, b.Tunnel().History)
 			}
 		})
-		requireText(t, net.Router.Run("tc", "-s", "qdisc", "show", "dev", "to-a"), "overlimits")
+		// Keepalives alone fit in the burst, and are never delayed.
+		if shaped := net.Shaped(); shaped.Delayed < 1000 {
+			t.Errorf("the link was not full: %+v", shaped)
+		}
 	})
 }
 
@@ -202,7 +230,8 @@ func TestEachPathHasItsOwnVerdictAndTheNarrowestSetsTheMTU(t *testing.T) {
 			return s.Paths[0].InUse && s.Paths[0].SendChecksum == zero && s.Paths[1].Reason == "path_drops_zero" && s.PathMTU == 1500 && s.MTU == 1344
 		})
 		var d tunnel.Diagnosis
-		if must(t, json.Unmarshal([]byte(outputOf(t, a, "probe", lab.Device, "--path", "2", "--json")), &d)); d.Local != lab.BackupAddr.String() {
+		must(t, json.Unmarshal([]byte(outputOf(t, a, "probe", lab.Device, "--path", "2", "--json")), &d))
+		if d.Local != lab.BackupAddr.String() {
 			t.Errorf("%+v", d)
 		}
 		requireFailure(t, a.Command("probe", lab.Device, "--path", "3"), "no path 3")
@@ -271,7 +300,8 @@ func TestShortIntervalKeepsTheCarrierOnBusyCores(t *testing.T) {
 	for range 2 * runtime.NumCPU() {
 		net.Router.Spawn(exec.Command("sh", "-c", "while :; do :; done"))
 	}
-	start, stream := time.Now(), lab.StartStream(a, b, b.Inner6, 0)
+	start := time.Now()
+	stream := lab.StartStream(a, b, b.Inner6, 0)
 
 	time.Sleep(*saturation)
 
@@ -283,10 +313,12 @@ var saturation = flag.Duration("saturation", 10*time.Second, "how long the cores
 
 func TestUplinksRecipeWorks(t *testing.T) {
 	t.Parallel()
-	net, manual := newNetwork(t), recipeAt(t, "uplinks.md", "Several uplinks")
+	net := newNetwork(t)
+	manual := recipeAt(t, "uplinks.md", "Several uplinks")
 	net.AddBackup()
 	manual.Text = strings.ReplaceAll(manual.Text, "wan0", lab.Uplink)
-	a, b := net.Start(net.A, manual.Config(0)), net.Start(net.B, manual.Config(1))
+	a := net.Start(net.A, manual.Config(0))
+	b := net.Start(net.B, manual.Config(1))
 	waitOnPath(0, lab.Patience, a, b)
 
 	net.KillUplink()

@@ -51,7 +51,9 @@ func requireInterworking(net *network, a, b *lab.Daemon) {
 			t.Errorf("%s's probe: %+v", d.Name, got)
 		}
 	}
-	if ours, theirs := a.Tunnel().MTU, b.Tunnel().MTU; ours != theirs {
+	ours := a.Tunnel().MTU
+	theirs := b.Tunnel().MTU
+	if ours != theirs {
 		t.Errorf("the devices' MTUs are %d and %d", ours, theirs)
 	}
 	bothWays()
@@ -75,14 +77,20 @@ func TestReleasedOutputIsKept(t *testing.T) {
 	eachRelease(t, func(t *testing.T, old release.Tree) {
 		manual, err := os.ReadFile(filepath.Join(old.Source, "docs/monitoring.md"))
 		must(t, err)
-		steps := strings.Contains(string(manual), "udptund_tunnel_step")
-		released := observeOutput(t, old.Binary, steps)
+		observe := func(binary string) surface {
+			s := observeOutput(t, binary, strings.Contains(string(manual), "udptund_tunnel_step"))
+			if strings.Contains(string(manual), "udptund_tunnel_path_up") {
+				s.addOutputOfTwoPaths(t, binary)
+			}
+			return s
+		}
+		released := observe(old.Binary)
 		for _, name := range regexp.MustCompile("`(udptund_\\w+[a-z])`").FindAllStringSubmatch(string(manual), -1) {
 			if _, seen := released["metric "+name[1]]; !seen {
 				t.Errorf("the scenario does not bring out %s, so nothing guards it", name[1])
 			}
 		}
-		requireKept(t, released, observeOutput(t, udptund, steps))
+		requireKept(t, released, observe(udptund))
 	})
 }
 
@@ -104,7 +112,8 @@ func observeOutput(t *testing.T, binary string, steps bool) surface {
 	net.Router.ForgeTooBig(quote, 1400)
 	lab.Wait(t, lab.Patience, "a warning, and a drop and a rejection at the tunnel and at the port", func() bool {
 		status := a.Status()
-		first, port := status.Tunnels[0], status.Ports[0]
+		first := status.Tunnels[0]
+		port := status.Ports[0]
 		return len(first.Warnings) > 0 && len(first.ICMP.RejectedBy) > 0 && len(port.ICMP.RejectedBy) > 0 && a.Drops("") >= 2
 	})
 
@@ -129,6 +138,20 @@ func observeOutput(t *testing.T, binary string, steps bool) surface {
 
 	net.Router.Run(binary, "middlebox", "apply", "6081", "7000-7009")
 	return s.addJSON(t, "middlebox status", net.Router.Run(binary, "middlebox", "status", "--json"))
+}
+
+// addOutputOfTwoPaths records what only a tunnel with several paths shows.
+func (s surface) addOutputOfTwoPaths(t *testing.T, binary string) {
+	net := newNetwork(t)
+	a, _ := net.startTwoPaths(lab.Binary(binary), lab.SetDaemon("metrics_listen", metricsAddress))
+	var scrape string
+	lab.Wait(t, lab.Patience, "the round trip of a path", func() bool {
+		scrape = scrapeMetrics(t, a)
+		return strings.Contains(scrape, "udptund_tunnel_path_rtt_seconds{")
+	})
+	ofPaths := regexp.MustCompile(`(?m)^(# TYPE )?udptund_tunnel_path_.*$`)
+	s.addMetrics(strings.Join(ofPaths.FindAllString(scrape, -1), "\n"))
+	s.addJSON(t, "status of two paths", outputOf(t, a, "status", "--json"))
 }
 
 var (
