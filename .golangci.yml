@@ -30,7 +30,7 @@ linters:
     - wastedassign
     - whitespace
   settings:
-    # The layers, lowest first: wire, host, datapath, path, reconcile, tunnel, daemon, lab. A package may import only
+    # The layers, lowest first: wire, host, datapath, path, core, tunnel, daemon, lab. A package may import only
     # from its own layer and those below. Tests are exempt, since they use the lab. docs/architecture.md has the map.
     depguard:
       rules:
@@ -39,10 +39,11 @@ linters:
           deny:
             - { pkg: github.com/udptund/udptund/internal/host, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/datapath, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/health, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/path, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/keepalive, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/pathprobe, desc: a higher layer }
-            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/core, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
@@ -51,21 +52,22 @@ linters:
           files: ["${config-path}/internal/host/**", "!$test"]
           deny:
             - { pkg: github.com/udptund/udptund/internal/datapath, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/health, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/path, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/keepalive, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/pathprobe, desc: a higher layer }
-            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/core, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
         datapath:
-          files: ["${config-path}/internal/datapath/**", "!$test"]
+          files: ["${config-path}/internal/datapath/**", "${config-path}/internal/health/**", "!$test"]
           deny:
             - { pkg: github.com/udptund/udptund/internal/path, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/keepalive, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/pathprobe, desc: a higher layer }
-            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/core, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
@@ -73,15 +75,15 @@ linters:
         path:
           files: ["${config-path}/internal/path/**", "${config-path}/keepalive/**", "${config-path}/pathprobe/**", "!$test"]
           deny:
-            - { pkg: github.com/udptund/udptund/internal/reconcile, desc: a higher layer }
+            - { pkg: github.com/udptund/udptund/internal/core, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/explain, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/lab, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/datapath/socket, desc: a path knows no datapath }
             - { pkg: github.com/udptund/udptund/internal/datapath/kernel, desc: a path knows no datapath }
-        reconcile:
-          files: ["${config-path}/internal/reconcile/**", "${config-path}/internal/explain/**", "!$test"]
+        core:
+          files: ["${config-path}/internal/core/**", "${config-path}/internal/explain/**", "!$test"]
           deny:
             - { pkg: github.com/udptund/udptund/tunnel, desc: a higher layer }
             - { pkg: github.com/udptund/udptund/internal/daemon, desc: a higher layer }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/health"
 )
 
 // inSource returns the first group that is not empty of each match in the source files under a prefix.
@@ -66,14 +67,9 @@ func TestManualListsTheKeys(t *testing.T) {
 }
 
 func TestManualListsTheWarnings(t *testing.T) {
-	code := slices.Concat(
-		inSource(t, "internal/explain/", `Kind: "(\w+)"|(?m:^\t\w+ += "([a-z]+_[a-z_]+)"$)`),
-		inSource(t, "internal/health/", `return "(\w+)"`))
-	raised := inSource(t, "internal/health/", `raise\(now, drop\.(\w+)`)
-	for cause := range drop.Causes {
-		if slices.ContainsFunc(raised, func(name string) bool { return strings.EqualFold(name, strings.ReplaceAll(cause.String(), "_", "")) }) {
-			code = append(code, cause.String())
-		}
+	var code []string
+	for kind := range health.Kinds {
+		code = append(code, kind.String())
 	}
 	requireSame(t, inTables(t, "troubleshooting.md", "Status shows a warning", 0), code)
 }

@@ -57,7 +57,11 @@ var dataHeader = encap.Geneve.Append(nil, encap.Header{VNI: 1, Protocol: encap.P
 
 // faults has, for each kind, a way to start a's tunnel and give it that fault.
 var faults = map[health.Kind]func(*world) (mend func()){
-	health.UnknownVNI: misconfigure(vni(2)),
+	health.UnknownVNI: func(w *world) func() {
+		w.startPair()
+		w.b.reload(numbered(2, addressA)...)
+		return func() { w.b.reload(numbered(1, addressA)...) }
+	},
 	health.WrongMode:  misconfigure(func(s *tunnel.Spec) { s.Mode = tunnel.ModeTAP }),
 	health.AuthFailed: misconfigure(keyed),
 	health.ZeroRefused: func(w *world) func() {
