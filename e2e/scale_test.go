@@ -27,6 +27,14 @@ func waitEveryTunnel(t *testing.T, d *lab.Daemon, limit time.Duration, what stri
 	})
 }
 
+// requireTimeoutsExtended wants the service manager to be asked for more time again and again after a notification.
+func requireTimeoutsExtended(d *lab.Daemon, after string, times int) {
+	d.Manager.WaitFor(after)
+	for range times {
+		d.Manager.WaitFor("EXTEND_TIMEOUT_USEC=")
+	}
+}
+
 // This runs alone: every device takes the kernel's host-wide lock, which other tests need too.
 func TestThousandTunnelsToOnePeer(t *testing.T) {
 	const tunnels, deadline, mostMiB = 1000, 30 * time.Second, 150
@@ -48,9 +56,14 @@ func TestThousandTunnelsToOnePeer(t *testing.T) {
 		d.Launch()
 		defer func() { // After a kill, the kernel would take a minute to delete the devices one by one.
 			d.Signal(syscall.SIGINT)
+			if d == a {
+				requireTimeoutsExtended(a, "STOPPING=1", 3)
+			}
 			must(t, d.WaitExit(time.Minute))
 		}()
 	}
+	a.Manager.WaitFor("EXTEND_TIMEOUT_USEC=")
+	a.Manager.WaitFor("READY=1")
 	for _, d := range ends {
 		waitEveryTunnel(t, d, deadline, "up", func(s tunnel.TunnelStatus) bool { return s.State == "up" })
 	}
