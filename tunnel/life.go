@@ -17,8 +17,8 @@ import (
 // Endpoint had opened them, and the Config then decides which stay. Nothing is read, and no eBPF program
 // is replaced, until takeOver. So a start that fails before then has changed nothing.
 
-// A start with nothing to inherit makes this many devices at a time, and their tunnels run while it makes the next.
-const devicesPerStage = 32
+// A start with nothing to inherit makes this many devices first, and their tunnels run while it makes the rest.
+const firstDevices = 32
 
 func start(open func(system.Options) (system.System, error), s *store.Store, cfg Config, log hclog.Logger) (*Endpoint, error) {
 	if log == nil {
@@ -122,16 +122,20 @@ func (e *Endpoint) serve(ctx context.Context) {
 func (e *Endpoint) makeDeferredDevices(ctx context.Context) error {
 	e.changing.Lock()
 	defer e.changing.Unlock()
-	for len(e.deferred) > 0 && ctx.Err() == nil && !e.closed {
-		stage := e.deferred[:min(len(e.deferred), devicesPerStage)]
-		if err := openDevices(stage); err != nil {
-			closeDevices(devicesOf(stage))
+	deferred := e.deferred
+	e.deferred = nil
+	if e.closed || len(deferred) == 0 {
+		return nil
+	}
+	// They all start together, because running tunnels compete with new devices for the kernel's host-wide lock.
+	for i := range deferred {
+		err := deferred[i].openDevice()
+		if err != nil || ctx.Err() != nil {
+			closeDevices(devicesOf(deferred))
 			return err
 		}
-		e.deferred = e.deferred[len(stage):]
-		e.supervisor.do(func() { e.supervisor.addDevices(stage, len(e.deferred) == 0) })
 	}
-	e.deferred = nil
+	e.supervisor.do(func() { e.supervisor.addDevices(deferred) })
 	return nil
 }
 

@@ -95,7 +95,7 @@ func (e *Endpoint) stage(s *staged) (err error) {
 		t := stagedTunnel{peer: running[spec.Name], cfg: peerConfig(&s.cfg, spec, s.kernel, machine)}
 		if t.peer == nil {
 			t.peer = e.supervisor.peers.NewPeer(spec.Name)
-			if inStages && i >= devicesPerStage {
+			if inStages && i >= firstDevices {
 				s.deferred = append(s.deferred, t)
 			} else if err := t.openDevice(); err != nil {
 				return err
@@ -122,15 +122,6 @@ func (t *stagedTunnel) openDevice() (err error) {
 	t.device, err = t.peer.OpenDevice(t.cfg)
 	if err != nil {
 		return fmt.Errorf("tunnel %q: %w", t.peer.Name(), err)
-	}
-	return nil
-}
-
-func openDevices(tunnels []stagedTunnel) error {
-	for i := range tunnels {
-		if err := tunnels[i].openDevice(); err != nil {
-			return err
-		}
 	}
 	return nil
 }

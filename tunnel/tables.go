@@ -98,15 +98,15 @@ func (v *supervisor) replaceTunnels(s *staged) {
 	v.peers.Apply()
 }
 
-// addDevices starts some of the tunnels that commitFirst left waiting.
-func (v *supervisor) addDevices(stage []stagedTunnel, last bool) {
-	for _, t := range stage {
+// addDevices starts the tunnels that commitFirst left waiting.
+func (v *supervisor) addDevices(deferred []stagedTunnel) {
+	for _, t := range deferred {
 		t.peer.UseDevice(t.device)
 	}
 	v.peers.Apply()
 	v.peers.Serve()
 	v.peers.Assess()
-	v.pool.SetStarting(!last)
+	v.pool.SetStarting(false)
 }
 
 // publish lets status and the record see the present tunnels.

@@ -197,8 +197,8 @@ func (m *monitor) send(now time.Time, p probing.Probe) {
 
 func (m *monitor) publishStats(now time.Time) {
 	d := m.detectors
-	m.stats.RTT = m.verdict().RTT
-	m.stats.Jitter = d.RTT.Variation()
+	m.path.rtt.Store(int64(d.RTT.Smoothed()))
+	m.path.jitter.Store(int64(d.RTT.Variation()))
 	m.stats.Legs = d.Legs.Legs()
 	m.stats.Outbound = lossAt(now, &d.Counts.History, !d.Counts.Unanswered(now))
 	m.stats.Inbound = m.path.inbound.at(now)

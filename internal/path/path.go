@@ -120,11 +120,13 @@ type Path struct {
 	// Diagnosis is the path's part in `udptund probe`.
 	Diagnosis *diagnose.Session
 
-	setup         atomic.Pointer[setup]
-	state         atomic.Pointer[State]
-	findings      atomic.Pointer[record.Findings]
-	peerSends     atomic.Uint32
-	stats         atomic.Pointer[Stats]
+	setup     atomic.Pointer[setup]
+	state     atomic.Pointer[State]
+	findings  atomic.Pointer[record.Findings]
+	peerSends atomic.Uint32
+	stats     atomic.Pointer[Stats]
+	// These two change with every answer, so they are kept out of stats, which would have to be allocated each time.
+	rtt, jitter   atomic.Int64
 	droppedByPeer atomic.Pointer[[]peerDrop]
 
 	// epoch tells this Path's counts from those of an earlier one.
@@ -198,7 +200,12 @@ func (p *Path) ForNewPort() *record.Path {
 }
 
 // Stats returns the latest measurements. It takes no lock.
-func (p *Path) Stats() *Stats { return p.stats.Load() }
+func (p *Path) Stats() *Stats {
+	stats := *p.stats.Load()
+	stats.RTT = time.Duration(p.rtt.Load())
+	stats.Jitter = time.Duration(p.jitter.Load())
+	return &stats
+}
 
 // PeerSends returns the kind of checksum on the peer's data.
 func (p *Path) PeerSends() Checksum { return Checksum(p.peerSends.Load()) }

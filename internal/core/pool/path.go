@@ -2,6 +2,7 @@ package pool
 
 import (
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/udptund/udptund/internal/datapath/socket"
@@ -46,16 +47,18 @@ type Wiring struct {
 	Link int
 	// EchoID is as in datapath.Entry.
 	EchoID uint16
+
+	// numbers are those of Ports.
+	numbers []uint16
 }
 
 // Send makes a Wiring the Transport of its path.
 func (w *Wiring) Send(sourcePort uint16, to udpport.Destination, payload []byte) error {
-	for _, port := range w.Ports {
-		if port.Key.Local.Port() == sourcePort {
-			return port.Send(to, payload)
-		}
+	i := slices.Index(w.numbers, sourcePort)
+	if i < 0 {
+		return fmt.Errorf("the path has no source port %d", sourcePort)
 	}
-	return fmt.Errorf("the path has no source port %d", sourcePort)
+	return w.Ports[i].Send(to, payload)
 }
 
 // newPath starts from what a predecessor knew of the path, or else from the findings that its first member brought.

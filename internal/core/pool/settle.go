@@ -115,6 +115,7 @@ func (p *Pool) wire(users, before *pathUsers) *Wiring {
 	}
 	w.Sockets = make(udpport.Group, len(w.Ports))
 	for _, port := range w.Ports {
+		w.numbers = append(w.numbers, port.Key.Local.Port())
 		w.Sockets[port.Key.Local.Port()] = port.Socket.Sockets
 	}
 	return w

@@ -91,6 +91,10 @@ func (x *demux) dropUnknownPeer(parsed bool) {
 // check takes a datagram from a peer, with what parsing it gave. It returns the binding of data that passes.
 func (x *demux) check(p *Path, d *udpport.Datagram, inner []byte, parseErr error) *binding {
 	h := &x.header
+	if h.Control && parseErr == nil {
+		p.Control.ReceiveControl(x.now, *h, d)
+		return nil
+	}
 	tunnels := p.tunnels.Load()
 	t := tunnels.byVNI[h.VNI]
 	if t == nil {
@@ -104,8 +108,6 @@ func (x *demux) check(p *Path, d *udpport.Datagram, inner []byte, parseErr error
 		t.Drops.Count(drop.UnknownOption)
 	case parseErr != nil:
 		p.dropDamaged(t, drop.Malformed, d.Zero)
-	case h.Control:
-		p.Control.ReceiveControl(x.now, *h, d)
 	case h.HasCRC && !integrity.Valid(h.CRC, d.Payload[:encap.BaseLen], inner):
 		p.dropDamaged(t, drop.CRCMismatch, d.Zero)
 	case b == nil || b.path != p: // The tunnel is leaving this path, or has lost its device.
