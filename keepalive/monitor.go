@@ -41,6 +41,8 @@ type Monitor struct {
 	lastKeepalive              time.Time
 	nextKeepalive              time.Time
 	lastPrompt                 time.Time
+	// demanded is when a path that sends only on demand is to send next, if it is.
+	demanded time.Time
 	// attempts counts keepalives since lastAnswer. giveUp is when the path goes down, once enough have been sent.
 	attempts int
 	giveUp   time.Time
@@ -120,7 +122,11 @@ func (m *Monitor) answered(now time.Time, r probing.Reply) {
 // Heard notes a request from the peer. On a path that is down it brings the next
 // keepalive forward, so that both ends come up together.
 func (m *Monitor) Heard(now time.Time) {
-	if !m.up {
+	switch {
+	case m.up:
+	case m.prober.OnDemand:
+		m.demanded = probing.Latest(now, m.lastKeepalive.Add(promptGap))
+	default:
 		m.expediteKeepalive(now)
 	}
 }
@@ -200,6 +206,9 @@ func (m *Monitor) advance(now time.Time) time.Time {
 }
 
 func (m *Monitor) keepaliveDue() time.Time {
+	if !m.up && m.prober.OnDemand {
+		return m.demanded
+	}
 	if m.attempts >= downAttempts && !m.up {
 		return m.nextKeepalive
 	}
@@ -213,6 +222,7 @@ func (m *Monitor) keepaliveDue() time.Time {
 
 func (m *Monitor) sendKeepalive(now time.Time) {
 	m.lastKeepalive = now
+	m.demanded = time.Time{}
 	steady := m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt)
 	m.nextKeepalive = m.nextSlot(now, steady)
 	m.attempts = min(m.attempts+1, downAttempts)

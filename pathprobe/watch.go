@@ -10,6 +10,10 @@ import (
 const (
 	// Every routineGap at most, one probe checks the MTU and one tries a larger size.
 	routineGap = 15 * time.Second
+	// Whoever lengthens the keepalive interval wants an idle path to be cheap. One that sends
+	// no data then waits idleIntervals, up to the ten minutes of RFC 8899 §5.1.1.
+	idleIntervals = 24
+	maxIdleGap    = 10 * time.Minute
 	// A budget may not pay for both, and the peer's counts show an MTU that is too large anyway.
 	// The check is then made only once for every largerPerCheck larger probes.
 	largerPerCheck = 4
@@ -46,6 +50,8 @@ type watch struct {
 	lastLarge      time.Time
 	// routine is when the next is due without any data.
 	routine time.Time
+	// routineWithData takes the place of routine once data is sent.
+	routineWithData time.Time
 	// latest is the last check's first probe. No other is asked for while the budget holds it back.
 	latest *probing.Round
 	// started is unset until the first check of a link's MTU, which may spend a burst.
@@ -72,6 +78,9 @@ func (d *Discoverer) Sent(now time.Time, packets, bytes uint64) {
 	newBytes := probing.Rise(w.bytes, bytes)
 	w.packets = packets
 	w.bytes = bytes
+	if newPackets > 0 {
+		w.routine = probing.Earliest(w.routine, w.routineWithData)
+	}
 	if newPackets > 0 && newBytes/newPackets > largeMean {
 		w.earn(newBytes / checkCost)
 		w.lastLarge = now
@@ -153,7 +162,7 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 			w.started = true
 			purpose = probing.Validation
 		}
-		w.routine = probing.SlotStart(now.Add(p.Rand.Jitter(routineGap)), probing.SlotLength)
+		d.scheduleRoutine(now)
 		d.probeLarger(purpose)
 		givesWay := p.PeerCounts && d.asker.Busy() && d.raise.largerProbes%largerPerCheck != 0
 		if !w.latest.Waiting() && !givesWay {
@@ -183,6 +192,17 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 		}
 	}
 	return next
+}
+
+func (d *Discoverer) scheduleRoutine(now time.Time) {
+	w := &d.watch
+	p := d.prober
+	w.routineWithData = probing.SlotStart(now.Add(p.Rand.Jitter(routineGap)), probing.SlotLength)
+	w.routine = w.routineWithData
+	if p.Interval > time.Second {
+		gap := min(idleIntervals*p.Interval, maxIdleGap)
+		w.routine = probing.SlotStart(now.Add(p.Rand.Jitter(gap)), probing.SlotLength)
+	}
 }
 
 // checkMTU asks whether a flow still carries the MTU.

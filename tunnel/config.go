@@ -45,7 +45,8 @@ func (c Config) clone() Config {
 type Spec struct {
 	// Name is the device's name.
 	Name string
-	// Remote is an IPv6 address, with a zone if link-local, or a host name.
+	// Remote is an IPv6 address, with a zone if link-local, or a host name. A peer behind a port forward
+	// is "[address]:port" or "name:port". Port is then still the one that the peer itself is configured with.
 	Remote string
 	// Local is the outer source. Unset, it is a stable address on the route to Remote.
 	Local netip.Addr

@@ -86,7 +86,9 @@ func (w *world) addNode(name string, addresses ...string) *node {
 
 type edit = func(*tunnel.Spec)
 
-func keyed(s *tunnel.Spec) { s.Keys = []tunnel.Key{tunnel.NewKey("sixteen characters")} }
+const secret = "sixteen characters"
+
+func keyed(s *tunnel.Spec) { s.Keys = []tunnel.Key{tunnel.NewKey(secret)} }
 
 func roams(s *tunnel.Spec) {
 	keyed(s)
@@ -145,6 +147,12 @@ func (n *node) stop() {
 	if n.Endpoint != nil {
 		_ = n.Close()
 	}
+}
+
+// restart starts the daemon again, with nothing inherited.
+func (n *node) restart() {
+	n.stop()
+	n.start(n.cfg.Tunnels...)
 }
 
 func (n *node) tryReload(specs ...tunnel.Spec) error {

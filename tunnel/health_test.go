@@ -32,15 +32,17 @@ func loseData(lost func(*fake.Packet) bool) func(*world) func() {
 }
 
 // repeat calls f twice a second until stop is.
-func repeat(f func()) (stop func()) {
+func repeat(f func()) (stop func()) { return repeatEvery(500*time.Millisecond, func(int) { f() }) }
+
+func repeatEvery(gap time.Duration, f func(turn int)) (stop func()) {
 	done := make(chan struct{})
 	go func() {
-		for {
-			f()
+		for turn := 0; ; turn++ {
+			f(turn)
 			select {
 			case <-done:
 				return
-			case <-time.After(500 * time.Millisecond):
+			case <-time.After(gap):
 			}
 		}
 	}()
@@ -114,6 +116,13 @@ var faults = map[health.Kind]func(*world) (mend func()){
 	health.PathUnusable: func(w *world) func() {
 		w.startUplinks()
 		return w.cut(addressA2)
+	},
+	health.DuplicatePeer: func(w *world) func() {
+		w.a.start(spec("tun0", "", roams))
+		w.b.start(spec("tun0", addressA, keyed))
+		c := w.addNode("c", "2001:db8:c::1")
+		c.start(spec("tun0", addressA, keyed))
+		return c.stop
 	},
 	health.DataLost:    loseData(func(p *fake.Packet) bool { return p.IsData }),
 	health.LegsFailing: loseData(func(p *fake.Packet) bool { return p.Label%4 == 0 }),

@@ -37,7 +37,7 @@ var labelModes = map[FlowLabel]flowlabel.Mode{
 
 func pathSettings(cfg *Config, s *Spec) pool.Settings {
 	settings := pool.Settings{
-		Standard: s.Peer == PeerStandard, Roaming: s.Roaming, Interval: s.KeepaliveInterval,
+		Port: s.Port, Standard: s.Peer == PeerStandard, Roaming: s.Roaming, Interval: s.KeepaliveInterval,
 		SendZero: listed(cfg.SendZeroPorts, s.Port), ReceiveZero: listed(cfg.ReceiveZeroPorts, s.Port), ForceZero: s.ForceZero,
 		LabelMode: labelModes[s.FlowLabel], KernelLabel: s.FlowLabel == LabelKernel,
 		SourcePorts: pool.PortRange(s.SourcePorts), FixedSourcePort: s.FixedSourcePort, DisableReroute: s.DisableReroute,

@@ -213,6 +213,9 @@ func pathStatuses(s *peer.Snapshot) []PathStatus {
 	list := make([]PathStatus, len(s.Paths))
 	for i, on := range s.Paths {
 		list[i] = pathStatus(on)
+		if on.Path != nil && on.Path.Local.Port() != s.Config.Port {
+			list[i].LocalPort = on.Path.Local.Port()
+		}
 		list[i].InUse = on.Path != nil && on.Path == s.InUse
 	}
 	return list

@@ -84,6 +84,8 @@ type PathStatus struct {
 	Local      string `json:"local"`
 	Remote     string `json:"remote"`
 	RemotePort uint16 `json:"remote_port,omitempty"`
+	// LocalPort is set if a port that the kernel picked stands in for the tunnel port, to get past a NAT.
+	LocalPort uint16 `json:"local_port,omitempty"`
 	// Learned says that a roaming peer has proven it.
 	Learned bool `json:"learned,omitempty"`
 	// InUse says that the tunnel sends on it. Data is admitted from all.

@@ -134,7 +134,7 @@ func (v *supervisor) tick(ctx context.Context, now time.Time) {
 	v.retryDue = true
 	v.health.Expire(now)
 	v.pool.Poll(now)
-	v.peers.Tick()
+	v.peers.Tick(now)
 	v.peers.RefreshNames(ctx, now)
 	if now.Before(v.nextQueues) {
 		return

@@ -61,7 +61,7 @@ func (c Config) Validate() error {
 		v.ports[s.Port] = i
 		for _, path := range specPathsOf(s) {
 			v.paths[path] = i
-			v.vnis[specTunnel{path, s.VNI}] = i
+			v.vnis[path.withVNI(s.VNI)] = i
 		}
 		v.onPort[specVNI{s.Port, s.VNI}] = i
 		if s.Roaming {

@@ -9,6 +9,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 // hostNamePattern wants a last label that is not all digits, so that a mistyped
@@ -58,16 +60,16 @@ func outerAddressProblem(addr netip.Addr) string {
 
 // remoteProblem also returns the address, which is unset for a host name.
 func remoteProblem(remote string) (netip.Addr, string) {
+	remote, _ = underlay.SplitRemote(remote)
 	if addr, err := netip.ParseAddr(remote); err == nil {
 		return addr, outerAddressProblem(addr)
 	}
-	_, notAddrPort := netip.ParseAddrPort(remote)
 	_, notPrefix := netip.ParsePrefix(remote)
 	switch {
 	case remote == "":
 		return netip.Addr{}, "is empty; give the peer's IPv6 address or host name"
-	case notAddrPort == nil:
-		return netip.Addr{}, "includes a port; give the address alone, and set port separately"
+	case strings.HasPrefix(remote, "["):
+		return netip.Addr{}, `has no valid port after its address; write it like "[2001:db8::1]:16081", or give the address alone, with no brackets`
 	case notPrefix == nil:
 		return netip.Addr{}, "includes a prefix length; give the address alone"
 	case len(remote) > 254 || !hostNamePattern.MatchString(remote):
@@ -152,7 +154,7 @@ func (v *validator) localProblem(local string) string {
 
 func pairProblem(localItem, remoteItem string) string {
 	local, _ := netip.ParseAddr(localItem)
-	remote, _ := netip.ParseAddr(remoteItem)
+	remote := remoteAddress(remoteItem)
 	switch {
 	case !local.IsValid() && remote.Zone() != "" && remote.Zone() != localItem:
 		return "is another link than remote's; name the same interface in both"
@@ -167,10 +169,17 @@ func pairProblem(localItem, remoteItem string) string {
 	return ""
 }
 
+// remoteAddress returns the address in an item of remote, or the zero Addr if that is a host name.
+func remoteAddress(remote string) netip.Addr {
+	host, _ := underlay.SplitRemote(remote)
+	addr, _ := netip.ParseAddr(host)
+	return addr
+}
+
 // remoteWhere returns the first of the peer's configured addresses that matches, or the zero Addr.
 func (s *Spec) remoteWhere(matches func(netip.Addr) bool) netip.Addr {
 	for _, remote := range s.remotes() {
-		if addr, err := netip.ParseAddr(remote); err == nil && matches(addr) {
+		if addr := remoteAddress(remote); addr.IsValid() && matches(addr) {
 			return addr
 		}
 	}

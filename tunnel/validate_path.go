@@ -1,19 +1,29 @@
 package tunnel
 
 import (
+	"cmp"
 	"net/netip"
 	"strings"
+
+	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 // specPath identifies a path as configured, before any address is resolved.
 type specPath struct {
 	local, remote, vrf string
-	port               uint16
+	port, remotePort   uint16
 }
 
+// specTunnel is what tells one tunnel's data from another's.
 type specTunnel struct {
 	path specPath
 	vni  uint32
+}
+
+// withVNI leaves out the remote port, since data is admitted from any.
+func (p specPath) withVNI(vni uint32) specTunnel {
+	p.remotePort = 0
+	return specTunnel{p, vni}
 }
 
 type specVNI struct {
@@ -21,8 +31,9 @@ type specVNI struct {
 	vni  uint32
 }
 
-// canonicalRemote gives the spellings of one address or host name one form.
+// canonicalRemote gives the spellings of one address or host name one form. It leaves out any port.
 func canonicalRemote(remote string) string {
+	remote, _ = underlay.SplitRemote(remote)
 	if addr, err := netip.ParseAddr(remote); err == nil {
 		return addr.String()
 	}
@@ -40,7 +51,10 @@ func specPathsOf(s Spec) (paths []specPath) {
 	for _, local := range s.locals() {
 		for _, remote := range s.remotes() {
 			if remote != "" && s.Port != 0 {
-				paths = append(paths, specPath{local: canonicalLocal(local), remote: canonicalRemote(remote), vrf: s.VRF, port: s.Port})
+				_, remotePort := underlay.SplitRemote(remote)
+				paths = append(paths, specPath{
+					local: canonicalLocal(local), remote: canonicalRemote(remote), vrf: s.VRF, port: s.Port, remotePort: cmp.Or(remotePort, s.Port),
+				})
 			}
 		}
 	}
@@ -50,7 +64,7 @@ func specPathsOf(s Spec) (paths []specPath) {
 func (v *validator) checkSharedPaths(s Spec) {
 	before := len(v.errs)
 	for _, path := range specPathsOf(s) {
-		if i := v.vnis[specTunnel{path, s.VNI}]; i != v.index {
+		if i := v.vnis[path.withVNI(s.VNI)]; i != v.index {
 			v.reject("vni", "is taken by tunnel %q, which has the same addresses and port; choose another VNI", v.cfg.Tunnels[i].Name)
 		}
 		// The rule of one encapsulation per port already covers encap.

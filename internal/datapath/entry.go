@@ -38,6 +38,8 @@ type Entry struct {
 	CounterSlot uint32
 	// Up says that the peer answers. Nothing is sent without it.
 	Up bool
+	// PeerStandby says that the peer's data takes another path.
+	PeerStandby bool
 	// Looping says that the route to the peer leads round through our own devices.
 	Looping               bool
 	SendZero, ReceiveZero bool

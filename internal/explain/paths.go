@@ -41,3 +41,9 @@ func PathUnusable(about, local, remote, why string) health.Fault {
 	return health.Fault{Kind: health.PathUnusable, About: about, Detail: fmt.Sprintf(
 		"The path from %s to %s cannot be used: %s. The tunnel works on another.", cmp.Or(local, "this host"), remote, why)}
 }
+
+// DuplicatePeer warns that two daemons answer as one roaming peer.
+func DuplicatePeer(first, second string) health.Fault {
+	return health.Fault{Kind: health.DuplicatePeer, Detail: fmt.Sprintf(
+		"Two hosts, at %s and %s, both answer as this tunnel's peer, and only one gets its data. Give each a tunnel with its own vni and key.", first, second)}
+}

@@ -26,6 +26,7 @@ const (
 	DeviceQueueFull
 	PathUnusable
 	LegsFailing
+	DuplicatePeer
 	// Kinds is the number of kinds.
 	Kinds
 )
@@ -48,6 +49,7 @@ var names = [Kinds]string{
 	DeviceQueueFull:   "device_queue_full",
 	PathUnusable:      "path_unusable",
 	LegsFailing:       "legs_failing",
+	DuplicatePeer:     "duplicate_peer",
 }
 
 func (k Kind) String() string { return names[k] }

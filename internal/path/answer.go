@@ -9,7 +9,8 @@ import (
 )
 
 // answer replies at once, from the reader, so that the peer's verdict does not hang on our goroutines.
-func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.Datagram) {
+// A request that is not known to be fresh may be a recording, so nothing is learnt from it.
+func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.Datagram, fresh bool) {
 	if len(d.Payload) < request.LeastLen() {
 		s.drop(drop.Malformed) // the answer could be the larger, which would amplify
 		return
@@ -20,6 +21,7 @@ func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.
 	p := s.path
 	t := s.byVNI[request.VNI]
 	switch {
+	case !fresh:
 	case t == nil:
 		p.Warnings.UnknownVNI(now, request.VNI)
 	case request.Flags.Has(message.TAP) != t.TAP:
@@ -36,17 +38,31 @@ func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.
 	}
 	state := p.State()
 	if request.PathMTU != 0 {
-		answer.PathMTU = uint16(state.MTU)
+		answer.PathMTU = uint16(state.ToldMTU)
 	}
 	if request.Counts.Epoch != 0 {
-		answer.Counts = p.completeCounts(now, request.Counts)
+		answer.Counts = p.completeCounts(request.Counts)
+		if fresh {
+			p.inbound.add(now, request.Counts.Epoch, answer.Counts)
+		}
+	}
+	if others := p.shared.others.Load(); others != nil && request.Other.Epoch != 0 {
+		answer.Other = others.arrivedBy(request.Other.Epoch)
+	}
+	if request.Instance != 0 {
+		answer.Instance = p.Instance
 	}
 	// A request for any port is a search, and this host's firewall is among the things that may refuse it.
 	if s.sendMessage(s.answerEnvelope(request, d), &answer, 0) != nil && !request.Flags.Has(message.AnyPort) {
 		s.drop(drop.SendFailed)
 	}
-	// Anyone can forge a request, so a new MTU or role in one only prompts a keepalive, whose answer is believed.
-	if !state.Up || int(request.PathMTU) != state.PeerMTU.Path || request.Flags&message.Role != state.PeerRole {
+	if request.InReplyTo != 0 {
+		p.inbox.post(event{kind: eventChallenge, message: message.Message{VNI: request.VNI}})
+		return
+	}
+	// Anyone can forge a request, so a new MTU, role or run in one only prompts a keepalive, whose answer is believed.
+	isNews := int(request.PathMTU) != state.PeerMTU.Path || request.Flags&message.Role != state.PeerRole || !fresh
+	if isNews || !state.Up || p.Overdue() {
 		p.inbox.post(event{kind: eventRequest})
 	}
 }
@@ -55,7 +71,7 @@ func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.
 func (s udptundPeer) answerEnvelope(request *message.Message, d *udpport.Datagram) envelope {
 	entropy, fromTunnelPort := s.entropies().Answer(request.Nonce, request.Flags.Has(message.AnyPort))
 	e := s.envelope(s.Label.Confine(entropy))
-	if fromTunnelPort {
+	if fromTunnelPort || request.InReplyTo != 0 {
 		e.sourcePort = s.path.Local.Port()
 	}
 	if d.Label == 0 {

@@ -33,6 +33,12 @@ type Config struct {
 	Looping bool
 	// Roams says that the peer may move, and Closing that the tunnels are about to give the path up.
 	Roams, Closing bool
+	// Trial says that the path only tries a source for another. While it is down, it sends only when that one lets it.
+	Trial bool
+	// TunnelPort is the configured one. The path's own differs if it is a fresh one, which stands in for that.
+	TunnelPort uint16
+	// NarrowestMTU, if set, is that of the narrowest of the tunnels' other paths.
+	NarrowestMTU int
 
 	Format   encap.Format
 	Label    flowlabel.Policy

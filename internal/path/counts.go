@@ -1,8 +1,6 @@
 package path
 
 import (
-	"time"
-
 	"github.com/udptund/udptund/internal/path/loss"
 )
 
@@ -13,13 +11,12 @@ func (p *Path) sentCounts() loss.Reading {
 }
 
 // completeCounts adds what has arrived to the counts in a request, for its answer.
-func (p *Path) completeCounts(now time.Time, r loss.Reading) loss.Reading {
+func (p *Path) completeCounts(r loss.Reading) loss.Reading {
 	total := p.meter.read()
 	r.Arrived = total.rxPackets
 	r.ArrivedBytes = total.rxBytes
 	r.Unsplit = total.rxUnsplit
 	r.Dropped = total.rxDropped + p.Overrun()
-	p.inbound.add(now, r)
 	r.Epoch = p.epoch
 	return r
 }

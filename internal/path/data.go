@@ -28,7 +28,9 @@ type inboundLoss struct {
 	uncountedSince time.Time
 }
 
-func (l *inboundLoss) add(now time.Time, r loss.Reading) {
+// add takes the counts of an answer, with the epoch of its request.
+func (l *inboundLoss) add(now time.Time, epoch uint64, r loss.Reading) {
+	r.Epoch = epoch
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.counter.Add(now, r)
@@ -53,4 +55,6 @@ func (l *inboundLoss) at(now time.Time) Loss {
 type PeerMTU struct {
 	Path   int
 	CRCAll bool
+	// Narrowest says that Path allows for all of the peer's paths, so that what it has said on a dead one need not be remembered.
+	Narrowest bool
 }

@@ -13,9 +13,9 @@ type event struct {
 	message message.Message
 	// size is that of a survey message, as UDP payload.
 	size int
-	// behind marks an answer whose sequence number is older than the replay window.
-	behind bool
-	icmp   ICMPError
+	// unproven marks an answer whose sequence number is outside the replay window.
+	unproven bool
+	icmp     ICMPError
 }
 
 type eventKind uint8
@@ -25,7 +25,9 @@ const (
 	eventRequest
 	eventDiagnosis // a SurveyRequest or SurveyAnswer
 	eventICMP
-	eventPrompt // another path wants a sign of life
+	eventChallenge // one has been answered
+	eventTurn      // a path that is down may send a keepalive
+	eventPrompt    // another path wants a sign of life
 )
 
 // inboxLimit is well above the answers that can be outstanding.

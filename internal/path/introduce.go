@@ -21,6 +21,29 @@ func (m *monitor) followTunnels(now time.Time) {
 		}
 	}
 	m.introducer.Follow(now, vnis)
+	m.detectors.Failure.Introduces = len(vnis) > 0
+	m.detectors.OnDemand = m.setup.Trial
+}
+
+// noteChallenge takes word that the peer is about to have a path to us.
+func (m *monitor) noteChallenge(now time.Time, vni uint32) {
+	m.challenged = m.setup.byVNI[vni]
+	m.path.shared.challenged.Store(&now)
+	m.detectors.Heard(now)
+}
+
+// followChallenge takes a request after a challenge as the first of that path. A keepalive will now be answered, so it need not wait.
+func (m *monitor) followChallenge() {
+	if m.challenged != nil {
+		m.introducer.Confirm(m.challenged.VNI)
+		m.challenged = nil
+	}
+}
+
+// ChallengedSince reports whether a peer that lets us roam has challenged the path after a time.
+func (p *Path) ChallengedSince(t time.Time) bool {
+	at := p.shared.challenged.Load()
+	return at != nil && at.After(t)
 }
 
 func (m *monitor) notePeerLacks(now time.Time, vni uint32) {
@@ -46,6 +69,9 @@ func (m *monitor) address(now time.Time, p probing.Probe) probing.Probe {
 
 // nextIntroduction returns the tunnel that an unanswered keepalive introduces, if it introduces one.
 func (m *monitor) nextIntroduction() (vni uint32, ok bool) {
+	if m.challenged != nil {
+		return m.challenged.VNI, true // Only that one is sure to be answered.
+	}
 	m.unansweredKeepalives++
 	s := m.setup
 	turn := m.unansweredKeepalives

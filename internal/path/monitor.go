@@ -1,6 +1,7 @@
 package path
 
 import (
+	"cmp"
 	"errors"
 	"syscall"
 	"time"
@@ -19,10 +20,13 @@ import (
 // monitor is a path's goroutine, and all that only it touches. It gives the
 // detectors a clock and a wire, and publishes what they conclude.
 type monitor struct {
-	path      *Path
-	setup     *setup
-	detectors *detect.Set
-	peerMTU   PeerMTU
+	path         *Path
+	setup        *setup
+	detectors    *detect.Set
+	peerMTU      PeerMTU
+	peerInstance uint64
+	// narrowestMTU is the Config's, as of followMTU.
+	narrowestMTU int
 	// stats are the latest, which conclude publishes.
 	stats    Stats
 	reading  reading
@@ -33,7 +37,10 @@ type monitor struct {
 	exclusions uint64
 	// The tunnels take turns at being asked about, and at being introduced.
 	requests, unansweredKeepalives int
-	introducer                     *roaming.Introducer
+	// challenged is the tunnel whose challenge has just been answered, or nil. lends is set if the next keepalive is a trial's turn.
+	challenged *Tunnel
+	lends      bool
+	introducer *roaming.Introducer
 	// role is what the peer was last told, and peerRole what it says. claimed is as in State.
 	role, peerRole message.Flags
 	claimed        time.Time
@@ -45,7 +52,7 @@ func newMonitor(now time.Time, p *Path) *monitor {
 	m := &monitor{path: p, setup: s, slot: validationSlot{slots: p.Slots}}
 	if r := p.Inherited; r != nil {
 		o.Inherited = &r.Findings
-		m.peerMTU = PeerMTU{r.PeerMTU, r.PeerCRCAll}
+		m.peerMTU = PeerMTU{Path: r.PeerMTU, CRCAll: r.PeerCRCAll, Narrowest: r.PeerMTUIsNarrowest}
 		m.peerRole = message.Flags(r.PeerRole) & message.Role
 		m.stats.icmpAccepted = r.ICMPAccepted
 		for cause, count := range r.ICMPRejected {
@@ -58,6 +65,9 @@ func newMonitor(now time.Time, p *Path) *monitor {
 	m.detectors.Attach(probing.Detector{Answered: m.noteAnswered})
 	m.introducer = roaming.NewIntroducer(m.detectors.Prober, m.notePeerLacks)
 	m.followTunnels(now)
+	if s.Trial && p.Local.Port() == s.TunnelPort {
+		m.detectors.Keepalive.Heard(now) // A new address need not wait for its turn. Fresh ports come too often for that.
+	}
 	return m
 }
 
@@ -99,6 +109,7 @@ func (m *monitor) step(now time.Time) time.Time {
 		m.followTunnels(now)
 	}
 	m.followOthers(now)
+	m.followMTU(now)
 	next := probing.Earliest(m.readMeter(now), m.watchArrivals(now))
 	m.refreshCount(now)
 	m.events = m.path.inbox.take(m.events)
@@ -115,7 +126,22 @@ func (m *monitor) step(now time.Time) time.Time {
 		m.slot.follow(now, false, 0)
 	}
 	m.publish(now)
+	if m.setup.Trial && d.Down {
+		next = now.Add(time.Hour) // It carries no data to read the meter for.
+	}
 	return probing.Earliest(probing.Earliest(next, d.Next()), m.slot.ends)
+}
+
+func (m *monitor) toldMTU() int {
+	return min(m.detectors.MTU, cmp.Or(m.setup.NarrowestMTU, m.detectors.MTU))
+}
+
+// followMTU tells the peer soon if another path has changed what it must know.
+func (m *monitor) followMTU(now time.Time) {
+	if m.setup.NarrowestMTU != m.narrowestMTU {
+		m.narrowestMTU = m.setup.NarrowestMTU
+		m.detectors.Keepalive.Prompt(now)
+	}
 }
 
 func (m *monitor) verdict() keepalive.Verdict {
@@ -133,6 +159,11 @@ func (m *monitor) handle(now time.Time, ev *event) {
 	case eventRequest:
 		m.detectors.Heard(now)
 		m.detectors.Keepalive.Prompt(now)
+		m.followChallenge()
+	case eventChallenge:
+		m.noteChallenge(now, ev.message.VNI)
+	case eventTurn:
+		m.detectors.Keepalive.Heard(now)
 	case eventDiagnosis:
 		if cause, ok := m.path.Diagnosis.Receive(now, &ev.message, ev.size); !ok {
 			m.setup.drop(cause)
@@ -148,19 +179,24 @@ func (m *monitor) answered(now time.Time, ev *event) {
 	a := &ev.message
 	answer := probing.Answer{
 		Nonce: a.Nonce, AcceptsZero: a.Flags.Has(message.AcceptsZero), Damaged: a.Seen.Damaged, Intact: a.Seen.Intact,
-		Counts: m.path.withoutPeerDrops(a.Counts),
+		Counts: m.path.withoutPeerDrops(a.Counts), Other: a.Other,
 	}
 	switch asked := m.detectors.Answered(now, answer) || m.path.Diagnosis.Answered(a); {
-	case !asked && ev.behind:
+	case !asked && ev.unproven:
 		m.setup.drop(drop.Replayed)
 	case !asked:
 		m.setup.drop(drop.UnexpectedControl)
 	default:
-		if ev.behind {
-			m.path.control.rewind(a.Sequence)
+		if ev.unproven {
+			m.path.control.prove(a.Sequence)
 		}
 		m.detectors.PeerCounts = a.Flags.Has(message.Counting)
-		m.peerMTU = PeerMTU{int(a.PathMTU), a.Flags.Has(message.CRCAll)}
+		m.peerMTU = PeerMTU{Path: int(a.PathMTU), CRCAll: a.Flags.Has(message.CRCAll), Narrowest: a.Flags.Has(message.NarrowestMTU)}
+		m.peerInstance = cmp.Or(a.Instance, m.peerInstance)
+		m.challenged = nil
+		if a.Counts.Epoch != 0 {
+			m.path.shared.peerEpoch.Store(a.Counts.Epoch)
+		}
 		m.notePeerRole(now, a.Flags)
 		m.introducer.Answered(now, a.VNI)
 		m.setup.peerKind.answered(now, a)
@@ -184,6 +220,9 @@ func (m *monitor) icmpError(now time.Time, e ICMPError) {
 func (m *monitor) send(now time.Time, p probing.Probe) {
 	if p.FullSize {
 		p.Size = m.detectors.MTU
+	}
+	if lent := m.lend(p); lent {
+		return
 	}
 	if m.path.Peer == PeerUdptund {
 		p = m.address(now, p)
@@ -212,7 +251,8 @@ func (m *monitor) conclude(now time.Time) State {
 	d := m.detectors
 	v := m.verdict()
 	state := State{
-		Up: v.Up, Zero: v.SendZero, Reason: v.Reason, Cause: v.Cause, MTU: d.MTU, PeerMTU: m.peerMTU,
+		Up: v.Up, Zero: v.SendZero, Reason: v.Reason, Cause: v.Cause, Silent: d.Failure.Silent(),
+		MTU: d.MTU, ToldMTU: m.toldMTU(), PeerMTU: m.peerMTU, PeerInstance: m.peerInstance,
 		Entropies: d.Steering.Entropies, LegFailure: m.stats.Legs.Failure, Counted: v.Up && d.PeerCounts,
 		Fault: d.Fault(now), PeerRole: m.peerRole,
 	}
@@ -243,6 +283,9 @@ func (m *monitor) publish(now time.Time) {
 		was := m.path.State()
 		m.store(state)
 		m.path.Changed()
+		if m.setup.Trial && state.Up && !was.Up {
+			m.giveOthersATurn()
+		}
 		m.logState(now, was, m.path.State())
 	}
 }
@@ -251,6 +294,7 @@ func (m *monitor) store(state State) {
 	findings := m.detectors.Findings()
 	findings.PeerMTU = m.peerMTU.Path
 	findings.PeerCRCAll = m.peerMTU.CRCAll
+	findings.PeerMTUIsNarrowest = m.peerMTU.Narrowest
 	findings.PeerRole = uint16(m.peerRole)
 	m.path.findings.Store(findings)
 	m.path.state.Store(&state)

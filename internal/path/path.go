@@ -41,6 +41,8 @@ type Options struct {
 	Warnings *health.Set
 	// Log may be nil.
 	Log hclog.Logger
+	// Instance is the daemon's, as in message.Message.
+	Instance uint64
 	// DaemonTunnels counts the tunnels of all paths.
 	DaemonTunnels func() int
 	// CRCCounts returns the running counts of zero-checksum data on the path.
@@ -66,9 +68,14 @@ type State struct {
 	Up, Zero bool
 	Reason   keepalive.Reason
 	// Cause is the evidence for Reason.
-	Cause   string
-	MTU     int
-	PeerMTU PeerMTU
+	Cause string
+	// Silent says that the path is still up, but that its answers have stopped.
+	Silent bool
+	// ToldMTU is what the peer is told: MTU, or Config.NarrowestMTU if that is less.
+	MTU, ToldMTU int
+	PeerMTU      PeerMTU
+	// PeerInstance tells one roaming peer from another that has a copy of its configuration. It is 0 unless the path has others.
+	PeerInstance uint64
 	// Entropies may lag behind a change of Config.SourcePorts; see its For method.
 	Entropies *probing.Entropies
 	// LegFailure is how legs fail, if any do. Stats.Legs has the figures.
@@ -152,7 +159,7 @@ func New(o Options, cfg Config) *Path {
 	}
 	p := &Path{Options: o, epoch: rand.Uint64() | 1, stop: make(chan struct{}), inbox: inbox{ready: make(chan struct{}, 1)}}
 	p.Diagnosis = diagnose.New(diagnosisTransport{p}, p.stop)
-	// Counting from the clock keeps a restarted daemon ahead of its peer's replay window.
+	// A peer of 0.3.0 or earlier admits a restarted daemon at once only if its numbers have risen.
 	p.control.sequence.Store(uint64(now.UnixNano()))
 	p.Configure(cfg)
 	m := newMonitor(now, p)
@@ -193,6 +200,7 @@ func (p *Path) ForNewPort() *record.Path {
 		return nil
 	}
 	next := record.Findings{Up: true, Reason: f.Reason, Cause: f.Cause, MTU: f.MTU, PeerCounts: f.PeerCounts, PeerMTU: f.PeerMTU, PeerCRCAll: f.PeerCRCAll}
+	next.PeerMTUIsNarrowest = f.PeerMTUIsNarrowest
 	if f.Reason == string(keepalive.Validated) {
 		next.Reason = string(keepalive.Validating)
 	}
@@ -206,6 +214,9 @@ func (p *Path) Stats() *Stats {
 	stats.Jitter = time.Duration(p.jitter.Load())
 	return &stats
 }
+
+// NextSequence takes the number for a message that is sent under the path's keys.
+func (p *Path) NextSequence() uint64 { return p.control.sequence.Add(1) }
 
 // PeerSends returns the kind of checksum on the peer's data.
 func (p *Path) PeerSends() Checksum { return Checksum(p.peerSends.Load()) }

@@ -3,46 +3,14 @@ package path
 import (
 	"bytes"
 	"errors"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
-	"github.com/udptund/udptund/internal/datapath/limit"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/keepalive"
 )
-
-// requestRate bounds one path's answers (RFC 6936 §7). A validation sweep and a diagnosis fit in it together.
-var requestRate = limit.Rate{PerSecond: 1000, Burst: 600}
-
-// controlChannel is what control messages remember from one Config to the next.
-type controlChannel struct {
-	sequence atomic.Uint64
-	// damaged counts the zero-checksum messages that failed a check.
-	damaged  atomic.Uint64
-	requests limit.Bucket
-	replays  struct {
-		sync.Mutex
-		message.Window
-	}
-}
-
-func (c *controlChannel) admit(sequence uint64) (fresh, behind bool) {
-	c.replays.Lock()
-	defer c.replays.Unlock()
-	return c.replays.Admit(sequence), c.replays.Behind(sequence)
-}
-
-func (c *controlChannel) rewind(sequence uint64) {
-	c.replays.Lock()
-	defer c.replays.Unlock()
-	if c.replays.Behind(sequence) {
-		c.replays.Rewind(sequence)
-	}
-}
 
 // udptundPeer probes with control messages, and answers the peer's.
 type udptundPeer struct{ *setup }
@@ -65,10 +33,17 @@ func (s udptundPeer) send(_ time.Time, q probe) error {
 	if q.Introduce {
 		e.sourcePort = s.path.Local.Port()
 		addresses = message.Addresses{From: s.path.Local.Addr(), To: s.path.Remote.Addr()}
+		s.path.control.noteIntroduction(q.Nonce)
 	}
 	request := message.Message{
 		Kind: message.Request, Flags: message.TAP.If(t.TAP) | message.AnyPort.If(q.AnyPort), VNI: t.VNI, Nonce: q.Nonce,
-		PathMTU: uint16(s.path.State().MTU), Addresses: addresses,
+		PathMTU: uint16(s.path.State().ToldMTU), Addresses: addresses,
+	}
+	if others := s.path.shared.others.Load(); others != nil && q.Size == 0 {
+		request.Other.Epoch = others.overdueEpoch()
+		if s.Roams {
+			request.Instance = s.path.Instance
+		}
 	}
 	if q.Counted {
 		request.Counts = s.path.sentCounts()
@@ -79,8 +54,8 @@ func (s udptundPeer) send(_ time.Time, q probe) error {
 // sendMessage completes m with our state and sends it, padded to size bytes of UDP payload.
 func (s *setup) sendMessage(e envelope, m *message.Message, size int) error {
 	m.Flags |= message.AcceptsZero.If(s.ReceiveZero) | message.SendingZero.If(s.path.State().Zero) |
-		message.Counting | message.CRCAll.If(s.CRCAll) | s.role()
-	m.Sequence = s.path.control.sequence.Add(1)
+		message.Counting | message.CRCAll.If(s.CRCAll) | message.NarrowestMTU | message.Trial.If(s.Trial) | s.role()
+	m.Sequence = s.path.NextSequence()
 	err := s.transmit(e, func(b []byte) []byte {
 		b = m.Append(b, size, s.Keys)
 		size = len(b)
@@ -104,22 +79,24 @@ func (s udptundPeer) receiveControl(now time.Time, h encap.Header, d *udpport.Da
 	}
 	s.path.traceMessage("received", &m, outer{d.Source.Port(), d.Label, d.Zero, len(d.Payload)}, nil)
 	control := &s.path.control
-	fresh := true
-	behind := false
+	freshness := message.Fresh
 	if s.Keys != nil {
-		fresh, behind = control.admit(m.Sequence)
+		freshness = control.judge(&m)
 	}
 	switch {
-	case m.Kind == message.Answer && (fresh || behind):
-		// Only its nonce can tell whether an answer from behind the window is new.
+	case freshness == message.Repeated:
+		s.drop(drop.Replayed)
+	case m.Kind == message.Answer: // Its nonce will tell whether it is new.
 		m.Body = nil
-		s.post(event{kind: eventAnswer, message: m, behind: behind})
-	case !fresh:
+		s.post(event{kind: eventAnswer, message: m, unproven: freshness != message.Fresh})
+	case freshness == message.Unproven && m.Kind == message.Request && control.unproven.Allow(now, unprovenRate):
+		s.answer(now, &m, d, false)
+	case freshness != message.Fresh:
 		s.drop(drop.Replayed)
 	case !control.requests.Allow(now, requestRate):
 		s.drop(drop.RateLimited)
 	case m.Kind == message.Request:
-		s.answer(now, &m, d)
+		s.answer(now, &m, d, true)
 	default:
 		m.Body = bytes.Clone(m.Body)
 		s.post(event{kind: eventDiagnosis, message: m, size: len(d.Payload)})

@@ -1,11 +1,9 @@
 package peer
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
-	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/failover"
 	"github.com/udptund/udptund/keepalive"
 )
@@ -46,8 +44,8 @@ func (c Condition) Datapath() string {
 }
 
 // assess brings the device into line with the path in use, and only then publishes the
-// condition, so that status never runs ahead of the device.
-func (p *Peer) assess(now time.Time, readDrops func() QueueDropReading) {
+// condition, so that status never runs ahead of the device. It returns when to come again unasked, or the zero time.
+func (p *Peer) assess(now time.Time, readDrops func() QueueDropReading) (next time.Time) {
 	if p.forwarding.undecided() {
 		p.forwarding.steer()
 	}
@@ -64,9 +62,15 @@ func (p *Peer) assess(now time.Time, readDrops func() QueueDropReading) {
 	p.enter(now, condition, cause)
 	p.forwarding.socket.Warnings.Hold(now, p.faults(now)...)
 	p.publish()
-	if revised := p.revisePairs(now); revised {
+	revised := p.revisePairs(now)
+	searchIsDue, next := p.searchIsDue(now)
+	if revised || searchIsDue || p.narrowestHasChanged() {
 		p.askToApply()
 	}
+	if p.needsPolling() {
+		return now
+	}
+	return next
 }
 
 // needsPolling reports whether something may change, or need another try, with no event to say so.
@@ -74,10 +78,22 @@ func (p *Peer) needsPolling() bool {
 	if p.forwarding.undecided() || p.device.fault() != nil || p.hasDataFaults() {
 		return true
 	}
-	return len(p.pairs) > 1 && slices.ContainsFunc(p.pairs, func(pr *pair) bool {
-		awaitsPeer := pr.remote == "" && !pr.isLearned()
-		return !awaitsPeer && p.faultOf(pr) != failover.None
-	})
+	return len(p.pairs) > 1 && (!p.twoPeersSince.IsZero() || slices.ContainsFunc(p.pairs, p.changesWithTime))
+}
+
+func (p *Peer) changesWithTime(pr *pair) bool {
+	switch {
+	case pr.trialOf != nil:
+		return pr.isUp() || pr.trialOf.works()
+	case pr.isLearned():
+		return !pr.isUp()
+	}
+	return !pr.removed.IsZero() || pr.remote != "" && p.condition.State == Up && p.faultOf(pr) != failover.None
+}
+
+// hasSeveralPairs leaves out the trials that have not been answered.
+func (p *Peer) hasSeveralPairs() bool {
+	return slices.ContainsFunc(p.pairs[1:], (*pair).isListed)
 }
 
 // followPairs notes which of the pairs are up, and how large a packet each takes.
@@ -87,18 +103,23 @@ func (p *Peer) followPairs(now time.Time) {
 		pr.state = nil
 		if on != nil {
 			pr.state = on.State()
-			pr.mtu = p.wantedMTU(pr, pr.state)
 		}
 		up := pr.isUp()
+		pr.answeredHere = pr.answeredHere || up
+		pr.followMTU()
+		pr.followSearch(now)
 		if up == pr.downSince.IsZero() {
 			continue
 		}
-		pr.downSince = time.Time{}
-		if !up {
+		if up {
+			pr.upSince = now
+			pr.downSince = time.Time{}
+		} else {
+			pr.upSince = time.Time{}
 			pr.downSince = now
 			p.askToApply() // The source address may have to follow a route that moved.
 		}
-		if len(p.pairs) > 1 && pr.isConfigured() && on != nil {
+		if p.hasSeveralPairs() && pr.isConfigured() && on != nil {
 			p.log.Info("one of the tunnel's paths has changed", "path", on.Label, "up", up)
 		}
 	}
@@ -120,21 +141,6 @@ func (p *Peer) followPathInUse() {
 	}
 }
 
-// wantedMTU is the smaller of what our path and the peer's allow, because OSPF, for one, needs the two ends to agree.
-func (p *Peer) wantedMTU(pr *pair, state *path.State) int {
-	if p.device.bridged {
-		// A bridge silently drops what a port's MTU refuses. The tunnel can say why, or fragment.
-		return p.cfg.DeviceMTU(pr.linkMTU())
-	}
-	mtu := p.cfg.DeviceMTU(state.MTU)
-	if state.PeerMTU.Path != 0 {
-		theirs := *p.cfg
-		theirs.CRCAll = state.PeerMTU.CRCAll
-		mtu = min(mtu, theirs.DeviceMTU(state.PeerMTU.Path))
-	}
-	return mtu
-}
-
 // conclude returns the tunnel's condition, and the evidence for its state and reason.
 func (p *Peer) conclude() (Condition, string) {
 	condition := Condition{State: Waiting, Reason: keepalive.PathDown, MTU: p.cfg.DeviceMTU(ethernetMTU)}
@@ -144,12 +150,8 @@ func (p *Peer) conclude() (Condition, string) {
 	used := p.inUse.pair
 	state := p.inUseState
 	condition.PathMTU = state.MTU
-	// The narrowest path decides, so that nothing above sees a switch.
-	condition.MTU = p.wantedMTU(used, state)
-	for _, pr := range p.pairs {
-		condition.MTU = min(condition.MTU, cmp.Or(pr.mtu, condition.MTU))
-	}
-	if p.cfg.Path.Roaming || len(p.pairs) > 1 {
+	condition.MTU = p.deviceMTU()
+	if p.cfg.Path.Roaming || p.hasSeveralPairs() {
 		condition.Path = p.inUse.path.Label
 	}
 	if used.waits(state) {

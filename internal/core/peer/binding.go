@@ -29,7 +29,7 @@ type bindingKey struct {
 	path   *pool.Path
 	wiring *pool.Wiring
 	// These are the pair's.
-	blocked, closing, looping bool
+	blocked, closing, looping, trial bool
 }
 
 // unbindLostPaths takes the tunnel off the paths that the pool has replaced, or given to another tunnel.
@@ -50,7 +50,7 @@ func (p *Peer) bind() {
 		}
 		key := bindingKey{
 			cfg: p.cfg, pair: pr, member: pr.member,
-			blocked: pr.placement.blocked, closing: !pr.closeAt.IsZero(), looping: pr.placement.looping,
+			blocked: pr.placement.blocked, closing: !pr.removed.IsZero(), looping: pr.placement.looping, trial: pr.trialOf != nil,
 		}
 		key.path, key.wiring = pr.member.Path()
 		if i := slices.IndexFunc(old, func(b *binding) bool { return b.bindingKey == key }); i >= 0 {
@@ -102,6 +102,7 @@ func (b *binding) entry() *datapath.Entry {
 		e.CounterSlot = b.member.counters.Slot()
 	}
 	e.Up = state.Up
+	e.PeerStandby = state.PeerRole.Has(message.Standby)
 	e.SendZero = e.SendZero && state.Zero
 	e.PathMTU = state.MTU
 	e.SendBySocket = state.Data.Steps.Has(stepdown.Socket | stepdown.Unsegmented)

@@ -26,7 +26,7 @@ func (p *Peer) faults(now time.Time) (faults []health.Fault) {
 	if p.isLooping() {
 		faults = append(faults, health.Fault{Kind: health.Loop, Detail: health.LoopDetail})
 	}
-	return slices.Concat(faults, p.dataFaults(), p.unusablePaths(now))
+	return slices.Concat(faults, p.dataFaults(), p.unusablePaths(now), p.duplicatePeer(now))
 }
 
 func (p *Peer) isLooping() bool {
@@ -52,7 +52,7 @@ func (p *Peer) unusablePaths(now time.Time) (faults []health.Fault) {
 	}
 	for _, pr := range p.pairs {
 		fault := p.faultOf(pr)
-		if !pr.isConfigured() || pr == p.inUse.pair || fault == failover.None || fault == failover.Closing {
+		if !p.isBackup(pr) || fault == failover.None || fault == failover.Closing {
 			continue
 		}
 		if fault == failover.Down && pr.path() != nil && now.Sub(probing.Latest(pr.made, p.history.upSince)) < pathGrace {
@@ -63,6 +63,33 @@ func (p *Peer) unusablePaths(now time.Time) (faults []health.Fault) {
 		faults = append(faults, explain.PathUnusable(about, s.Local, s.Remote, s.Detail))
 	}
 	return faults
+}
+
+// isBackup reports whether a pair is one of the Config's, and is not sent on, by its own source or by another.
+func (p *Peer) isBackup(pr *pair) bool {
+	used := p.inUse.pair
+	return pr.isConfigured() && pr.removed.IsZero() && pr != used && pr != used.trialOf && used.removed.IsZero()
+}
+
+// duplicatePeer warns of two daemons that both answer as the roaming peer. After a restart
+// of one, a path that it no longer uses bears its earlier instance until that path is down.
+func (p *Peer) duplicatePeer(now time.Time) []health.Fault {
+	var first *pair
+	for _, pr := range p.pairs {
+		switch {
+		case !pr.isUp() || pr.state.PeerInstance == 0:
+		case first == nil:
+			first = pr
+		case pr.state.PeerInstance != first.state.PeerInstance:
+			p.twoPeersSince = cmp.Or(p.twoPeersSince, now)
+			if now.Sub(p.twoPeersSince) < 4*p.cfg.Path.Interval+pathGrace {
+				return nil
+			}
+			return []health.Fault{explain.DuplicatePeer(first.path().Remote.String(), pr.path().Remote.String())}
+		}
+	}
+	p.twoPeersSince = time.Time{}
+	return nil
 }
 
 func (p *Peer) faultOf(pr *pair) failover.Fault {

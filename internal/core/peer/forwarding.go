@@ -90,13 +90,16 @@ func (f *forwarding) steer() {
 
 func (f *forwarding) steerLocked() {
 	active := f.choose(time.Now())
-	entries := make([]*datapath.Entry, len(f.bindings))
-	for i, b := range f.bindings {
-		entries[i] = b.entry()
-		b.member.socket.Set(entries[i], b.attachment)
-		if b == active {
-			entries[0], entries[i] = entries[i], entries[0]
+	entries := make([]*datapath.Entry, 0, len(f.bindings))
+	for _, b := range f.bindings {
+		entry := b.entry()
+		b.member.socket.Set(entry, b.attachment)
+		switch {
+		case b == active:
+			entries = slices.Insert(entries, 0, entry)
 			b.member.socket.Send()
+		case entry.Up || !b.trial: // The kernel path would look up the route of every trial.
+			entries = append(entries, entry)
 		}
 	}
 	if f.kernel.handle != nil {
@@ -116,7 +119,14 @@ func (f *forwarding) steerLocked() {
 
 // undecided reports whether time alone may change the choice: a hold-down may run out, or an overdue answer come.
 func (f *forwarding) undecided() bool {
-	return len(f.bindings) > 1 && (f.active.Load() != f.bindings[0] || !f.bindings[0].path.State().Up)
+	active := f.active.Load()
+	if !slices.ContainsFunc(f.bindings, func(b *binding) bool { return b != active && b.path.State().Up }) {
+		return false
+	}
+	if f.roams {
+		return !active.path.State().Up || active.path.State().Claimed.IsZero()
+	}
+	return active != f.bindings[0] || !active.path.State().Up
 }
 
 func (f *forwarding) choose(now time.Time) *binding {
@@ -136,7 +146,7 @@ func (f *forwarding) choose(now time.Time) *binding {
 	current := f.indexInUse(old)
 	var next int
 	if f.roams {
-		next = failover.Follow(candidates, current)
+		next = failover.Follow(now, candidates, current)
 	} else {
 		next = failover.Choose(now, candidates, current)
 	}

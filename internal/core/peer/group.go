@@ -37,15 +37,17 @@ type Group struct {
 	// mu guards the two queues, which any goroutine adds to.
 	mu                sync.Mutex
 	toApply, toAssess queue
-	// retrying has those that wait for something whose arrival is not announced, and polled those whose condition changes with time.
-	retrying, polled map[*Peer]bool
+	// retrying has those that wait for something whose arrival is not announced.
+	retrying map[*Peer]bool
+	// polled has those whose condition changes with time, and when to look at each again.
+	polled map[*Peer]time.Time
 	// unserved have been applied, and wait for Serve.
 	unserved []*Peer
 }
 
 // NewGroup returns a Group with no Peers.
 func NewGroup(o Options) *Group {
-	return &Group{Options: o, devices: newDeviceTable(), names: names{}, retrying: map[*Peer]bool{}, polled: map[*Peer]bool{}}
+	return &Group{Options: o, devices: newDeviceTable(), names: names{}, retrying: map[*Peer]bool{}, polled: map[*Peer]time.Time{}}
 }
 
 // queue has each Peer once, in the order of asking.
@@ -86,7 +88,13 @@ func (g *Group) Review(peers []*Peer) { g.ask(&g.toApply, peers...) }
 func (g *Group) Retrying() []*Peer { return slices.Collect(maps.Keys(g.retrying)) }
 
 // Tick follows the passing of time. Call it about once a second.
-func (g *Group) Tick() { g.ask(&g.toAssess, slices.Collect(maps.Keys(g.polled))...) }
+func (g *Group) Tick(now time.Time) {
+	for p, due := range g.polled {
+		if !now.Before(due) {
+			p.askToAssess()
+		}
+	}
+}
 
 // pass is one Apply's look at the host. Its Peers share the answers.
 type pass struct {
@@ -129,7 +137,7 @@ func (g *Group) place(peers []*Peer) {
 	for _, p := range peers {
 		p.revisePairs(now)
 		p.listen(host)
-		p.placePairs(host)
+		p.placePairs(host, now)
 		p.maintainDevice(host)
 	}
 	for _, p := range peers {
@@ -142,14 +150,17 @@ func (g *Group) Serve() {
 	g.Pool.Serve()
 	for _, p := range g.unserved {
 		p.readDevice()
-		setMember(g.retrying, p, p.needsRetry())
+		delete(g.retrying, p)
+		if p.needsRetry() {
+			g.retrying[p] = true
+		}
 	}
 	g.ask(&g.toAssess, g.unserved...)
 	g.unserved = nil
 }
 
 func (p *Peer) needsRetry() bool {
-	unbound := slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.placement.bindError != nil })
+	unbound := slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.trialOf == nil && pr.placement.bindError != nil })
 	return unbound || p.listening.incomplete || p.device.needsRetry()
 }
 
@@ -169,16 +180,10 @@ func (g *Group) Assess() {
 			left = append(left, p)
 			continue
 		}
-		p.assess(now, readDrops)
-		setMember(g.polled, p, p.needsPolling())
+		delete(g.polled, p)
+		if next := p.assess(now, readDrops); !next.IsZero() {
+			g.polled[p] = next
+		}
 	}
 	g.ask(&g.toAssess, left...)
-}
-
-func setMember(set map[*Peer]bool, p *Peer, isMember bool) {
-	if isMember {
-		set[p] = true
-	} else {
-		delete(set, p)
-	}
 }

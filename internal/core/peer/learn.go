@@ -27,38 +27,51 @@ func (p *Peer) learn(now time.Time) {
 		if at < 0 || slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.learned == o }) {
 			continue
 		}
-		next := newPair(pairKey{local: p.listening.ports[at].local, vrf: p.cfg.VRF, learned: o})
-		// Data is admitted from any port, so one address can have only one path. The new one starts up, so that the carrier stays on.
-		sameAddress := func(pr *pair) bool { return pr.learned.Local == o.Local && pr.learned.Remote.Addr() == o.Remote.Addr() }
-		if i := slices.IndexFunc(p.pairs, sameAddress); i >= 0 {
-			if old := p.pairs[i].path(); old != nil {
-				next.findings = old.ForNewPort()
-			}
-			p.pairs = slices.Delete(p.pairs, i, i+1)
-		}
-		p.makeRoomToLearn()
-		// It goes first, so that it takes the place of a configured pair with the same addresses.
-		p.pairs = slices.Insert(p.pairs, 0, next)
-		p.log.Info("the peer has proven an address", "remote", o.Remote.String(), "local", o.Local.Addr().String())
+		p.learnOrigin(pairKey{local: p.listening.ports[at].local, vrf: p.cfg.VRF, learned: o})
 	}
 }
 
-// makeRoomToLearn forgets the oldest learned pair if there are enough, and spares those that are up if it can.
-func (p *Peer) makeRoomToLearn() {
+func (p *Peer) learnOrigin(key pairKey) {
+	o := key.learned
+	next := newPair(key)
+	// The peer's one path has come by another port of its NAT. It starts from what is known, so that the carrier stays on.
+	moved := func(pr *pair) bool {
+		return pr.learned.Local == o.Local && pr.learned.Seen == o.Seen && pr.learned.Remote.Addr() == o.Remote.Addr()
+	}
+	if i := slices.IndexFunc(p.pairs, moved); i >= 0 {
+		if old := p.pairs[i].path(); old != nil {
+			next.findings = old.ForNewPort()
+		}
+		p.pairs = slices.Delete(p.pairs, i, i+1)
+	}
+	if hasRoom := p.makeRoomToLearn(); !hasRoom {
+		return
+	}
+	// It goes first, so that it takes the place of a configured pair with the same addresses.
+	p.pairs = slices.Insert(p.pairs, 0, next)
+	p.log.Info("the peer has proven an address", "remote", o.Remote.String(), "local", o.Local.Addr().String())
+}
+
+// makeRoomToLearn forgets the oldest learned pair that is dead, if there are enough. It never forgets a live one.
+func (p *Peer) makeRoomToLearn() (hasRoom bool) {
 	count := 0
-	oldest := -1
+	oldestDead := -1
 	for i, pr := range p.pairs {
 		if !pr.isLearned() {
 			continue
 		}
 		count++
-		if oldest < 0 || !pr.isUp() || p.pairs[oldest].isUp() {
-			oldest = i
+		if pr.state != nil && !pr.works() {
+			oldestDead = i
 		}
 	}
-	if count >= roaming.MaxPaths {
-		p.pairs = slices.Delete(p.pairs, oldest, oldest+1)
+	if count < roaming.MaxPaths {
+		return true
 	}
+	if oldestDead >= 0 {
+		p.pairs = slices.Delete(p.pairs, oldestDead, oldestDead+1)
+	}
+	return oldestDead >= 0
 }
 
 // Move is a change of a roaming peer's address or port.

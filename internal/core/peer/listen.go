@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/udptund/udptund/internal/core/pool"
@@ -40,7 +41,7 @@ type listeningPort struct {
 type listener struct {
 	*pool.Listener
 	cfg   *Config
-	paths map[netip.Addr]*socket.Path
+	paths map[netip.Addr][]socket.KeyedPath
 }
 
 // reachable is the ports that one item of `local` comes to.
@@ -133,18 +134,20 @@ func (p *Peer) admitRoaming() {
 	}
 	cfg := roaming.Config{TAP: p.cfg.TAP, Secrets: p.cfg.Path.Secrets.List()}
 	for _, b := range p.forwarding.bindings {
-		cfg.Known = append(cfg.Known, b.pair.origin(b.path.Key))
+		key := b.path.Key
+		origin := roaming.Origin{Local: key.Local, Remote: key.Remote, Seen: key.Seen}
+		cfg.Known = append(cfg.Known, roaming.Known{Origin: origin, NextSequence: b.path.NextSequence})
 	}
 	p.gate.Configure(cfg)
 
 	for _, l := range p.listening.listeners {
-		paths := map[netip.Addr]*socket.Path{}
+		paths := map[netip.Addr][]socket.KeyedPath{}
 		for _, b := range p.forwarding.bindings {
-			if b.path.Port == l.Port {
-				paths[b.path.Remote.Addr()] = b.path.Socket
+			if remote := b.path.Remote.Addr(); b.path.Port == l.Port {
+				paths[remote] = append(paths[remote], socket.KeyedPath{Path: b.path.Socket, Keys: b.wiring.Keys, Tags: b.configured.ReceiveTags})
 			}
 		}
-		if l.cfg == p.cfg && maps.Equal(l.paths, paths) {
+		if l.cfg == p.cfg && maps.EqualFunc(l.paths, paths, slices.Equal) {
 			continue
 		}
 		l.cfg = p.cfg

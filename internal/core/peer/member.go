@@ -19,6 +19,8 @@ type member struct {
 	vni        uint32
 	forwarding *forwarding
 	socket     *socket.Tunnel
+	// narrowestMTU is as in its pool.Want.
+	narrowestMTU int
 
 	// The rest is guarded by forwarding.mu. counters is nil without the kernel path, and retired holds those of earlier ones.
 	kernel   system.Kernel
@@ -37,12 +39,15 @@ func (p *Peer) joinPaths() {
 			continue
 		}
 		key := pr.pathKey(p.cfg, at.route)
-		// Data is admitted from any port, so one address can have only one path.
-		if slices.ContainsFunc(joined, func(m *member) bool { return m.Key.PortKey == key.PortKey && m.Key.Remote.Addr() == key.Remote.Addr() }) {
+		// Data is admitted from any port, so two paths to one address need keys that differ.
+		if slices.ContainsFunc(joined, func(m *member) bool {
+			return m.Key.PortKey == key.PortKey && m.Key.Remote.Addr() == key.Remote.Addr() && m.Key.Seen == key.Seen
+		}) {
 			at.waiting = pool.SameIdentity(p.name)
 			continue
 		}
 		pr.member = p.memberOf(key, pr)
+		pr.member.narrowestMTU = p.narrowestBut(pr)
 		pr.member.Set(p.want(pr))
 		joined = append(joined, pr.member)
 	}
@@ -51,12 +56,15 @@ func (p *Peer) joinPaths() {
 }
 
 func (p *Peer) memberOf(key pool.PathKey, pr *pair) *member {
-	findings := pr.findings
+	var learned *pool.Learned
+	if pr.isLearned() {
+		learned = &pool.Learned{Secrets: p.cfg.Path.Secrets, Findings: pr.findings}
+	}
 	pr.findings = nil
 	if i := slices.IndexFunc(p.members, func(m *member) bool { return m.Key == key && m.vni == p.cfg.VNI }); i >= 0 {
 		return p.members[i]
 	}
-	return &member{Member: p.group.Pool.Join(p, key, findings), vni: p.cfg.VNI, forwarding: &p.forwarding, socket: p.forwarding.socket.AddPath()}
+	return &member{Member: p.group.Pool.Join(p, key, learned), vni: p.cfg.VNI, forwarding: &p.forwarding, socket: p.forwarding.socket.AddPath()}
 }
 
 // keepMembers leaves every path but those of kept.
@@ -74,9 +82,10 @@ func (p *Peer) keepMembers(kept []*member) {
 func (p *Peer) want(pr *pair) pool.Want {
 	shared := p.forwarding.socket
 	want := pool.Want{
-		Settings: p.cfg.Path, Seen: pr.origin(pr.member.Key).Seen, Socket: pr.member.socket,
+		Settings: p.cfg.Path, Socket: pr.member.socket,
 		Link: pr.placement.route.Bound, LinkMTU: pr.linkMTU(),
-		CRCAll: p.cfg.CRCAll, Closing: !pr.closeAt.IsZero(), Looping: pr.placement.looping,
+		CRCAll: p.cfg.CRCAll, Closing: !pr.removed.IsZero(), Looping: pr.placement.looping,
+		Trial: pr.trialOf != nil, NarrowestMTU: pr.member.narrowestMTU,
 		Tunnel: path.Tunnel{
 			VNI: p.cfg.VNI, TAP: p.cfg.TAP, Echo: pr.placement.echo, DeviceDown: p.device.down,
 			Drops: &shared.Drops, Warnings: &shared.Warnings, Traffic: pr.member,

@@ -63,10 +63,10 @@ func (n *hostName) review(remote string, now time.Time) (used, works bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for p := range n.users {
-		if !slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.remote == remote }) {
+		if !slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.remoteHost() == remote }) {
 			delete(n.users, p)
 		}
-		if slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.remote == remote && pr.answered(now) }) {
+		if slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.remoteHost() == remote && pr.answered(now) }) {
 			works = true
 		}
 	}

@@ -10,12 +10,15 @@ import (
 	"github.com/udptund/udptund/internal/path/failover"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/roaming"
-	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/internal/wire/record"
 )
 
-// closingTime is how long a pair that a reload removes still admits data, while the peer is told to stop using it.
-const closingTime = 2 * time.Second
+const (
+	// A pair that a reload removes is sent on until another is answered, for replacingTime at most.
+	// It then admits data for closingTime more, while the peer is told to stop using it.
+	replacingTime = 5 * time.Second
+	closingTime   = 2 * time.Second
+)
 
 // pairKey is where a pair comes from.
 type pairKey struct {
@@ -23,14 +26,9 @@ type pairKey struct {
 	local, remote, vrf string
 	// learned is set, in place of remote, for a pair that a roaming peer has proven.
 	learned roaming.Origin
-	// spare marks a pair that tries the host's new address, while the one with the same key keeps to the old.
-	spare bool
 }
 
 func (k pairKey) isLearned() bool { return k.learned.Remote.IsValid() }
-
-// isConfigured reports whether the pair has a remote in the Config, and is not a spare.
-func (k pairKey) isConfigured() bool { return k.remote != "" && !k.spare }
 
 // pair is one of a tunnel's pairs of outer addresses. It has a path whenever the host allows.
 type pair struct {
@@ -41,14 +39,21 @@ type pair struct {
 	member *member
 	// findings, if set, are what its first path starts from.
 	findings *record.Path
-	// closeAt is set once the Config no longer has it.
-	closeAt time.Time
+	// removed is set once the Config no longer has it, and closeAt when it is to go.
+	removed, closeAt time.Time
 
-	// state is that of its path when last assessed, or nil. downSince is unset if that was up.
-	state     *path.State
-	downSince time.Time
-	// mtu is the most that the device may have for its sake. It outlasts the path, so that the device's does not flap.
-	mtu int
+	// source, unless zero, is what a trial has found to work, or is trying. trialOf is set while it is only that.
+	source  source
+	trialOf *pair
+	// search is how far the search for another source has got. answeredHere says that the present one has worked.
+	search       search
+	answeredHere bool
+
+	// state is that of its path when last assessed, or nil. Of upSince and downSince, one is set.
+	state              *path.State
+	upSince, downSince time.Time
+	// mtu is what was last known of its path's size. It outlasts the path, so that the device's MTU does not flap.
+	mtu pairMTU
 
 	// candidate is guarded by forwarding.mu.
 	candidate failover.Candidate
@@ -57,6 +62,17 @@ type pair struct {
 func newPair(key pairKey) *pair {
 	now := time.Now()
 	return &pair{pairKey: key, made: now, downSince: now}
+}
+
+// isConfigured reports whether the pair has a remote in the Config, and is no trial.
+func (pr *pair) isConfigured() bool { return pr.remote != "" && pr.trialOf == nil }
+
+// isListed reports whether status shows the pair. The others stand for nothing yet.
+func (pr *pair) isListed() bool {
+	if pr.trialOf != nil {
+		return pr.isUp()
+	}
+	return pr.path() != nil || pr.remote != "" && pr.removed.IsZero()
 }
 
 // path returns the one that carries the tunnel for this pair, or nil.
@@ -85,14 +101,6 @@ func (pr *pair) waits(state *path.State) bool {
 
 func (pr *pair) isUp() bool { return pr.state != nil && pr.state.Up && !pr.waits(pr.state) }
 
-// origin gives the addresses that the keys of the pair's path are bound to.
-func (pr *pair) origin(key pool.PathKey) roaming.Origin {
-	if pr.isLearned() {
-		return pr.learned
-	}
-	return roaming.Origin{Local: key.Local, Remote: key.Remote, Seen: message.Addresses{From: key.Remote.Addr(), To: key.Local.Addr()}}
-}
-
 // pairsFor returns the pairs that the tunnel would have with cfg, in order of preference, and those that it would give up.
 // Pairs that it has already are among them as they are.
 func (p *Peer) pairsFor(cfg *Config) (pairs, givenUp []*pair) {
@@ -105,15 +113,12 @@ func (p *Peer) pairsFor(cfg *Config) (pairs, givenUp []*pair) {
 	for _, local := range cfg.Locals {
 		for _, remote := range cfg.Remotes {
 			key := pairKey{local: local, remote: remote, vrf: cfg.VRF}
-			pairs = append(pairs, cmp.Or(p.findPair(key), newPair(key)))
-			key.spare = true
-			if spare := p.findPair(key); spare != nil {
-				pairs = append(pairs, spare)
-			}
+			pr := cmp.Or(p.findPair(key), newPair(key))
+			pairs = append(pairs, pr)
+			pairs = append(pairs, p.trialsOf(pr)...)
 		}
 	}
-	keepsOne := slices.ContainsFunc(pairs, func(pr *pair) bool { return pr.isLearned() || pr.isConfigured() && pr.isUp() })
-	if !keepsOne || !sameTunnel || cfg.Path.Standard {
+	if !sameTunnel || cfg.Path.Standard {
 		return pairs, nil
 	}
 	for _, pr := range p.pairs {
@@ -125,56 +130,54 @@ func (p *Peer) pairsFor(cfg *Config) (pairs, givenUp []*pair) {
 }
 
 func (p *Peer) findPair(key pairKey) *pair {
-	if i := slices.IndexFunc(p.pairs, func(pr *pair) bool { return pr.pairKey == key }); i >= 0 {
+	if i := slices.IndexFunc(p.pairs, func(pr *pair) bool { return pr.pairKey == key && pr.trialOf == nil }); i >= 0 {
 		return p.pairs[i]
 	}
 	return nil
 }
 
 func (p *Peer) setPairs(pairs, givenUp []*pair) {
+	now := time.Now()
 	for _, pr := range pairs {
+		pr.removed = time.Time{}
 		pr.closeAt = time.Time{}
 	}
 	for _, pr := range givenUp {
-		pr.closeAt = cmp.Or(pr.closeAt, time.Now().Add(closingTime))
+		pr.removed = cmp.Or(pr.removed, now)
+		pr.closeAt = cmp.Or(pr.closeAt, now.Add(replacingTime))
 	}
 	p.pairs = slices.Concat(pairs, givenUp)
 }
 
-// revisePairs makes the changes to a tunnel's pairs that no reload asks for, and reports whether there were any.
+// revisePairs makes the changes to a tunnel's pairs that need no look at the host, and reports whether there were any.
 func (p *Peer) revisePairs(now time.Time) bool {
-	if len(p.pairs) == 1 && !p.cfg.Path.Roaming && !p.pairs[0].placement.stale {
+	if len(p.pairs) == 1 && !p.cfg.Path.Roaming {
 		return false
 	}
 	before := p.pairs
-	p.pairs = slices.DeleteFunc(slices.Clone(p.pairs), func(pr *pair) bool { return probing.Due(pr.closeAt, now) })
+	p.pairs = slices.Clone(p.pairs)
+	p.closeRemoved(now)
 	if p.cfg.Path.Roaming {
 		p.learn(now)
 	}
-	for _, pr := range slices.Clone(p.pairs) {
+	for _, pr := range before {
 		if pr.isConfigured() {
-			p.reviseSpare(pr)
+			p.judgeTrials(now, pr)
 		}
 	}
 	return !slices.Equal(before, p.pairs)
 }
 
-// reviseSpare adds a second pair on the host's new address while a pair's own is deprecated or gone, if the peer
-// can follow a move. That spare takes the first one's place once it fails, and is dropped if the old address is good again.
-func (p *Peer) reviseSpare(pr *pair) {
-	key := pr.pairKey
-	key.spare = true
-	spare := p.findPair(key)
-	at := slices.Index(p.pairs, pr)
-	switch {
-	case spare == nil:
-		if pr.placement.stale && pr.isUp() && pr.state.PeerRole.Has(message.Roams) {
-			p.pairs = slices.Insert(p.pairs, at+1, newPair(key))
+// closeRemoved makes before it breaks.
+func (p *Peer) closeRemoved(now time.Time) {
+	replaced := slices.ContainsFunc(p.pairs, func(pr *pair) bool { return pr.removed.IsZero() && pr.isUp() })
+	p.pairs = slices.DeleteFunc(p.pairs, func(pr *pair) bool {
+		if pr.removed.IsZero() {
+			return false
 		}
-	case !pr.isUp():
-		spare.spare = false
-		p.pairs = slices.Delete(p.pairs, at, at+1)
-	case !pr.placement.stale:
-		p.pairs = slices.DeleteFunc(p.pairs, func(other *pair) bool { return other == spare })
-	}
+		if replaced {
+			pr.closeAt = probing.Earliest(pr.closeAt, now.Add(closingTime))
+		}
+		return probing.Due(pr.closeAt, now) || !pr.isUp()
+	})
 }

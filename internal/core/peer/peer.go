@@ -7,6 +7,7 @@
 package peer
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"slices"
@@ -52,6 +53,8 @@ type Peer struct {
 	// peerAt is where a roaming peer last answered.
 	peerAt netip.AddrPort
 	moved  *Move
+	// twoPeersSince is set while two daemons answer as the roaming peer.
+	twoPeersSince time.Time
 	// earlierCounts are those of earlier daemons.
 	earlierCounts record.Counts
 }
@@ -82,6 +85,20 @@ func (p *Peer) Paths() []*pool.Path {
 		paths[i] = b.path
 	}
 	return paths
+}
+
+// Trials returns the paths that try other sources for the pair that is on a path, or that tries it.
+func (p *Peer) Trials(on *pool.Path) (trials []*pool.Path) {
+	i := slices.IndexFunc(p.pairs, func(pr *pair) bool { return pr.path() == on })
+	if i < 0 {
+		return nil
+	}
+	for _, trial := range p.trialsOf(cmp.Or(p.pairs[i].trialOf, p.pairs[i])) {
+		if trial.path() != nil {
+			trials = append(trials, trial.path())
+		}
+	}
+	return trials
 }
 
 // PathChanged is called by the goroutine of one of the tunnel's paths.
@@ -119,7 +136,7 @@ func (p *Peer) Unapplied() error {
 func (p *Peer) bindError() error {
 	for _, pr := range p.pairs {
 		// A tunnel may wait for its local address.
-		if err := pr.placement.bindError; err != nil && !errors.Is(err, unix.EADDRNOTAVAIL) {
+		if err := pr.placement.bindError; err != nil && pr.trialOf == nil && !errors.Is(err, unix.EADDRNOTAVAIL) {
 			return err
 		}
 	}

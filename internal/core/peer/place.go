@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path/echo"
+	"github.com/udptund/udptund/internal/wire/message"
 )
 
 var errNoPeerYet = errors.New("the peer roams, and has not been heard from")
@@ -28,8 +30,6 @@ type placement struct {
 	bindError error
 	// blocked says that packets cannot leave now, for want of the address, the route or the carrier.
 	blocked bool
-	// stale is as in underlay.Route.
-	stale bool
 	// via is the link that the route to the peer takes now, or 0. looping is as in deviceTable.
 	via     int
 	looping bool
@@ -38,15 +38,17 @@ type placement struct {
 }
 
 // placePairs finds the addresses, the route and the ports of each pair.
-func (p *Peer) placePairs(host *pass) {
+func (p *Peer) placePairs(host *pass, now time.Time) {
 	for _, pr := range p.pairs {
-		at := p.place(host, pr)
-		if r := at.route; r != pr.placement.route && r.Local.IsValid() {
-			link, _ := host.LinkAt(r.Link)
-			p.log.Debug("looked up the way to the peer", "local", r.Local.String(), "remote", r.Remote.String(),
-				"link", link.Name, "link_mtu", r.LinkMTU, "carrier", !r.NoCarrier, "local_is_stale", at.stale)
+		if pr.trialOf == nil {
+			p.placePair(host, pr)
 		}
-		pr.placement = at
+	}
+	p.makeTrials(host, now)
+	for _, pr := range p.pairs {
+		if pr.trialOf != nil {
+			p.placePair(host, pr)
+		}
 	}
 	if p.device.Device == nil {
 		return
@@ -54,6 +56,22 @@ func (p *Peer) placePairs(host *pass) {
 	if nestingChanged := p.group.devices.setVia(p.device.Index(), p.pairs[0].placement.via); nestingChanged {
 		p.group.HostChanged()
 	}
+}
+
+func (p *Peer) placePair(host system.View, pr *pair) {
+	if !p.keepsSource(host, pr) {
+		pr.source = source{}
+	}
+	at := p.place(host, pr)
+	if at.route.Local != pr.placement.route.Local {
+		pr.answeredHere = false
+	}
+	if r := at.route; r != pr.placement.route && r.Local.IsValid() {
+		link, _ := host.LinkAt(r.Link)
+		p.log.Debug("looked up the way to the peer", "local", r.Local.String(), "remote", r.Remote.String(),
+			"link", link.Name, "link_mtu", r.LinkMTU, "carrier", !r.NoCarrier)
+	}
+	pr.placement = at
 }
 
 func (p *Peer) place(host system.View, pr *pair) placement {
@@ -82,19 +100,25 @@ func (p *Peer) openPorts(host system.View, cfg *Config, pr *pair, r underlay.Rou
 }
 
 func (pr *pair) pathKey(cfg *Config, r underlay.Route) pool.PathKey {
+	if pr.isLearned() {
+		return pool.PathKey{PortKey: portKey(r, r.Local, cfg.Port), Remote: pr.learned.Remote, Seen: pr.learned.Seen}
+	}
+	_, remotePort := underlay.SplitRemote(pr.remote)
 	return pool.PathKey{
-		PortKey: system.PortKey{Local: netip.AddrPortFrom(r.Local, cfg.Port), Scope: r.Scope, VRF: r.VRF},
-		Remote:  netip.AddrPortFrom(r.Remote, cmp.Or(pr.learned.Remote.Port(), cfg.Port)),
+		PortKey: portKey(r, r.Local, cmp.Or(pr.source.port, cfg.Port)),
+		Remote:  netip.AddrPortFrom(r.Remote, cmp.Or(remotePort, cfg.Port)),
+		Seen:    message.Addresses{From: r.Remote, To: r.Local},
 	}
 }
 
 // query asks for the way to a pair's remote, or says why its address is not known.
-func (p *Peer) query(cfg *Config, pr *pair) (q underlay.Query, err error) {
+func (p *Peer) query(host system.View, cfg *Config, pr *pair) (q underlay.Query, err error) {
 	q = cfg.localQuery(pr.local)
 	q.Tunnels = &p.group.devices.indexes
-	q.Current = pr.lastRoute().Local
-	q.Failing = !pr.isUp()
-	switch name := p.group.names.use(p, pr.remote); {
+	q.Link = cmp.Or(pr.source.Link, q.Link)
+	q.Current = cmp.Or(pr.source.Address, pr.placement.route.Local)
+	q.Failing = !p.keepsSource(host, pr)
+	switch name := p.group.names.use(p, pr.remoteHost()); {
 	case pr.isLearned():
 		q.Local = pr.learned.Local.Addr()
 		q.Remote = pr.learned.Remote.Addr()
@@ -103,20 +127,18 @@ func (p *Peer) query(cfg *Config, pr *pair) (q underlay.Query, err error) {
 	case pr.remote == "":
 		err = cmp.Or(p.listening.fault, errNoPeerYet)
 	default:
-		q.Remote, err = netip.ParseAddr(pr.remote)
+		q.Remote, err = netip.ParseAddr(pr.remoteHost())
 	}
 	return q, err
 }
 
-func (pr *pair) lastRoute() underlay.Route {
-	if pr.spare && pr.member == nil {
-		return underlay.Route{} // It has found only the old address so far.
-	}
-	return pr.placement.route
+func (pr *pair) remoteHost() string {
+	host, _ := underlay.SplitRemote(pr.remote)
+	return host
 }
 
 func (p *Peer) findRoute(host system.View, cfg *Config, pr *pair) placement {
-	q, err := p.query(cfg, pr)
+	q, err := p.query(host, cfg, pr)
 	if err != nil {
 		return placement{waiting: err.Error()}
 	}
@@ -130,18 +152,14 @@ func (p *Peer) findRoute(host system.View, cfg *Config, pr *pair) placement {
 		q.Failing = false
 		route, _ = host.Resolve(q)
 	}
-	stale := route.Stale
-	route.Stale = false // That calls for no new path.
-	switch last := pr.lastRoute(); {
+	switch last := pr.placement.route; {
 	case err == nil:
 		at.route = route
 		at.blocked = route.NoCarrier
-		at.stale = stale
-	case pr.pathKey(cfg, route) == pr.pathKey(cfg, last):
+	case route.Local == last.Local && route.Remote == last.Remote && route.Scope == last.Scope && route.VRF == last.VRF:
 		// The addresses are the same, so the path stays, with the MTU of the link that it had.
 		at.route = last
 		at.blocked = true
-		at.stale = stale
 		at.waiting = err.Error()
 	default:
 		at.waiting = err.Error()
@@ -183,6 +201,9 @@ func (p *Peer) Check(host system.View, cfg *Config, starting bool) error {
 	samePorts := cfg.Port == p.cfg.Port && cfg.Path.SourcePorts == p.cfg.Path.SourcePorts
 	pairs, _ := p.pairsFor(cfg)
 	for _, pr := range pairs {
+		if pr.source.port != 0 || pr.trialOf != nil {
+			continue
+		}
 		err := p.openPorts(host, cfg, pr, p.findRoute(host, cfg, pr).route)
 		waitedAlready := samePorts && pr.waitsFor() != ""
 		if err != nil && !waitedAlready && !errors.Is(err, unix.EADDRNOTAVAIL) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/device"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/roaming"
 	"github.com/udptund/udptund/internal/wire/message"
@@ -32,7 +33,7 @@ func (p *Peer) record() record.Tunnel {
 		State: p.condition.State, Reason: string(p.condition.Reason), Since: p.history.since,
 	}
 	for _, pr := range p.pairs {
-		if !pr.spare {
+		if pr.trialOf == nil && pr.removed.IsZero() {
 			saved.Pairs = append(saved.Pairs, p.recordPair(pr))
 		}
 	}
@@ -42,12 +43,13 @@ func (p *Peer) record() record.Tunnel {
 func (p *Peer) recordPair(pr *pair) record.Pair {
 	saved := record.Pair{
 		Local: pr.local, Remote: pr.remote, LocalInUse: pr.placement.route.Local, Up: pr.isUp(), InUse: p.inUse != nil && p.inUse.pair == pr,
+		LocalPort: pr.source.port, Link: pr.source.Link,
 	}
 	if o := pr.learned; pr.isLearned() {
 		saved.LocalInUse = o.Local.Addr()
 		saved.RemoteInUse = o.Remote.Addr()
 		saved.Learned = &record.Learned{Port: o.Remote.Port(), Itself: o.Seen.From, Us: o.Seen.To}
-	} else if name := p.group.names[pr.remote]; name != nil {
+	} else if name := p.group.names[pr.remoteHost()]; name != nil {
 		saved.RemoteInUse, _ = name.Addr()
 	}
 	return saved
@@ -97,13 +99,15 @@ func (p *Peer) resumePair(saved record.Pair) *pair {
 			Seen: message.Addresses{From: l.Itself, To: l.Us},
 		}
 	}
-	if name := p.group.names.use(p, saved.Remote); name != nil && saved.RemoteInUse.Is6() {
+	if name := p.group.names.use(p, pr.remoteHost()); name != nil && saved.RemoteInUse.Is6() {
 		name.Assume(time.Now(), saved.RemoteInUse)
 	}
 	pr.placement.route.Local = saved.LocalInUse
+	pr.source = source{Source: underlay.Source{Address: saved.LocalInUse, Link: saved.Link}, port: saved.LocalPort}
 	pr.candidate.Worked = saved.InUse
 	if saved.Up {
 		pr.state = &path.State{Up: true}
+		pr.upSince = pr.downSince
 		pr.downSince = time.Time{}
 	}
 	return pr

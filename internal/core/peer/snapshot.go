@@ -73,7 +73,7 @@ func (p *Peer) publish() {
 		s.InUseState = p.inUseState
 	}
 	for _, pr := range p.pairs {
-		if pr.isConfigured() || p.bindingOf(pr) != nil { // The others stand for nothing yet.
+		if pr.isListed() {
 			s.Paths = append(s.Paths, p.describe(pr))
 		}
 	}
@@ -130,7 +130,7 @@ func (s *Snapshot) isConcernedBy(port *pool.Port, f health.Fault) bool {
 		return false
 	}
 	answered := s.State == Up && s.InUse.Peer != path.PeerSilent
-	return !answered || len(port.Socket.Table().Paths) == 1
+	return !answered || len(port.Socket.Table().Destinations) == 1
 }
 
 // SendError returns the cause of the latest drop.SendFailed of data, if there has been one.

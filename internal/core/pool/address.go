@@ -19,6 +19,9 @@ type address struct {
 	ports set[*Port]
 	// autoPorts are the source ports that its paths share.
 	autoPorts []*Port
+	// fresh is the latest of FreshPort, which was for freshRound.
+	fresh      *Port
+	freshRound int64
 	// link is the one that it must send by, or 0. linkUsers counts those who name each.
 	link      int
 	linkUsers map[int]int
@@ -97,13 +100,13 @@ func (p *Pool) makeAutomatic(port *Port) {
 	port.update(func(s *PortSnapshot) { s.Automatic = len(a.autoPorts) })
 }
 
-// sourcePorts returns the ports that a path from a tunnel port may send from.
-func (p *Pool) sourcePorts(tunnelPort *Port, s *Settings) probing.Ports {
+// sourcePorts returns the ports that a path from a tunnel port may send from. One on trial has no data to spread.
+func (p *Pool) sourcePorts(tunnelPort *Port, s *Settings, trial bool) probing.Ports {
 	if numbers := p.openSourcePorts(tunnelPort, s.SourcePorts); len(numbers) > 0 {
 		return probing.Ports{Numbers: numbers}
 	}
 	ports := probing.Ports{Numbers: []uint16{tunnelPort.Key.Local.Port()}, Prove: !s.Standard && !s.FixedSourcePort}
-	if ports.Prove {
+	if ports.Prove && !trial {
 		p.openAutoPorts(tunnelPort)
 		for _, port := range tunnelPort.address.autoPorts {
 			ports.Numbers = append(ports.Numbers, port.Key.Local.Port())
@@ -121,4 +124,40 @@ func (p *Pool) openSourcePorts(tunnelPort *Port, r PortRange) (open []uint16) {
 		}
 	}
 	return open
+}
+
+// FreshPort returns the number of a port on an address that the kernel has picked, so that a NAT has no mapping for it yet.
+// All who ask in one round get the same. It is closed at the end of the pass if it gets no user.
+func (p *Pool) FreshPort(view system.View, key system.PortKey, round int64) (uint16, error) {
+	key = key.At(0)
+	if a := p.addresses[key]; a != nil && a.fresh != nil && a.freshRound == round && a.ports[a.fresh] {
+		return a.fresh.Key.Local.Port(), nil
+	}
+	sockets, err := p.System.OpenPort(key, true)
+	if err != nil {
+		return 0, err
+	}
+	port := p.addPort(key.At(sockets.Local().Port()), zoneOf(view, key), sockets)
+	port.address.fresh = port
+	port.address.freshRound = round
+	return port.Key.Local.Port(), nil
+}
+
+// CanConfine reports whether an address can be made to send by a link without diverting any path but a trial.
+func (p *Pool) CanConfine(key system.PortKey, link int) bool {
+	a := p.addresses[key.At(0)]
+	if a == nil {
+		return true
+	}
+	for port := range a.ports {
+		for users := range port.paths {
+			if !users.trial && a.link != link {
+				return false
+			}
+		}
+		if len(port.listeners) > 0 && a.link != link {
+			return false
+		}
+	}
+	return true
 }

@@ -18,7 +18,7 @@ func (p *Pool) Adopt(view system.View, r *record.Record) {
 			p.Log.Warn("the record of a path is discarded, and it starts afresh", "remote", saved.Remote.String(), "cause", err)
 			continue
 		}
-		p.inherited[PathKey{system.PortKey(saved.Endpoint), saved.Remote}] = saved
+		p.inherited[PathKey{PortKey: system.PortKey(saved.Endpoint), Remote: saved.Remote}] = saved
 	}
 
 	place := map[system.PortKey]int{}

@@ -84,7 +84,7 @@ func (c *checksumErrors) add(now time.Time, rise uint64, sample []udpport.ZeroDa
 func (p *Port) blame(now time.Time, source netip.Addr, datagrams uint64) {
 	number := p.Key.Local.Port()
 	p.Socket.Drops[drop.ZeroRefused].Add(datagrams)
-	if from := p.Socket.Table().Paths[netip.AddrPortFrom(source, number)]; from != nil {
+	for _, from := range p.Socket.Table().Paths[source] {
 		from.Warnings.ZeroRefused(now, number, true)
 	}
 }

@@ -2,6 +2,7 @@ package pool
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/datapath/socket"
@@ -14,6 +15,14 @@ import (
 type PathKey struct {
 	system.PortKey
 	Remote netip.AddrPort
+	// Seen are the two addresses as the peer sees them, which a NAT may have changed. The keys are bound to those.
+	Seen message.Addresses
+}
+
+// sharedKey is a PathKey, and which of the peers that have it. A NAT may give a dead peer's port to another, with a key of its own.
+type sharedKey struct {
+	PathKey
+	tenant int
 }
 
 // User is a tunnel, as its paths know it.
@@ -23,6 +32,8 @@ type User interface {
 	Rank() int
 	// Paths returns all that it is on.
 	Paths() []*Path
+	// Trials returns those of them that try other sources for one.
+	Trials(*Path) []*Path
 	// PathChanged is called on a path's goroutine after each new State. It must not wait for slow work.
 	PathChanged()
 }
@@ -30,15 +41,14 @@ type User interface {
 // Want is what a tunnel asks of a path. It is compared with ==.
 type Want struct {
 	Settings Settings
-	// Seen are the two addresses as the peer sees them. The keys are bound to those.
-	Seen   message.Addresses
-	Tunnel path.Tunnel
+	Tunnel   path.Tunnel
 	// Socket takes the tunnel's packets from this path.
 	Socket *socket.Tunnel
 	// Link is the one to send by, or 0 for any.
 	Link, LinkMTU int
 	// These are as in path.Config, for this tunnel alone.
-	CRCAll, Closing, Looping bool
+	CRCAll, Closing, Looping, Trial bool
+	NarrowestMTU                    int
 }
 
 // Member is one tunnel's reference to one path.
@@ -55,13 +65,26 @@ type Member struct {
 	inKernel bool
 }
 
-// Join refers to a path, whose ports OpenPorts has opened. Follow it with Set.
-// If the path is new, and no predecessor knew it, it starts from findings, which may be nil.
-func (p *Pool) Join(user User, key PathKey, findings *record.Path) *Member {
-	users := p.paths[key]
+// Learned is what is known of a path that a roaming peer has proven.
+type Learned struct {
+	Secrets Secrets
+	// Findings, if set, are what the path starts from if it is new, and no predecessor knew it.
+	Findings *record.Path
+}
+
+// Join refers to a path, whose ports OpenPorts has opened. learned is nil for one that is configured. Follow it with Set.
+func (p *Pool) Join(user User, key PathKey, learned *Learned) *Member {
+	shared := sharedKey{PathKey: key}
+	for learned != nil && p.paths[shared].hasOtherSecrets(learned.Secrets) {
+		shared.tenant++
+	}
+	users := p.paths[shared]
 	if users == nil {
-		users = &pathUsers{key: key, port: p.ports[key.PortKey], members: set[*Member]{}, findings: findings}
-		p.paths[key] = users
+		users = &pathUsers{key: shared, port: p.ports[key.PortKey], members: set[*Member]{}}
+		p.paths[shared] = users
+		if learned != nil {
+			users.findings = learned.Findings
+		}
 	}
 	m := &Member{Key: key, pool: p, user: user, users: users}
 	users.members[m] = true
@@ -114,4 +137,16 @@ func (m *Member) SetInKernel(inKernel bool) {
 		port.inKernel--
 	}
 	port.sockets.SuspendGRO(port.inKernel > 0)
+}
+
+// hasOtherSecrets reports whether a path is that of a peer which shares none of some secrets. u may be nil.
+func (u *pathUsers) hasOtherSecrets(secrets Secrets) bool {
+	if u == nil {
+		return false
+	}
+	for m := range u.members {
+		theirs := m.want.Settings.Secrets
+		return !slices.ContainsFunc(secrets[:], func(s string) bool { return s != "" && slices.Contains(theirs[:], s) })
+	}
+	return false
 }

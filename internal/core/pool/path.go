@@ -63,12 +63,15 @@ func (w *Wiring) Send(sourcePort uint16, to udpport.Destination, payload []byte)
 
 // newPath starts from what a predecessor knew of the path, or else from the findings that its first member brought.
 func (p *Pool) newPath(users *pathUsers, kind path.Peer, cfg path.Config) *Path {
-	key := users.key
+	key := users.key.PathKey
 	port := users.port
 	made := &Path{Key: key, Port: port, Socket: socket.NewPath(p.System.Queues())}
 	made.Label = port.Zoned(key.Local.Addr()) + " -> " + port.Zoned(key.Remote.Addr())
-	if key.Remote.Port() != key.Local.Port() {
+	if key.Remote.Port() != cfg.TunnelPort {
 		made.Label += fmt.Sprint(" port ", key.Remote.Port())
+	}
+	if key.Local.Port() != cfg.TunnelPort {
+		made.Label += fmt.Sprint(" from port ", key.Local.Port())
 	}
 	warnings := &made.Socket.Warnings
 	warnings.Log = p.Log.With("remote", key.Remote.String())
@@ -77,12 +80,13 @@ func (p *Pool) newPath(users *pathUsers, kind path.Peer, cfg path.Config) *Path 
 
 	findings := users.findings
 	users.findings = nil
-	if saved := p.inherited[key]; saved != nil && path.Peer(saved.Peer) == kind {
+	if saved := p.inherited[PathKey{PortKey: key.PortKey, Remote: key.Remote}]; saved != nil && path.Peer(saved.Peer) == kind {
 		findings = saved
 	}
 	made.Path = path.New(path.Options{
 		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: kind, Inherited: findings,
 		Slots: p.slots, Limiter: p.limiter, Warnings: warnings, Log: p.Log.With("path", made.Label), LabelSent: p.System.LabelSent,
+		Instance:      p.instance,
 		DaemonTunnels: func() int { return int(p.tunnels.Load()) },
 		Overrun:       func() uint64 { return port.sockets.Overflows() + port.sockets.Backlog() },
 		CRCCounts: func() (c path.CRCCounts) {

@@ -13,6 +13,7 @@ package pool
 
 import (
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"sync/atomic"
 
@@ -37,15 +38,16 @@ type Options struct {
 // Pool is the paths and ports of one daemon.
 type Pool struct {
 	Options
-	slots   path.Slots
-	limiter *probing.Limiter
-	tunnels atomic.Int32
+	slots    path.Slots
+	limiter  *probing.Limiter
+	tunnels  atomic.Int32
+	instance uint64
 
 	addresses map[system.PortKey]*address
 	// autoAddresses counts those that have automatic source ports.
 	autoAddresses int
 	ports         map[system.PortKey]*Port
-	paths         map[PathKey]*pathUsers
+	paths         map[sharedKey]*pathUsers
 
 	// These are the work of the pass under way. bindErrors keeps a thousand tunnels from each trying one port.
 	changedAddresses set[*address]
@@ -58,7 +60,7 @@ type Pool struct {
 
 	offloads bool
 	starting bool
-	// inherited has what a predecessor knew of its paths. It is set from Adopt to TakeOver.
+	// inherited has what a predecessor knew of its paths, whatever their Seen. It is set from Adopt to TakeOver.
 	inherited map[PathKey]*record.Path
 
 	bufferErrors   uint64
@@ -72,8 +74,8 @@ type set[T comparable] map[T]bool
 // New returns an empty Pool.
 func New(o Options) *Pool {
 	p := &Pool{
-		Options: o, slots: path.NewSlots(), limiter: probing.NewLimiter(),
-		addresses: map[system.PortKey]*address{}, ports: map[system.PortKey]*Port{}, paths: map[PathKey]*pathUsers{},
+		Options: o, slots: path.NewSlots(), limiter: probing.NewLimiter(), instance: rand.Uint64() | 1,
+		addresses: map[system.PortKey]*address{}, ports: map[system.PortKey]*Port{}, paths: map[sharedKey]*pathUsers{},
 		changedAddresses: set[*address]{}, changedPaths: set[*pathUsers]{}, pathsToWake: set[*pathUsers]{},
 		changedPorts: set[*Port]{}, unserved: set[*Port]{}, bindErrors: map[system.PortKey]error{},
 	}

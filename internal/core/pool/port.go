@@ -161,17 +161,21 @@ func (p *Pool) closePort(port *Port) {
 // publishTable tells the workers whom the port talks to, and reports whether its sockets need other settings.
 func (p *Port) publishTable() (changed bool) {
 	table := &socket.Table{
-		Paths:   make(map[netip.AddrPort]*socket.Path, len(p.paths)),
-		VNIs:    map[uint32]bool{},
-		Roaming: make(map[uint32]*socket.Roaming, len(p.listeners)),
+		Paths:        map[netip.Addr][]*socket.Path{},
+		Destinations: make(map[netip.AddrPort]*socket.Path, len(p.paths)),
+		VNIs:         map[uint32]bool{},
+		Roaming:      make(map[uint32]*socket.Roaming, len(p.listeners)),
 	}
 	var sendZero, receiveZero bool
 	var longestInterval time.Duration
 	for users := range p.paths {
-		table.Paths[users.key.Remote] = users.path.Socket
+		table.Destinations[users.key.Remote] = users.path.Socket
 		sendZero = sendZero || users.settings.SendZero
 		if users.path.Port != p {
 			continue
+		}
+		if remote := users.key.Remote.Addr(); users.admitsByAddress() {
+			table.Paths[remote] = append(table.Paths[remote], users.path.Socket)
 		}
 		table.Format = users.settings.Format
 		receiveZero = users.settings.ReceiveZero

@@ -9,6 +9,8 @@ import (
 
 // Settings are what the tunnels on one path must agree on. They are compared with ==.
 type Settings struct {
+	// Port is the configured one, which keys are bound to.
+	Port   uint16
 	Format encap.Format
 	// Standard says that the peer is not udptund, and Roaming that it may move.
 	Standard, Roaming bool

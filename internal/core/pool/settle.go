@@ -19,18 +19,19 @@ import (
 
 // pathUsers is the tunnels that want one path, and the path that they get.
 type pathUsers struct {
-	key     PathKey
+	key     sharedKey
 	port    *Port
 	members set[*Member]
 	// findings are as given to Join, until they are used.
 	findings *record.Path
 
-	// The rest is as of the last Settle. admitted is in the order of the configuration, and its first gives settings and seen.
+	// The rest is as of the last Settle. admitted is in the order of the configuration, and its first gives the settings.
 	admitted []*Member
 	settings Settings
-	seen     message.Addresses
-	path     *Path
-	wiring   *Wiring
+	// trial says that every member only tries the path.
+	trial  bool
+	path   *Path
+	wiring *Wiring
 }
 
 // settle brings one path into line with its members. A path that is still wanted keeps what it knows.
@@ -44,9 +45,8 @@ func (p *Pool) settle(users *pathUsers) (concerned []User) {
 		return nil
 	}
 
-	first := &users.admitted[0].want
-	users.settings = first.Settings
-	users.seen = first.Seen
+	users.settings = users.admitted[0].want.Settings
+	users.trial = !slices.ContainsFunc(users.admitted, func(m *Member) bool { return !m.want.Trial })
 	users.wiring = p.wire(users, &before)
 	p.movePorts(users, before.wiring, users.wiring)
 	p.configure(users)
@@ -69,7 +69,7 @@ func (u *pathUsers) admit() (changed []User) {
 		clash := ""
 		if owner := owners[m.want.Tunnel.VNI]; owner != nil {
 			clash = SameIdentity(owner.Name())
-		} else if len(u.admitted) > 0 && !u.admitted[0].agreesWith(m) {
+		} else if len(u.admitted) > 0 && u.admitted[0].want.Settings != m.want.Settings {
 			clash = fmt.Sprintf("tunnel %s has the same addresses and port, but other settings for the path", u.admitted[0].user.Name())
 		}
 		admitted := clash == ""
@@ -91,21 +91,17 @@ func SameIdentity(name string) string {
 	return fmt.Sprintf("tunnel %s has the same addresses, port and VNI", name)
 }
 
-func (m *Member) agreesWith(other *Member) bool {
-	return m.want.Settings == other.want.Settings && m.want.Seen == other.want.Seen
-}
-
 // wire returns the path's Wiring, which is the one that it had before unless something in it has changed.
 func (p *Pool) wire(users, before *pathUsers) *Wiring {
 	s := &users.settings
 	old := before.wiring
-	w := &Wiring{SourcePorts: p.sourcePorts(users.port, s), Link: users.port.address.link}
-	sameSettings := old != nil && *s == before.settings && users.seen == before.seen
+	w := &Wiring{SourcePorts: p.sourcePorts(users.port, s, users.trial), Link: users.port.address.link}
+	sameSettings := old != nil && *s == before.settings
 	if sameSettings && old.Link == w.Link && slices.Equal(old.SourcePorts.Numbers, w.SourcePorts.Numbers) {
 		return old
 	}
 	p.Log.Debug("wiring a path afresh", "local", users.key.Local.String(), "remote", users.key.Remote.String())
-	w.Keys = message.NewKeys(s.Secrets.List(), users.seen.To, users.seen.From, users.key.Local.Port())
+	w.Keys = message.NewKeys(s.Secrets.List(), users.key.Seen.To, users.key.Seen.From, s.Port)
 	w.Label = p.labelPolicy(users)
 	w.Ports = []*Port{users.port}
 	for _, number := range w.SourcePorts.Numbers {
@@ -205,13 +201,16 @@ func (u *pathUsers) config() path.Config {
 		Format: s.Format, Mark: s.Mark, QoS: packet.QoS{FixedDSCP: s.FixedDSCP, DSCP: s.DSCP},
 		Roams: s.Roaming, Interval: s.Interval, DisableReroute: s.DisableReroute,
 		SendZero: s.SendZero, ReceiveZero: s.ReceiveZero, ForceZero: s.ForceZero,
-		LinkMTU: first.LinkMTU, Looping: first.Looping,
+		LinkMTU: first.LinkMTU, Looping: first.Looping, Trial: u.trial, TunnelPort: s.Port,
 		CRCAll: true, Closing: true, // unless some tunnel differs
 		Tunnels: make([]path.Tunnel, len(u.admitted)),
 	}
 	for i, m := range u.admitted {
 		cfg.CRCAll = cfg.CRCAll && m.want.CRCAll
 		cfg.Closing = cfg.Closing && m.want.Closing
+		if mtu := m.want.NarrowestMTU; mtu != 0 {
+			cfg.NarrowestMTU = min(mtu, cmp.Or(cfg.NarrowestMTU, mtu))
+		}
 		cfg.Tunnels[i] = m.want.Tunnel
 	}
 	return cfg
@@ -223,15 +222,28 @@ func (u *pathUsers) publish() {
 		return
 	}
 	byVNI := make(map[uint32]*socket.Tunnel, len(u.admitted))
-	var others []*path.Path
+	var others, trials []*path.Path
 	for _, m := range u.admitted {
 		byVNI[m.want.Tunnel.VNI] = m.want.Socket
-		for _, other := range m.user.Paths() {
-			if other != u.path && !slices.Contains(others, other.Path) {
-				others = append(others, other.Path)
-			}
-		}
+		others = u.appendOthers(others, m.user.Paths())
+		trials = u.appendOthers(trials, m.user.Trials(u.path))
 	}
 	u.path.Socket.SetTunnels(byVNI, u.admitted[0].want.Socket)
-	u.path.SetOthers(others)
+	u.path.SetOthers(others, trials)
+}
+
+func (u *pathUsers) appendOthers(list []*path.Path, more []*Path) []*path.Path {
+	for _, other := range more {
+		if other != u.path && !slices.Contains(list, other.Path) {
+			list = append(list, other.Path)
+		}
+	}
+	return list
+}
+
+// admitsByAddress reports whether a packet from the peer's address is the path's, whatever its VNI.
+// Behind a NAT, it may be from another peer.
+func (u *pathUsers) admitsByAddress() bool {
+	translated := u.key.Seen.From != u.key.Remote.Addr() || u.key.Remote.Port() != u.settings.Port
+	return !u.settings.Roaming || !translated
 }

@@ -56,6 +56,8 @@ type System interface {
 // View is an underlay.View.
 type View interface {
 	Resolve(underlay.Query) (underlay.Route, error)
+	Sources(underlay.Query) []underlay.Source
+	Usable(local netip.Addr, scope int) bool
 	Reachable(underlay.Query) ([]underlay.Route, error)
 	Link(name string) (underlay.Link, bool)
 	LinkAt(index int) (underlay.Link, bool)

@@ -38,6 +38,9 @@ func remote(value any) (string, error) {
 		return addr.String(), nil
 	}
 	s, err := text(value)
+	if withPort, notThat := netip.ParseAddrPort(s); notThat == nil {
+		return withPort.String(), nil
+	}
 	return strings.ToLower(s), err
 }
 

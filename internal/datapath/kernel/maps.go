@@ -19,12 +19,7 @@ func (h *Handle) update(change func()) {
 	change()
 	now := &status{}
 	sender, entropies := h.planSender(now)
-	var receivers []bpfReceiver
-	for _, e := range h.entries {
-		if receiver, takes := h.planReceiver(e, now); takes {
-			receivers = append(receivers, receiver)
-		}
-	}
+	receivers := h.planReceivers(now)
 	if err := h.store(sender, entropies, receivers); err != nil {
 		h.clear() // a stale entry could go on sending zero checksums
 		now = &status{send: fmt.Errorf("updating the kernel path: %w", err)}
@@ -66,6 +61,23 @@ func (h *Handle) planSender(now *status) (sender bpfSender, entropies []uint32) 
 		sender.Paused = true
 	}
 	return sender, nil
+}
+
+// planReceivers returns one for each identity. Paths to one address of a NAT differ only in their tags.
+// The programs then take the packets of the one that the peer sends on, and leave the others' to the socket path.
+func (h *Handle) planReceivers(now *status) (receivers []bpfReceiver) {
+	for _, standby := range []bool{false, true} {
+		for _, e := range h.entries {
+			if e.PeerStandby != standby {
+				continue
+			}
+			receiver, takes := h.planReceiver(e, now)
+			if takes && !slices.ContainsFunc(receivers, func(r bpfReceiver) bool { return r.Id == receiver.Id }) {
+				receivers = append(receivers, receiver)
+			}
+		}
+	}
+	return receivers
 }
 
 // planReceiver decides whether the programs take a path's packets, and adds to now what keeps them from full speed.

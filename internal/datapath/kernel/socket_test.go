@@ -83,7 +83,7 @@ func (t *twins) set(e datapath.Entry) {
 	t.rigTunnel.set(e)
 	t.socket.Set(t.entries[0], t.at)
 	t.r.must(t.s.port.Sockets.SetZero(true, e.ReceiveZero))
-	t.s.port.SetTable(&socket.Table{Format: t.id.Format, Paths: map[netip.AddrPort]*socket.Path{netip.AddrPortFrom(remote, 6081): t.at.Path}})
+	t.s.port.SetTable(&socket.Table{Format: t.id.Format, Paths: map[netip.Addr][]*socket.Path{remote: {t.at.Path}}})
 }
 
 // sendBySocket returns the frame in which the socket path sends inner.

@@ -3,6 +3,7 @@ package socket
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/udptund/udptund/integrity"
@@ -10,6 +11,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/wire/encap"
+	"github.com/udptund/udptund/internal/wire/message"
 )
 
 // Admit does for one datagram what a worker does before it looks inside, for a caller that has no sockets.
@@ -29,9 +31,9 @@ type demux struct {
 	now   time.Time
 	// header is that of the latest datagram.
 	header encap.Header
-	// path is that of source, which is kept because a batch mostly has only one.
+	// paths are those of source, which is kept because a batch mostly has only one.
 	source netip.Addr
-	path   *Path
+	paths  []*Path
 }
 
 // admit returns the binding and the inner packet of data that may be delivered. It has dealt with anything else.
@@ -56,18 +58,31 @@ func (x *demux) pathOf(d *udpport.Datagram, parsed bool) *Path {
 	// Any source port will do (RFC 8926 §3.3).
 	if d.Source.Addr() != x.source {
 		x.source = d.Source.Addr()
-		x.path = x.table.Paths[netip.AddrPortFrom(x.source, x.port.number)]
+		x.paths = x.table.Paths[x.source]
 	}
-	if x.path == nil {
-		x.dropUnknownPeer(parsed)
+	if len(x.paths) == 0 {
+		x.dropUnknownPeer(d, parsed)
+		return nil
 	}
-	return x.path
+	for _, path := range x.paths[1:] {
+		if path.tunnels.Load().byVNI[x.header.VNI] != nil {
+			return path
+		}
+	}
+	return x.paths[0]
 }
 
+func (x *demux) isMessage() bool { return x.header.Control && x.header.Protocol == encap.ProtoControl }
+
 func (x *demux) roamingPath(t *Roaming, d *udpport.Datagram) *Path {
-	path := t.Paths[d.Source.Addr()]
-	isMessage := x.header.Control && x.header.Protocol == encap.ProtoControl
-	if isMessage && t.Screen(x.now, d, path != nil) {
+	var path *Path
+	for _, candidate := range t.Paths[d.Source.Addr()] {
+		if x.fitsKeys(&candidate, d) {
+			path = candidate.Path
+			break
+		}
+	}
+	if x.isMessage() && t.Screen(x.now, d, path != nil) {
 		return nil
 	}
 	if path == nil {
@@ -76,16 +91,33 @@ func (x *demux) roamingPath(t *Roaming, d *udpport.Datagram) *Path {
 	return path
 }
 
-// dropUnknownPeer warns only of a datagram that would have been admitted from the right address.
-func (x *demux) dropUnknownPeer(parsed bool) {
+// fitsKeys also passes what is damaged, or bears no key at all, for the path to count.
+func (x *demux) fitsKeys(path *KeyedPath, d *udpport.Datagram) bool {
+	if x.isMessage() {
+		_, err := message.Parse(d.Payload, path.Keys)
+		return !errors.Is(err, message.ErrAuth)
+	}
+	return !x.header.HasTag || slices.Contains(path.Tags[:], x.header.Tag)
+}
+
+// dropUnknownPeer warns only of a datagram that would have been admitted from the right address, and that its sender expects to be.
+func (x *demux) dropUnknownPeer(d *udpport.Datagram, parsed bool) {
 	x.port.Drops.Count(drop.UnknownPeer)
 	vni := x.header.VNI
-	if !parsed || !x.table.VNIs[vni] {
+	if !parsed || !x.table.VNIs[vni] || x.isTrial(d) {
 		return
 	}
 	if raised := x.port.Warnings.UnknownPeer(x.now, vni, x.source); raised {
 		x.port.UnknownPeerVNI.Store(vni)
 	}
+}
+
+func (x *demux) isTrial(d *udpport.Datagram) bool {
+	if !x.isMessage() {
+		return false
+	}
+	m, _, _ := message.Peek(d.Payload)
+	return m.Flags.Has(message.Trial)
 }
 
 // check takes a datagram from a peer, with what parsing it gave. It returns the binding of data that passes.

@@ -106,7 +106,8 @@ func (e *end) portNumber() uint16 { return e.port.Sockets.Local().Port() }
 
 func (e *end) setPeerAt(address netip.AddrPort) {
 	e.port.SetTable(&socket.Table{
-		Paths: map[netip.AddrPort]*socket.Path{address: e.peer}, Format: e.entry.Format, VNIs: map[uint32]bool{vni: true},
+		Paths: map[netip.Addr][]*socket.Path{address.Addr(): {e.peer}}, Destinations: map[netip.AddrPort]*socket.Path{address: e.peer},
+		Format: e.entry.Format, VNIs: map[uint32]bool{vni: true},
 	})
 }
 

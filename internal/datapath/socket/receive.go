@@ -16,7 +16,7 @@ func (w *worker) receive(p *Port, socket *udpport.Socket, hasErrors bool) {
 	if hasErrors {
 		icmp := w.receiver.ICMPErrors(socket)
 		for i := range icmp {
-			if path := x.table.Paths[icmp[i].Destination]; path != nil {
+			if path := x.table.Destinations[icmp[i].Destination]; path != nil {
 				path.Control.ReceiveICMP(x.now, p.number, &icmp[i])
 			} else {
 				p.StrayICMP.Add(1)

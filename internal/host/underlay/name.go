@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 )
@@ -116,4 +117,17 @@ func (n *Name) record(now time.Time, found []netip.Addr, err error) (changed boo
 	n.addr = next
 	n.since = now
 	return changed
+}
+
+// SplitRemote parts "[address]:port" or "name:port". Anything else is all host, with port 0.
+func SplitRemote(remote string) (host string, port uint16) {
+	host, digits, err := net.SplitHostPort(remote)
+	if err != nil {
+		return remote, 0
+	}
+	number, err := strconv.ParseUint(digits, 10, 16)
+	if err != nil || number == 0 {
+		return remote, 0
+	}
+	return host, uint16(number)
 }

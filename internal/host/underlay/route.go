@@ -1,7 +1,6 @@
 package underlay
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 
@@ -39,8 +38,8 @@ type Route struct {
 	Link, LinkMTU int
 	// Bound is the index of the Query's Link, or 0.
 	Bound int
-	// NoCarrier says that the outgoing link has none. Stale says that Local was chosen, and is now deprecated or gone.
-	NoCarrier, Stale bool
+	// NoCarrier says that the outgoing link has none.
+	NoCarrier bool
 }
 
 // Resolve finds the way to a peer. Its error is a sentence for status. If only the route is
@@ -65,8 +64,6 @@ func (v *View) resolve(q Query) (Route, error) {
 		if err != nil {
 			return Route{}, err
 		}
-		a, err := v.find(r.Local, cmp.Or(r.Scope, r.Bound))
-		r.Stale = err != nil || a.has(unix.IFA_F_DEPRECATED)
 	}
 	if err := v.usable(r.Local, r.Scope); err != nil {
 		if r.Local == q.Current && !q.Failing {

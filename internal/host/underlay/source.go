@@ -122,13 +122,17 @@ func (v *View) bestAddress(q Query, r Route) netip.Addr {
 	if len(candidates) == 0 {
 		return netip.Addr{}
 	}
-	return slices.MinFunc(candidates, func(a, b assigned) int {
+	return slices.MinFunc(candidates, betterFor(r.Remote)).Addr()
+}
+
+func betterFor(remote netip.Addr) func(a, b assigned) int {
+	return func(a, b assigned) int {
 		return cmp.Or(
 			cmp.Compare(a.flags&unix.IFA_F_DEPRECATED, b.flags&unix.IFA_F_DEPRECATED),
 			cmp.Compare(a.flags&unix.IFA_F_TEMPORARY, b.flags&unix.IFA_F_TEMPORARY),
-			cmp.Compare(commonBits(b.Addr(), r.Remote), commonBits(a.Addr(), r.Remote)),
+			cmp.Compare(commonBits(b.Addr(), remote), commonBits(a.Addr(), remote)),
 		)
-	}).Addr()
+	}
 }
 
 // vrfOf returns the index of the VRF that a link is, or is in, or else 0.

@@ -29,6 +29,7 @@ type View struct {
 	linkAddresses memo[int, []assigned]
 	filters       memo[int, string]
 	routes        memo[Query, Route]
+	sources       memo[Query, []Source]
 	nextHops      memo[Flow, NextHop]
 }
 

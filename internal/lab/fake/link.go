@@ -52,6 +52,9 @@ func (l *Link) RemoveAddress(address string) {
 	})
 }
 
+// Holds reports whether the link has an address. It is for a Filter.
+func (l *Link) Holds(addr netip.Addr) bool { return l.host.network.owners[addr] == l }
+
 // SetCarrier plugs the link in, or unplugs it.
 func (l *Link) SetCarrier(on bool) { l.host.change(func() { l.carrier = on }) }
 
@@ -98,7 +101,6 @@ func (v view) Resolve(q underlay.Query) (underlay.Route, error) {
 	case r.Local.IsValid():
 	case q.Current.IsValid() && (!q.Failing || slices.Contains(addresses, q.Current)):
 		r.Local = q.Current
-		r.Stale = !slices.Contains(addresses, q.Current)
 	case len(addresses) > 0:
 		r.Local = addresses[0]
 	default:
@@ -118,6 +120,23 @@ func (v view) Resolve(q underlay.Query) (underlay.Route, error) {
 		r.Link = through.index
 	}
 	return r, nil
+}
+
+func (v view) Sources(q underlay.Query) (sources []underlay.Source) {
+	defer v.lock()()
+	if q.Local.IsValid() {
+		return nil
+	}
+	addresses, _, _ := v.addressesFor(q)
+	for _, addr := range addresses {
+		sources = append(sources, underlay.Source{Address: addr})
+	}
+	return sources
+}
+
+func (v view) Usable(local netip.Addr, _ int) bool {
+	defer v.lock()()
+	return v.linkOf(local) != nil
 }
 
 func (v view) Reachable(q underlay.Query) (routes []underlay.Route, err error) {

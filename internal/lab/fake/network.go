@@ -24,6 +24,8 @@ type Packet struct {
 	Size    int
 	Payload []byte
 	IsData  bool
+	// Delay may be raised by a Filter.
+	Delay time.Duration
 }
 
 // Filter sees each packet as it leaves its host. It may change it, and reports whether it passes.
@@ -59,7 +61,7 @@ func (n *Network) AddFilter(f Filter) (remove func()) {
 
 // Inject sends a packet from outside any host, past the filters.
 func (n *Network) Inject(p Packet) {
-	time.AfterFunc(n.Delay, func() { n.deliver(&p) })
+	time.AfterFunc(n.Delay+p.Delay, func() { n.deliver(&p) })
 }
 
 // send is for the holder of mu.

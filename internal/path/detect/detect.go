@@ -61,6 +61,8 @@ type Set struct {
 	// reported is the Traffic of the last Report, and byKernel that of the last Count.
 	reported Traffic
 	byKernel uint64
+	// lastData is when Report last found that more had been sent.
+	lastData time.Time
 	// lastByKernel is as in stepdown.Input.
 	lastByKernel uint64
 	// conditions are the state of the path while Data gathered its evidence. A change makes that evidence void.
@@ -92,7 +94,7 @@ func New(o Options, cfg Config, now time.Time) *Set {
 	s.Legs = reroute.Attach(answered, cfg.Legs, s.Keepalive.Verdict, now)
 	s.Data, s.Counts = stepdown.Attach(answered, s.stepdownInput, now)
 	s.DSCP = dscp.Attach(answered, s.MayDropDSCP)
-	s.Failure = failover.Attach(answered)
+	s.Failure = failover.Attach(answered, s.failoverData)
 	s.Inherited = nil
 	return s
 }
@@ -128,6 +130,9 @@ func (s *Set) Report(now time.Time, t Traffic) {
 	receivedBytes := t.ReceivedBytes - was.ReceivedBytes + headers*received
 	s.Carried(now, sentBytes, receivedBytes)
 	s.reported = t
+	if t.Packets != was.Packets {
+		s.lastData = now
+	}
 	s.Keepalive.Sent(now, t.Traffic)
 	s.PathMTU.Sent(now, t.Packets, t.Bytes)
 	s.Legs.Sent(now, t.Packets)
@@ -151,17 +156,29 @@ func (s *Set) Heard(now time.Time) {
 
 // Fault says what would make a tunnel with other paths avoid this one.
 func (s *Set) Fault(now time.Time) failover.Fault {
-	switch cause := s.Data.Verdict(now).Cause; {
+	switch {
 	case s.Failure.Others == nil:
 	case s.Failure.Stalled():
 		return failover.Stalled
-	case s.RTT.Queued() && s.Busy():
-	case cause == stepdown.Path || cause == stepdown.DataOnly || cause == stepdown.Legs:
+	case s.isFull():
+	case s.isLossy(now):
 		return failover.Lossy
 	case s.Failure.Unclean():
 		return failover.Unclean
 	}
 	return failover.None
+}
+
+func (s *Set) isFull() bool { return s.RTT.Queued() && s.Busy() }
+
+func (s *Set) isLossy(now time.Time) bool {
+	cause := s.Data.Verdict(now).Cause
+	return !s.isFull() && (cause == stepdown.Path || cause == stepdown.DataOnly || cause == stepdown.Legs)
+}
+
+func (s *Set) failoverData(now time.Time) failover.Data {
+	const pause = 500 * time.Millisecond
+	return failover.Data{Lossy: s.isLossy(now), Flowing: now.Sub(s.lastData) < pause && !s.Data.Verdict(now).Lost}
 }
 
 // MayDropDSCP reports whether data is being lost that a filter on its code point would explain.

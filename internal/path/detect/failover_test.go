@@ -34,6 +34,8 @@ func (o *otherPaths) Prompt() {
 
 func (o *otherPaths) AnsweredSince(t time.Time) bool { return !o.answered.Before(t) }
 
+func (*otherPaths) DeliveredSince(time.Time) bool { return false }
+
 func newUplinks(w *simpath.World, t traffic) *uplinks { return newPaths(w, 2, t) }
 
 func newPaths(w *simpath.World, count int, t traffic) *uplinks {

@@ -125,14 +125,16 @@ func Choose(now time.Time, list []*Candidate, current int) int {
 	return best
 }
 
-// Follow is Choose for a tunnel whose peer roams. The peer knows its own uplinks best, so its choice holds while it works.
-func Follow(list []*Candidate, current int) int {
-	rank := func(c *Candidate) Fault { return max(c.Fault, Lossy) }
-	best := max(current, 0)
-	for i, c := range list {
-		if b := list[best]; rank(c) < rank(b) || rank(c) == rank(b) && c.Claimed.After(b.Claimed) {
-			best = i
-		}
+// Follow is Choose for a tunnel whose peer roams, and which so has no order of preference of its own.
+// The peer's latest choice comes first, and then the path in use.
+func Follow(now time.Time, list []*Candidate, current int) int {
+	ordered := slices.Clone(list)
+	if current >= 0 {
+		ordered[0], ordered[current] = ordered[current], ordered[0]
 	}
-	return best
+	slices.SortStableFunc(ordered, func(a, b *Candidate) int { return b.Claimed.Compare(a.Claimed) })
+	if current >= 0 {
+		current = slices.Index(ordered, list[current])
+	}
+	return slices.Index(list, ordered[Choose(now, ordered, current)])
 }

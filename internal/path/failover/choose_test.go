@@ -46,13 +46,16 @@ func TestHoldDownYieldsWhenThePathInUseFails(t *testing.T) {
 	}
 }
 
-func TestFollowTakesThePeersLatestChoiceWhileThatWorks(t *testing.T) {
-	list := candidates([]Fault{None, Lossy})
+func TestFollowTakesThePeersLatestChoiceOnlyAmongEquals(t *testing.T) {
+	list := candidates([]Fault{None, None})
 	list[0].Claimed, list[1].Claimed = start, start.Add(time.Second)
-	if Follow(list, 0) != 1 {
+	if Follow(start, list, 0) != 1 {
 		t.Error("it did not follow")
 	}
-	if list[1].Fault = Stalled; Follow(list, 1) != 0 {
-		t.Error("it stayed on a dead path")
+	if list[1].Fault = Lossy; Follow(start, list, 1) != 0 {
+		t.Error("it stayed on a path that loses its data")
+	}
+	if list[1].Fault = None; Follow(start, list, 0) != 0 || Follow(start.Add(firstHold), list, 0) != 1 {
+		t.Error("it did not go back after the hold-down")
 	}
 }

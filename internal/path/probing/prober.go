@@ -59,6 +59,7 @@ type Answer struct {
 	AcceptsZero     bool
 	Damaged, Intact uint64
 	Counts          message.Counts
+	Other           message.OtherPath
 }
 
 // Reply is an Answer with what is known of its probe.
@@ -89,6 +90,8 @@ type Facts struct {
 	Down, SendZero bool
 	// Revalidating is set while zero checksums are sent on an earlier daemon's proof.
 	Revalidating bool
+	// OnDemand has a path that is down send a keepalive only when it is asked to.
+	OnDemand bool
 	// Held stops all probes but keepalives.
 	Held bool
 	// PeerCounts says that the peer counts data, and WantCounts that keepalives should ask for its counts.

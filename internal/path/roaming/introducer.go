@@ -88,6 +88,12 @@ func (in *Introducer) Answered(now time.Time, vni uint32) {
 	in.lastAnswer = now
 }
 
+// Confirm asks about a tunnel at once, because the peer has just learnt where it is.
+func (in *Introducer) Confirm(vni uint32) {
+	probe := probing.Probe{Flow: in.prober.Rand.Flow(), Introduce: true, VNI: vni}
+	in.asker.Ask(&probing.Round{Purpose: probing.Keepalive, Requests: []probing.Request{{Probe: probe}}})
+}
+
 // Introducing reports whether a tunnel is being introduced. Other requests about it would be lost, through no fault of the path.
 func (in *Introducer) Introducing(vni uint32) bool {
 	i := in.awaited[vni]

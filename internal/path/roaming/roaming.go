@@ -20,18 +20,22 @@ import (
 	"github.com/udptund/udptund/internal/wire/message"
 )
 
-// MaxPaths is the most that a tunnel keeps of those that it has learned.
-const MaxPaths = 4
+// MaxPaths is the most that a tunnel keeps of those that it has learned. A peer's
+// configuration gives it 16 at most, and each of those may be trying other sources.
+const MaxPaths = 64
 
 // challengeLife is how long a challenge may take to be answered.
 const challengeLife = 5 * time.Second
 
-// A recorded request can be sent again from anywhere. It is known by its old sequence number, and has
-// a rate of its own, so that it cannot crowd out the real peer. That is not zero, since a peer's clock may be set back.
-var (
-	freshRate = limit.Rate{PerSecond: 20, Burst: 8}
-	staleRate = limit.Rate{PerSecond: 1, Burst: 1}
+// A recorded request can be sent again from anywhere, and only its nonce tells it from a new one. A request that is among
+// the latest rememberedRequests earns no second challenge. Any other does, however old it may be, so that copies cannot
+// use up an allowance that the real peer needs. A challenge is no larger than its request.
+const (
+	rememberedRequests = 1024
+	maxPending         = 1024
 )
+
+var challengeRate = limit.Rate{PerSecond: 1000, Burst: 100}
 
 // Origin is where a peer has been heard from.
 type Origin struct {
@@ -50,8 +54,14 @@ func (o Origin) Keys(secrets [][]byte) *message.Keys {
 type Config struct {
 	TAP     bool
 	Secrets [][]byte
-	// Known has the origins that the tunnel has paths to.
-	Known []Origin
+	Known   []Known
+}
+
+// Known is an origin that the tunnel has a path to.
+type Known struct {
+	Origin
+	// NextSequence takes the number of that path's next message.
+	NextSequence func() uint64
 }
 
 // Gate guards one tunnel. Its zero value is ready for Configure. It is safe for concurrent use.
@@ -62,16 +72,11 @@ type Gate struct {
 	keys   *message.Keys
 	keysOf message.Addresses
 
-	// senders has the highest sequence number of each of the latest addresses to prove the key.
-	senders      []sender
-	fresh, stale limit.Bucket
-	pending      []challenge
-	proven       []Origin
-}
-
-type sender struct {
-	address  netip.Addr
-	sequence uint64
+	// challenged has the nonces of the latest requests to earn a challenge.
+	challenged []uint64
+	rate       limit.Bucket
+	pending    []challenge
+	proven     []Origin
 }
 
 type challenge struct {
@@ -109,9 +114,9 @@ func (g *Gate) Receive(now time.Time, local, source netip.AddrPort, payload []by
 	m, _, err := message.Peek(payload)
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.expire(now)
 	asked := slices.IndexFunc(g.pending, func(c challenge) bool {
-		sameEnds := c.Local == local && c.Remote.Addr() == source.Addr()
-		return c.nonce == m.Nonce && sameEnds && now.Sub(c.sent) < challengeLife
+		return c.nonce == m.Nonce && c.Local == local && c.Remote.Addr() == source.Addr()
 	})
 	switch {
 	case err != nil:
@@ -120,7 +125,7 @@ func (g *Gate) Receive(now time.Time, local, source netip.AddrPort, payload []by
 	case m.Kind != message.Request:
 	case m.Addresses.From.IsValid():
 		o := Origin{Local: local, Remote: source, Seen: m.Addresses}
-		if !slices.Contains(g.cfg.Known, o) {
+		if !slices.ContainsFunc(g.cfg.Known, func(k Known) bool { return k.Origin == o }) {
 			return g.challenge(now, o, payload)
 		}
 	case !hasPath && source.Port() == local.Port():
@@ -151,31 +156,41 @@ func (g *Gate) challenge(now time.Time, o Origin, payload []byte) Outcome {
 	if len(payload) < message.RequestLen {
 		return dropped(drop.Malformed) // The challenge would be the larger.
 	}
-	fresh := g.noteSequence(o.Seen.From, request.Sequence)
-	if fresh {
-		if !g.fresh.Allow(now, freshRate) {
-			return dropped(drop.RateLimited)
-		}
-	} else if !g.stale.Allow(now, staleRate) {
+	if slices.Contains(g.challenged, request.Nonce) {
 		return dropped(drop.Replayed)
 	}
+	if !g.rate.Allow(now, challengeRate) {
+		return dropped(drop.RateLimited)
+	}
 	c := challenge{Origin: o, nonce: rand.Uint64(), sent: now}
-	g.pending = appendLatest(g.pending, c, 2*MaxPaths)
-	// A path counts its messages from the clock too, so those of the one to come will follow this.
-	m := message.Message{Kind: message.Request, Flags: message.TAP.If(g.cfg.TAP), VNI: request.VNI, Nonce: c.nonce, Sequence: uint64(now.UnixNano())}
+	g.challenged = appendLatest(g.challenged, request.Nonce, rememberedRequests)
+	g.pending = appendLatest(g.pending, c, maxPending)
+	m := message.Message{Kind: message.Request, Flags: message.TAP.If(g.cfg.TAP), VNI: request.VNI, Nonce: c.nonce, Sequence: g.sequenceFor(now, o)}
+	if request.Addresses.From.IsValid() {
+		m.InReplyTo = request.Nonce
+	}
 	return Outcome{Challenge: m.Append(nil, message.RequestLen, g.keys)}
 }
 
-// noteSequence reports whether a sequence number is the highest yet from an address.
-func (g *Gate) noteSequence(address netip.Addr, sequence uint64) (fresh bool) {
-	i := slices.IndexFunc(g.senders, func(s sender) bool { return s.address == address })
-	if i < 0 {
-		g.senders = appendLatest(g.senders, sender{address, sequence}, 4*MaxPaths)
-		return true
+// sequenceFor numbers a challenge for a peer of 0.3.0 or earlier, whose replay window follows any message. If it hears from
+// a path of ours under the same keys, the number is that path's next. Otherwise it is the clock, which the next path will count from too.
+func (g *Gate) sequenceFor(now time.Time, o Origin) uint64 {
+	for _, k := range g.cfg.Known {
+		if k.Seen == o.Seen {
+			return k.NextSequence()
+		}
 	}
-	fresh = sequence > g.senders[i].sequence
-	g.senders[i].sequence = max(g.senders[i].sequence, sequence)
-	return fresh
+	return uint64(now.UnixNano())
+}
+
+// expire forgets the challenges that are too old to be answered.
+func (g *Gate) expire(now time.Time) {
+	for len(g.pending) > 0 && now.Sub(g.pending[0].sent) >= challengeLife {
+		g.pending = g.pending[1:]
+	}
+	if len(g.pending) == 0 {
+		g.pending = nil
+	}
 }
 
 func (g *Gate) answered(asked int, payload []byte) Outcome {
@@ -198,5 +213,5 @@ func (g *Gate) TakeProven() (proven []Origin) {
 }
 
 func appendLatest[T any](list []T, item T, most int) []T {
-	return append(slices.Delete(list, 0, max(len(list)+1-most, 0)), item)
+	return append(list[max(len(list)+1-most, 0):], item)
 }

@@ -30,8 +30,8 @@ func newGate(secrets [][]byte) *roaming.Gate {
 	return g
 }
 
-func request(sequence uint64, addresses message.Addresses) []byte {
-	m := message.Message{Kind: message.Request, VNI: 1, Nonce: 7, Sequence: sequence, Addresses: addresses}
+func request(nonce uint64, addresses message.Addresses) []byte {
+	m := message.Message{Kind: message.Request, VNI: 1, Nonce: nonce, Sequence: 1, Addresses: addresses}
 	return m.Append(nil, message.RequestLen, keys)
 }
 
@@ -83,7 +83,7 @@ func TestRecordedRequestsEarnFewChallengesAndKeepNobodyOut(t *testing.T) {
 			challenges++
 		}
 	}
-	if challenges > 12 {
+	if challenges != 1 {
 		t.Errorf("%d challenges in 10 s", challenges)
 	}
 	challenge := g.Receive(now, hub, spoke, request(2, seen), false).Challenge

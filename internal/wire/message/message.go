@@ -29,18 +29,20 @@ type Flags uint16
 
 // The flags.
 const (
-	SendingZero Flags = 1 << iota // the sender's data has zero checksums now
-	AcceptsZero                   // the sender's port receives zero checksums
-	TAP                           // the sender's tunnel with this VNI carries Ethernet
-	ArrivedZero                   // the request being answered came with a zero checksum
-	UnknownVNI                    // the sender has no tunnel with this VNI
-	Counting                      // the sender answers a request that has Counts with its own
-	CRCAll                        // all of the sender's tunnels on the path put a CRC on every packet
-	AnyPort                       // the request's nonce is to pick the source port of the answer, as well as its label
-	DeviceDown                    // the device of the sender's tunnel with this VNI has been set down
-	Roams                         // the sender learns this path's remote address from the other end's requests
-	Standby                       // the sender's data takes another path
-	Closing                       // the sender is about to give this path up
+	SendingZero  Flags = 1 << iota // the sender's data has zero checksums now
+	AcceptsZero                    // the sender's port receives zero checksums
+	TAP                            // the sender's tunnel with this VNI carries Ethernet
+	ArrivedZero                    // the request being answered came with a zero checksum
+	UnknownVNI                     // the sender has no tunnel with this VNI
+	Counting                       // the sender answers a request that has Counts with its own
+	CRCAll                         // all of the sender's tunnels on the path put a CRC on every packet
+	AnyPort                        // the request's nonce is to pick the source port of the answer, as well as its label
+	DeviceDown                     // the device of the sender's tunnel with this VNI has been set down
+	Roams                          // the sender learns this path's remote address from the other end's requests
+	Standby                        // the sender's data takes another path
+	Closing                        // the sender is about to give this path up
+	NarrowestMTU                   // PathMTU is that of the narrowest of the paths that the sender's tunnels on this one have
+	Trial                          // the sender is only trying this source address or port
 )
 
 // Role is the flags that say what a path is to their sender.
@@ -71,6 +73,12 @@ type Message struct {
 	Counts Counts
 	// Addresses, if valid, introduce the sender of a Request to a peer that may not know them.
 	Addresses Addresses
+	// InReplyTo, unless zero, makes a Request a challenge. It is the nonce of the introduction that earned it.
+	InReplyTo uint64
+	// Other, unless its Epoch is zero, asks how much data has arrived by another path. Its Answer says.
+	Other OtherPath
+	// Instance, unless zero, is drawn by each daemon as it starts. An Answer has it if its Request had.
+	Instance uint64
 	// Body belongs to the survey kinds. After Parse it aliases the datagram.
 	Body []byte
 	// Sequence is sent only with a key.
@@ -79,6 +87,9 @@ type Message struct {
 
 // Addresses are those of a datagram as its sender sees them, before any NAT. Its keys are bound to them.
 type Addresses struct{ From, To netip.Addr }
+
+// OtherPath names one of the answering end's paths by the Epoch of its Counts.
+type OtherPath struct{ Epoch, Arrived uint64 }
 
 // Seen is what the answering end observed.
 type Seen struct {
@@ -115,6 +126,8 @@ const (
 	mtuLen         = 2
 	countsLen      = 56
 	addressesLen   = 32
+	numberLen      = 8
+	otherLen       = 16
 
 	// RequestLen is the least size of a request, Geneve header included, that leaves room for a plain Answer.
 	RequestLen = fieldsAt + fieldHeaderLen + seenLen + fieldHeaderLen + authLen
@@ -130,6 +143,9 @@ const (
 	fieldMTU
 	fieldCounts
 	fieldAddresses
+	fieldInReplyTo
+	fieldOther
+	fieldInstance
 )
 
 // Why a message is refused.
@@ -172,6 +188,13 @@ func (m *Message) Append(b []byte, size int, keys *Keys) []byte {
 		b = append(b, from[:]...)
 		b = append(b, to[:]...)
 	}
+	b = appendNumber(b, fieldInReplyTo, m.InReplyTo)
+	if m.Other.Epoch != 0 {
+		b = appendFieldHeader(b, fieldOther, otherLen)
+		b = be.AppendUint64(b, m.Other.Epoch)
+		b = be.AppendUint64(b, m.Other.Arrived)
+	}
+	b = appendNumber(b, fieldInstance, m.Instance)
 	if len(m.Body) > 0 {
 		b = appendFieldHeader(b, fieldBody, len(m.Body))
 		b = append(b, m.Body...)
@@ -197,6 +220,12 @@ func (m *Message) LeastLen() int {
 	if m.Counts.Epoch != 0 {
 		size += fieldHeaderLen + countsLen
 	}
+	if m.Other.Epoch != 0 {
+		size += fieldHeaderLen + otherLen
+	}
+	if m.Instance != 0 {
+		size += fieldHeaderLen + numberLen
+	}
 	return size
 }
 
@@ -208,6 +237,14 @@ func (m *Message) countFields() [countsLen / 8]*uint64 {
 
 func appendFieldHeader(b []byte, field byte, length int) []byte {
 	return binary.BigEndian.AppendUint16(append(b, field), uint16(length))
+}
+
+// appendNumber leaves out a field that is zero.
+func appendNumber(b []byte, field byte, number uint64) []byte {
+	if number == 0 {
+		return b
+	}
+	return binary.BigEndian.AppendUint64(appendFieldHeader(b, field, numberLen), number)
 }
 
 // appendPadding adds n bytes of noise, since zeros would hide a middlebox that clears bytes.
@@ -302,6 +339,12 @@ func (m *Message) parseFields(fields []byte) (signed bool, err error) {
 			}
 		case field == fieldAddresses && len(value) >= addressesLen:
 			m.Addresses = Addresses{netip.AddrFrom16([16]byte(value)), netip.AddrFrom16([16]byte(value[16:]))}
+		case field == fieldInReplyTo && len(value) >= numberLen:
+			m.InReplyTo = be.Uint64(value)
+		case field == fieldOther && len(value) >= otherLen:
+			m.Other = OtherPath{Epoch: be.Uint64(value), Arrived: be.Uint64(value[8:])}
+		case field == fieldInstance && len(value) >= numberLen:
+			m.Instance = be.Uint64(value)
 		case field == fieldBody:
 			m.Body = value
 		case field == fieldAuth && len(value) == authLen && len(fields) == 0:

@@ -56,6 +56,9 @@ type Pair struct {
 	Remote      string     `json:"remote,omitzero"`
 	LocalInUse  netip.Addr `json:"local_in_use,omitzero"`
 	RemoteInUse netip.Addr `json:"remote_in_use,omitzero"`
+	// LocalPort, if set, is sent from in place of the tunnel port. Link, if set, is the one that was found to work with LocalInUse.
+	LocalPort uint16 `json:"local_port,omitzero"`
+	Link      string `json:"link,omitzero"`
 	// Learned is set for a pair that a roaming peer has proven.
 	Learned *Learned `json:"learned,omitzero"`
 	// Up says that its path is, and InUse that the tunnel sends on it.
@@ -123,9 +126,10 @@ type Findings struct {
 	Cause  string `json:"cause,omitzero"`
 	MTU    int    `json:"mtu"`
 	// These are what the peer's answers said.
-	PeerCounts bool `json:"peer_counts,omitzero"`
-	PeerMTU    int  `json:"peer_mtu,omitzero"`
-	PeerCRCAll bool `json:"peer_crc_all,omitzero"`
+	PeerCounts         bool `json:"peer_counts,omitzero"`
+	PeerMTU            int  `json:"peer_mtu,omitzero"`
+	PeerCRCAll         bool `json:"peer_crc_all,omitzero"`
+	PeerMTUIsNarrowest bool `json:"peer_mtu_is_narrowest,omitzero"`
 	// PeerRole has the flags of a control message that say what the path is to the peer.
 	PeerRole uint16 `json:"peer_role,omitzero"`
 
