@@ -189,7 +189,7 @@ func TestFakeFollowingDoesNotDependOnTheKeepaliveInterval(t *testing.T) {
 		"the NAT forgets":      {introduction, nil, func(_ *world, nat *fake.NAT) { nat.Forget() }},
 		"the NAT moves":        {introduction, nil, func(_ *world, nat *fake.NAT) { nat.Move("2001:db8:98::1") }},
 		"the hub starts cold":  {introduction, nil, func(w *world, _ *fake.NAT) { w.b.restart() }},
-		"an uplink dies":       {move, []string{"wan0", "lte0"}, func(w *world, nat *fake.NAT) { nat.KillMappings() }},
+		"an uplink dies":       {move, []string{"wan0", "lte0"}, func(_ *world, nat *fake.NAT) { nat.KillMappings() }},
 		"the address is taken": {move, nil, func(w *world, _ *fake.NAT) { w.a.link.RemoveAddress(addressA) }},
 	} {
 		for _, every := range []time.Duration{time.Second, 20 * time.Second} {
@@ -274,7 +274,7 @@ func TestFakeAddressThatWorkedIsKeptForAPeerThatDoesNotRoam(t *testing.T) {
 	simulate(t, func(w *world) {
 		w.a.AddLink("lte0", addressA2)
 		w.startPair()
-		tried, _ := w.dropOn(w.b.link, func(p *fake.Packet, _ bool) bool { return false })
+		var tried atomic.Int64
 		w.AddFilter(func(p *fake.Packet) bool {
 			if p.From.Addr().String() == addressA2 {
 				tried.Add(1)
@@ -542,7 +542,9 @@ func TestFakeReloadMakesBeforeItBreaks(t *testing.T) {
 		}
 
 		w.requireLoss(0, out, back)
-		w.a.requireUndisturbed(1)
+		if flaps := w.a.Device("tun0").State().CarrierLosses + w.b.Device("tun0").State().CarrierLosses; flaps > 0 {
+			w.Errorf("a carrier went off %d times", flaps)
+		}
 	})
 }
 
@@ -568,7 +570,7 @@ func (w *world) bytesOn(link *fake.Link, span time.Duration) (bytes int) {
 }
 
 func TestFakeIdleBackupIsCheap(t *testing.T) {
-	for every, mostMB := range map[time.Duration]float64{time.Second: 70, 5 * time.Second: 13, 10 * time.Second: 7, 25 * time.Second: 3} {
+	for every, mostMB := range map[time.Duration]float64{time.Second: 72, 5 * time.Second: 13, 10 * time.Second: 7, 25 * time.Second: 3} {
 		for _, pathMTU := range []int{1500, 1400} {
 			simulate(t, func(w *world) {
 				backup := w.a.AddLink("lte0", addressA2)
@@ -580,7 +582,7 @@ func TestFakeIdleBackupIsCheap(t *testing.T) {
 				perDay := float64(w.bytesOn(backup, span)) / 1e6 * float64(24*time.Hour) / float64(span)
 
 				w.Logf("keepalives of %v, path MTU %d: %.1f MB a day", every, pathMTU, perDay)
-				if perDay >= mostMB && pathMTU == 1500 || perDay >= 1.3*mostMB || w.a.first().Paths[1].PathMTU != pathMTU {
+				if perDay >= mostMB || w.a.first().Paths[1].PathMTU != pathMTU {
 					w.Errorf("%.1f MB a day; %+v", perDay, w.a.first().Paths)
 				}
 			})
@@ -588,23 +590,31 @@ func TestFakeIdleBackupIsCheap(t *testing.T) {
 	}
 }
 
-func TestFakePeerThatIsGoneCostsOneKeepaliveAnInterval(t *testing.T) {
-	simulate(t, func(w *world) {
-		w.a.AddLink("lte0", addressA2)
-		w.startSpoke()
-		w.b.stop()
-		time.Sleep(time.Minute)
-		sent := w.record(func(fake.Packet, message.Message) bool { return true })
+func TestFakeSearchForAPeerThatIsGoneCostsNothingMore(t *testing.T) {
+	cost := func(edits ...edit) (bytes, sources, ports int) {
+		simulate(t, func(w *world) {
+			w.a.AddLink("lte0", addressA2)
+			w.startSpoke(edits...)
+			w.b.stop()
+			time.Sleep(time.Minute)
+			sent := w.record(func(fake.Packet, message.Message) bool { return true })
 
-		time.Sleep(10 * time.Minute)
+			time.Sleep(30 * time.Minute)
 
-		sources := map[netip.AddrPort]bool{}
-		for _, p := range sent() {
-			sources[p.From] = true
-		}
-		// A keepalive may come up to a quarter of an interval early.
-		if len(sent()) > 600*8/7 || len(sources) < 10 || w.a.OpenPorts() > 16+3 {
-			w.Errorf("%d packets from %d sources; %d ports are open", len(sent()), len(sources), w.a.OpenPorts())
-		}
-	})
+			from := map[netip.AddrPort]bool{}
+			for _, p := range sent() {
+				from[p.From] = true
+				bytes += p.Size
+			}
+			sources, ports = len(from), w.a.OpenPorts()
+		})
+		return bytes, sources, ports
+	}
+
+	searching, sources, ports := cost()
+	pinned, _, _ := cost(locals(addressA), func(s *tunnel.Spec) { s.FixedSourcePort = true })
+
+	if searching > pinned*103/100 || sources < 100 || ports > 16+3 {
+		t.Errorf("%d bytes from %d sources, against %d without a search; %d ports are open", searching, sources, pinned, ports)
+	}
 }

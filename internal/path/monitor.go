@@ -8,6 +8,7 @@ import (
 
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/path/detect"
+	"github.com/udptund/udptund/internal/path/failover"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/reroute"
 	"github.com/udptund/udptund/internal/path/roaming"
@@ -110,6 +111,7 @@ func (m *monitor) step(now time.Time) time.Time {
 	}
 	m.followOthers(now)
 	m.followMTU(now)
+	suspected := m.followSuspicion()
 	next := probing.Earliest(m.readMeter(now), m.watchArrivals(now))
 	m.refreshCount(now)
 	m.events = m.path.inbox.take(m.events)
@@ -118,7 +120,7 @@ func (m *monitor) step(now time.Time) time.Time {
 	}
 	waiting := m.slot.follow(now, m.validating(), d.RTT.Smoothed())
 	d.Keepalive.DeferValidation(waiting)
-	d.Held = waiting && !d.Revalidating || m.setup.Looping
+	d.Held = waiting && !d.Revalidating || m.setup.Looping || m.setup.Trial && d.Down
 	for p, ok := d.Poll(now); ok; p, ok = d.Poll(now) {
 		m.send(now, p)
 	}
@@ -126,6 +128,7 @@ func (m *monitor) step(now time.Time) time.Time {
 		m.slot.follow(now, false, 0)
 	}
 	m.publish(now)
+	m.path.shared.suspected.CompareAndSwap(suspected, 0) // The State says so now.
 	if m.setup.Trial && d.Down {
 		next = now.Add(time.Hour) // It carries no data to read the meter for.
 	}
@@ -254,7 +257,7 @@ func (m *monitor) conclude(now time.Time) State {
 		Up: v.Up, Zero: v.SendZero, Reason: v.Reason, Cause: v.Cause, Silent: d.Failure.Silent(),
 		MTU: d.MTU, ToldMTU: m.toldMTU(), PeerMTU: m.peerMTU, PeerInstance: m.peerInstance,
 		Entropies: d.Steering.Entropies, LegFailure: m.stats.Legs.Failure, Counted: v.Up && d.PeerCounts,
-		Fault: d.Fault(now), PeerRole: m.peerRole,
+		Fault: d.Fault(now), RetestSize: d.Failure.RetestSize(), PeerRole: m.peerRole,
 	}
 	if !v.Up {
 		m.claimed = time.Time{}
@@ -282,6 +285,9 @@ func (m *monitor) publish(now time.Time) {
 	if state := m.conclude(now); state != *m.path.State() {
 		was := m.path.State()
 		m.store(state)
+		if state.Fault == failover.Lossy && was.Fault != failover.Lossy {
+			m.suspectSiblings(state.RetestSize)
+		}
 		m.path.Changed()
 		if m.setup.Trial && state.Up && !was.Up {
 			m.giveOthersATurn()

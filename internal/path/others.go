@@ -28,6 +28,8 @@ type shared struct {
 	overdue atomic.Bool
 	// senders counts the tunnels that send on the path.
 	senders atomic.Int32
+	// suspected is the size of a Suspect that the State has yet to show, or 0.
+	suspected atomic.Int64
 	// turns counts those that the path has given its trials.
 	turns atomic.Uint32
 	// peerEpoch is how the peer knows the path, and delivery what it has said of it on the others.

@@ -35,6 +35,8 @@ type Options struct {
 	Local, Remote netip.AddrPort
 	Scope         int
 	Peer          Peer
+	// PeerSource is the peer's address before any NAT, which tells its uplinks apart.
+	PeerSource netip.Addr
 	// Slots and Limiter are shared by all paths of a daemon.
 	Slots    Slots
 	Limiter  *probing.Limiter
@@ -91,6 +93,8 @@ type State struct {
 	CountsUnanswered bool
 	// Fault is for choosing between paths. It is None unless this one has others.
 	Fault failover.Fault
+	// RetestSize is as in failover.Watch.
+	RetestSize int
 	// PeerRole is what the path is to the peer. Claimed is when a roaming peer began to send on it, if it does.
 	PeerRole message.Flags
 	Claimed  time.Time

@@ -107,6 +107,9 @@ func (p *Peer) followPairs(now time.Time) {
 		up := pr.isUp()
 		pr.answeredHere = pr.answeredHere || up
 		pr.followMTU()
+		if up && !on.Suspected() {
+			pr.retestSize = pr.state.RetestSize
+		}
 		pr.followSearch(now)
 		if up == pr.downSince.IsZero() {
 			continue

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/udptund/udptund/internal/core/pool"
@@ -57,6 +58,7 @@ func (p *Peer) bind() {
 			bindings = append(bindings, old[i])
 		} else {
 			bindings = append(bindings, p.newBinding(key))
+			p.carryOverRetest(pr, old)
 		}
 	}
 	if !slices.Equal(bindings, old) || p.forwarding.unbound {
@@ -67,6 +69,15 @@ func (p *Peer) bind() {
 		}
 	}
 	p.admitRoaming()
+}
+
+// carryOverRetest holds a pair's loss against its next path, and against those of its trials. They are likely to take the same uplink.
+func (p *Peer) carryOverRetest(pr *pair, old []*binding) {
+	size := cmp.Or(pr.trialOf, pr).retestSize
+	isNew := !slices.ContainsFunc(old, func(b *binding) bool { return b.path == pr.path() })
+	if size != 0 && isNew {
+		pr.path().Suspect(size)
+	}
 }
 
 func (p *Peer) newBinding(key bindingKey) *binding {
@@ -122,6 +133,8 @@ func (b *binding) fault(state *path.State) failover.Fault {
 		return failover.Blocked
 	case b.closing || state.PeerRole.Has(message.Closing):
 		return failover.Closing
+	case b.path.Suspected():
+		return max(state.Fault, failover.Unclean)
 	}
 	return state.Fault
 }

@@ -52,6 +52,8 @@ type pair struct {
 	// state is that of its path when last assessed, or nil. Of upSince and downSince, one is set.
 	state              *path.State
 	upSince, downSince time.Time
+	// retestSize is that of state, when the path was last up. It too outlasts the path.
+	retestSize int
 	// mtu is what was last known of its path's size. It outlasts the path, so that the device's MTU does not flap.
 	mtu pairMTU
 

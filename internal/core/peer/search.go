@@ -100,13 +100,12 @@ func (p *Peer) stageOf(now time.Time, pr *pair) (due stage, next time.Time) {
 	return due, round.Add(portRound)
 }
 
-// mayUseFreshPort reports whether the peer might follow a pair to another port, and whether that would get the tunnel anything.
+// mayUseFreshPort reports whether the peer might follow a pair to another port.
 func (p *Peer) mayUseFreshPort(pr *pair) bool {
 	s := &p.cfg.Path
 	portsAreOurs := s.SourcePorts.First == 0 && !s.FixedSourcePort
 	peerMayFollow := s.Secrets.Keyed() && (!pr.answeredHere || pr.state != nil && pr.state.PeerRole.Has(message.Roams))
-	betterWorks := slices.ContainsFunc(p.pairs[:slices.Index(p.pairs, pr)], (*pair).works)
-	return portsAreOurs && peerMayFollow && !betterWorks
+	return portsAreOurs && peerMayFollow
 }
 
 // searchIsDue reports whether some pair's trials are not those of its stage, and otherwise when to look again.

@@ -84,7 +84,7 @@ func (p *Pool) newPath(users *pathUsers, kind path.Peer, cfg path.Config) *Path 
 		findings = saved
 	}
 	made.Path = path.New(path.Options{
-		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: kind, Inherited: findings,
+		Local: key.Local, Remote: key.Remote, Scope: key.Scope, Peer: kind, PeerSource: key.Seen.From, Inherited: findings,
 		Slots: p.slots, Limiter: p.limiter, Warnings: warnings, Log: p.Log.With("path", made.Label), LabelSent: p.System.LabelSent,
 		Instance:      p.instance,
 		DaemonTunnels: func() int { return int(p.tunnels.Load()) },

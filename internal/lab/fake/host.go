@@ -29,6 +29,7 @@ type Host struct {
 	// counters has those of the kernel path, by slot.
 	counters map[uint32]*pathCounters
 	lastSlot uint32
+	received int
 	changed  func()
 	faults   map[Operation]error
 	hooks    map[Operation]func()

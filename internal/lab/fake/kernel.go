@@ -36,11 +36,18 @@ func (d *Device) Send(flow uint16, size int) {
 	}
 }
 
+// Received counts the data packets that have come out of any of the host's devices.
+func (h *Host) Received() int {
+	defer h.lock()()
+	return h.received
+}
+
 // deliver takes an inner packet that was admitted under an entry.
 func (h *Host) deliver(e *datapath.Entry, size int) {
 	defer h.lock()()
 	if d := h.byIndex[e.Device]; d != nil && d.kernel != nil && !d.down {
 		d.state.Received++
+		h.received++
 		d.kernel.count(e, datapath.Counters{RxPackets: 1, RxBytes: uint64(size)})
 	}
 }

@@ -63,6 +63,8 @@ type Set struct {
 	byKernel uint64
 	// lastData is when Report last found that more had been sent.
 	lastData time.Time
+	// lostSince is when lasting loss began, if there is any.
+	lostSince time.Time
 	// lastByKernel is as in stepdown.Input.
 	lastByKernel uint64
 	// conditions are the state of the path while Data gathered its evidence. A change makes that evidence void.
@@ -133,6 +135,11 @@ func (s *Set) Report(now time.Time, t Traffic) {
 	if t.Packets != was.Packets {
 		s.lastData = now
 	}
+	if s.Counts.Lasting(now) == 0 {
+		s.lostSince = time.Time{}
+	} else if s.lostSince.IsZero() {
+		s.lostSince = now
+	}
 	s.Keepalive.Sent(now, t.Traffic)
 	s.PathMTU.Sent(now, t.Packets, t.Bytes)
 	s.Legs.Sent(now, t.Packets)
@@ -171,9 +178,18 @@ func (s *Set) Fault(now time.Time) failover.Fault {
 
 func (s *Set) isFull() bool { return s.RTT.Queued() && s.Busy() }
 
+// A trickle of data pays for few probes, so finding the cause of its loss can take long. Another path need not wait for that.
+const longestExamination = 2 * time.Second
+
 func (s *Set) isLossy(now time.Time) bool {
-	cause := s.Data.Verdict(now).Cause
-	return !s.isFull() && (cause == stepdown.Path || cause == stepdown.DataOnly || cause == stepdown.Legs)
+	switch v := s.Data.Verdict(now); {
+	case !v.Lost || s.isFull():
+		return false
+	case v.Cause == stepdown.Unknown:
+		return !v.Trying && !s.Legs.Rerouting(now) && probing.Due(s.lostSince, now.Add(-longestExamination))
+	default:
+		return v.Cause == stepdown.Path || v.Cause == stepdown.DataOnly || v.Cause == stepdown.Legs
+	}
 }
 
 func (s *Set) failoverData(now time.Time) failover.Data {

@@ -36,12 +36,30 @@ type retest struct {
 
 func (r *retest) dataLost(_ time.Time, _, size int) { r.size = max(r.size, size) }
 
+// Retest has the path pass probes of a size before a tunnel goes to it, because a path much like it has lost such data.
+func (w *Watch) Retest(size int) {
+	w.retest.size = max(w.retest.size, size)
+	w.retest.begin()
+}
+
+// RetestSize returns the size that the path has yet to pass, or 0.
+func (w *Watch) RetestSize() int {
+	if !w.retest.needed {
+		return 0
+	}
+	return max(w.retest.size, 1)
+}
+
+func (r *retest) begin() {
+	r.needed = true
+	r.passed = 0
+	r.asker.Cancel()
+}
+
 func (r *retest) advance(now time.Time) (next time.Time) {
 	switch data := r.data(now); {
 	case data.Lossy:
-		r.needed = true
-		r.passed = 0
-		r.asker.Cancel()
+		r.begin()
 	case !r.needed || r.asker.Busy():
 	case data.Flowing || r.passed >= retestProbes: // Data that arrives is the better test.
 		*r = retest{prober: r.prober, asker: r.asker, data: r.data}

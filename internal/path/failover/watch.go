@@ -161,13 +161,17 @@ func (w *Watch) advance(now time.Time) (next time.Time) {
 		w.ask(probing.Request{Probe: probing.Probe{Unanswered: w.silence.silent}})
 	}
 	w.prompted = false
+	if w.Others != nil {
+		next = w.retest.advance(now)
+	}
 	if since := p.AwaitedSince(); !since.IsZero() {
-		return probing.Earliest(w.followSilence(now, since), w.noteSilent(now))
+		next = probing.Earliest(next, w.followSilence(now, since))
+		return probing.Earliest(next, w.noteSilent(now))
 	}
 	if w.Others == nil {
 		return next
 	}
-	return probing.Earliest(w.retest.advance(now), w.followProbation(now))
+	return probing.Earliest(next, w.followProbation(now))
 }
 
 func (w *Watch) followProbation(now time.Time) (next time.Time) {
