@@ -36,6 +36,8 @@ type NextHop struct {
 	Encapsulates bool
 	// local says that the destination is an address of this host.
 	local bool
+	// table has the route. It is 0 for the main one.
+	table int
 }
 
 // NextHop looks a flow up in the routing tables. With no route, the error is the kernel's errno.
@@ -57,12 +59,40 @@ func (v *View) NextHop(f Flow) (NextHop, error) {
 func (v *View) readRoute(f Flow, flags uint32) (NextHop, error) {
 	v.interests.addRemote(f.Remote)
 	hop, err := v.askRoute(f, flags)
-	if f.Link != 0 && (err != nil || !slices.Contains(hop.Links, f.Link)) {
-		// Linux keeps to a link, as it does for a socket that is bound to it, only if it is given no source.
-		f.Local = netip.IPv6Unspecified()
-		hop, err = v.askRoute(f, flags)
+	if f.Link == 0 || slices.Contains(hop.Links, f.Link) {
+		return hop, err
 	}
-	return hop, err
+	// Linux keeps to a link, as it does for a socket that is bound to it, only if it is given no source.
+	sourceless := f
+	sourceless.Local = netip.IPv6Unspecified()
+	onLink, err := v.askRoute(sourceless, flags)
+	if err == nil {
+		return onLink, nil
+	}
+	if specific, found := v.sourceSpecificRoute(f, hop.table); found {
+		return specific, nil
+	}
+	return NextHop{}, err
+}
+
+// sourceSpecificRoute searches the routes of a flow's link that no lookup without a source can match.
+// It looks in the table that the rules have led the flow to, and then in the link's own.
+func (v *View) sourceSpecificRoute(f Flow, ruledTable int) (NextHop, bool) {
+	routes, _ := v.sourceRoutes.get(f.Link, func(link int) ([]tableRoute, error) {
+		return listRoutes(v.conn, link, func(r tableRoute) bool { return r.source.Bits() > 0 })
+	})
+	link, _ := v.LinkAt(f.Link)
+	for _, table := range []int{ruledTable, link.Table} {
+		for _, r := range routes {
+			if r.table != table || !r.destination.Contains(f.Remote) || !r.source.Contains(f.Local) {
+				continue
+			}
+			if hop := parseNextHop(r.message, f.Link); hop.Link == f.Link {
+				return hop, true
+			}
+		}
+	}
+	return NextHop{}, false
 }
 
 func (v *View) askRoute(f Flow, flags uint32) (NextHop, error) {
@@ -83,9 +113,14 @@ func (v *View) askRoute(f Flow, flags uint32) (NextHop, error) {
 	if err != nil {
 		return NextHop{}, err
 	}
+	return parseNextHop(replies[0], AnyLink), nil
+}
+
+// parseNextHop reads the body of a message about a route. Of several next hops it takes the one by link, if there is one.
+func parseNextHop(b []byte, link int) NextHop {
 	const typeAt = 7 // in struct rtmsg
-	hop := NextHop{local: replies[0][typeAt] != unix.RTN_UNICAST}
-	for kind, value := range attributes(replies[0][unix.SizeofRtMsg:]) {
+	hop := NextHop{local: b[typeAt] != unix.RTN_UNICAST, table: parseRoute(b).Table}
+	for kind, value := range attributes(b[unix.SizeofRtMsg:]) {
 		switch kind {
 		case unix.RTA_OIF:
 			hop.Link = int(word(value, 0))
@@ -97,17 +132,23 @@ func (v *View) askRoute(f Flow, flags uint32) (NextHop, error) {
 		case unix.RTA_ENCAP:
 			hop.Encapsulates = true
 		case unix.RTA_MULTIPATH:
-			hop.addMultipath(value)
+			hop.addMultipath(value, link)
 		}
 	}
-	return hop, nil
+	return hop
 }
 
-func (hop *NextHop) addMultipath(b []byte) {
+func (hop *NextHop) addMultipath(b []byte, wantedLink int) {
 	for len(b) >= unix.SizeofRtNexthop {
 		length := min(max(int(native.Uint16(b)), unix.SizeofRtNexthop), len(b))
-		hop.Links = append(hop.Links, int(word(b, 1)))
-		if attribute(b[unix.SizeofRtNexthop:length], unix.RTA_ENCAP) != nil {
+		link := int(word(b, 1))
+		details := b[unix.SizeofRtNexthop:length]
+		hop.Links = append(hop.Links, link)
+		if link == wantedLink {
+			hop.Link = link
+			hop.Gateway, _ = netip.AddrFromSlice(attribute(details, unix.RTA_GATEWAY))
+		}
+		if attribute(details, unix.RTA_ENCAP) != nil {
 			hop.Encapsulates = true
 		}
 		b = b[length:]

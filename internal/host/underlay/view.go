@@ -18,6 +18,8 @@ type View struct {
 	taken   time.Time
 
 	interests *interests
+	// sourceRoutes is the Watcher's.
+	sourceRoutes *memo[int, []tableRoute]
 
 	ipsec         *ipsecTable
 	qdiscs        func() (map[int]string, error)
@@ -35,6 +37,7 @@ type View struct {
 
 func (w *Watcher) newView(version uint64, ipsec *ipsecTable) *View {
 	v := &View{conn: w.route.conn, version: version, taken: time.Now(), interests: w.interests, ipsec: ipsec}
+	v.sourceRoutes = w.sourceRoutes.Load()
 	v.qdiscs = sync.OnceValues(v.readQdiscs)
 	v.rules = sync.OnceValues(v.readRules)
 	v.isRouter = sync.OnceValue(v.readForwarding)

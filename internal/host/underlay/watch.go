@@ -41,6 +41,8 @@ type Watcher struct {
 
 	interests *interests
 	installed installed
+	// sourceRoutes has each link's source-specific routes. They are slow to list, so they outlast a View.
+	sourceRoutes atomic.Pointer[memo[int, []tableRoute]]
 
 	view  atomic.Pointer[View]
 	ipsec atomic.Pointer[ipsecTable]
@@ -56,6 +58,7 @@ func Watch() (*Watcher, error) {
 		return nil, fmt.Errorf("watching links and routes: %w", err)
 	}
 	w := &Watcher{route: route, interests: newInterests(), subscribers: map[*func(Change)]bool{}}
+	w.forgetSourceRoutes()
 	w.following.Go(func() { route.follow(w.hearRoute) })
 	w.xfrm, w.xfrmErr = openFeed(unix.NETLINK_XFRM, xfrmGroups)
 	if w.xfrmErr == nil {
@@ -70,7 +73,12 @@ func (w *Watcher) hearXFRM(a announcement) (concerned bool) {
 	return true
 }
 
+func (w *Watcher) forgetSourceRoutes() { w.sourceRoutes.Store(new(memo[int, []tableRoute])) }
+
 func (w *Watcher) hearRoute(a announcement) (concerned bool) {
+	if !a.isRoute() || sourceBits(a.body) > 0 {
+		w.forgetSourceRoutes()
+	}
 	concerned = w.installed.forgetFor(a)
 	if !concerned {
 		concerned = w.interests.concern(a)
