@@ -33,7 +33,7 @@ func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
 		if local := v.bestAddress(q, r); local.IsValid() {
 			return local, nil
 		}
-		return netip.Addr{}, fmt.Errorf("the interface %s has no address that is ready", q.Link)
+		return netip.Addr{}, v.noAddressError(q, r)
 	}
 	local, err := kernelsChoice(q, r)
 	r.Local = local
@@ -54,6 +54,21 @@ func (v *View) chooseLocal(q Query, r Route) (netip.Addr, error) {
 		return netip.Addr{}, fmt.Errorf("there is no route to %s", q.Remote)
 	}
 	return netip.Addr{}, fmt.Errorf("no local address that can reach %s is ready", q.Remote)
+}
+
+// noAddressError is for a link that has no address to send from. If the host sends by it from another,
+// such as one of a delegated prefix, that is named. It is not taken unasked: it may be another provider's.
+func (v *View) noAddressError(q Query, r Route) error {
+	lack := fmt.Sprintf("the interface %s has no address that is ready", q.Link)
+	unbound := q
+	unbound.Link = ""
+	for _, source := range v.Sources(unbound) {
+		way := Route{Local: source.Address, Remote: r.Remote, VRF: r.VRF}
+		if link, _ := v.outgoing(unbound, way); source.Link == "" && link.Index == r.Bound {
+			return fmt.Errorf("%s; if its provider routes %s to this host, list %[2]s in local instead", lack, source.Address)
+		}
+	}
+	return errors.New(lack)
 }
 
 // meansNoRoute reports whether connect failed for want of a route, or on an unreachable, blackhole or prohibit route.
