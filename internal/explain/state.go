@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/health"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/keepalive"
 )
@@ -22,6 +23,8 @@ type Tunnel struct {
 	Cause string
 	// Looping says that the route to the peer leads into the tunnel.
 	Looping bool
+	// Diversion is that of the path in use.
+	Diversion underlay.Diversion
 }
 
 // Waiting says what the tunnel waits for, and what to do about it.
@@ -85,7 +88,22 @@ func (t Tunnel) Down(now time.Time) (detail, advice string) {
 	if icmp := p.ICMP(); icmp.Unreachable(now) {
 		detail += "; ICMPv6 says " + icmp.Last.String()
 	}
+	if t.Diversion.Mark != 0 {
+		detail += "; " + mayBeDiverted(t.Diversion)
+		advice = "If it does, " + diversionCure + ". " + advice
+	}
 	return detail + ".", advice
+}
+
+const diversionCure = "name links in local, or set a fwmark that the firewall leaves alone"
+
+func mayBeDiverted(d underlay.Diversion) string {
+	return fmt.Sprintf("this host's firewall may be giving its packets the mark %#x, which a routing rule sends by %s", d.Mark, d.Link)
+}
+
+// PathDiverted says, in a clause, that this host may be why a path gets no answers.
+func PathDiverted(d underlay.Diversion) string {
+	return "it gets no answers, and " + mayBeDiverted(d) + "; if so, " + diversionCure
 }
 
 // SlowZeroAdvice is for a tunnel that sends zero checksums by socket.

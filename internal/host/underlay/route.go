@@ -40,6 +40,7 @@ type Route struct {
 	Bound int
 	// NoCarrier says that the outgoing link has none.
 	NoCarrier bool
+	Diversion Diversion
 }
 
 // Resolve finds the way to a peer. Its error is a sentence for status. If only the route is
@@ -78,6 +79,7 @@ func (v *View) resolve(q Query) (Route, error) {
 	r.Link = link.Index
 	r.LinkMTU = link.MTU
 	r.NoCarrier = !link.Carrier
+	r.Diversion = v.diversion(q, r)
 	return r, nil
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -32,9 +33,52 @@ type Rules struct {
 }
 
 // Rules describes the host's IPv6 routing rules.
-func (v *View) Rules() (Rules, error) { return v.rules() }
+func (v *View) Rules() (Rules, error) {
+	rules, err := v.rules()
+	return rules.Rules, err
+}
 
-func (v *View) readRules() (rules Rules, err error) {
+// maxMarks bounds the route lookups on a host with very many rules.
+const maxMarks = 16
+
+// ruleSet is all that is known of the rules.
+type ruleSet struct {
+	Rules
+	// marks are the firewall marks that they select.
+	marks []uint32
+}
+
+func (s *ruleSet) addMark(rule []byte) {
+	mark := word(attribute(rule[sizeofFibRuleHdr:], unix.FRA_FWMARK), 0)
+	inverted := word(rule, 2)&unix.FIB_RULE_INVERT != 0
+	if mark != 0 && !inverted && len(s.marks) < maxMarks && !slices.Contains(s.marks, mark) {
+		s.marks = append(s.marks, mark)
+	}
+}
+
+// Diversion is a firewall mark that would send a path's packets by another link. Whether the firewall sets it is not known.
+type Diversion struct {
+	// Mark is 0 if there is no such mark.
+	Mark uint32
+	Link string
+}
+
+// diversion looks for one of a Route from a given address. A mark of our own, or a bound link, is the cure for it.
+func (v *View) diversion(q Query, r Route) Diversion {
+	if !q.Local.IsValid() || q.Mark != 0 || r.Bound != 0 || r.Scope != 0 {
+		return Diversion{}
+	}
+	rules, _ := v.rules()
+	for _, mark := range rules.marks {
+		q.Mark = mark
+		if link, routed := v.outgoing(q, r); routed && link.Index != r.Link {
+			return Diversion{Mark: mark, Link: link.Name}
+		}
+	}
+	return Diversion{}
+}
+
+func (v *View) readRules() (rules ruleSet, err error) {
 	header := make([]byte, sizeofFibRuleHdr)
 	header[0] = unix.AF_INET6
 	replies, err := ask(v.conn, unix.RTM_GETRULE, netlink.Dump, header, sizeofFibRuleHdr)
@@ -43,6 +87,7 @@ func (v *View) readRules() (rules Rules, err error) {
 	}
 	for _, reply := range replies {
 		rules.add(reply)
+		rules.addMark(reply)
 	}
 	return rules, err
 }

@@ -23,7 +23,7 @@ type View struct {
 
 	ipsec         *ipsecTable
 	qdiscs        func() (map[int]string, error)
-	rules         func() (Rules, error)
+	rules         func() (ruleSet, error)
 	isRouter      func() bool
 	linksByName   memo[string, Link]
 	linksByIndex  memo[int, Link]
