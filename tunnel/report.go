@@ -141,7 +141,7 @@ func (t *TunnelStatus) addSettings(cfg *peer.Config) {
 
 // addExplanation gives the state and reason as a sentence, and what to do about it.
 func (t *TunnelStatus) addExplanation(now time.Time, s *peer.Snapshot) {
-	about := explain.Tunnel{Name: s.Name, Port: s.Config.Port, Reason: s.Reason, Cause: s.Cause, Looping: s.Looping}
+	about := explain.Tunnel{Name: s.Name, Port: s.Config.Port, Reason: s.Reason, Cause: s.Cause, Looping: s.Looping, Diversion: s.Diversion}
 	if s.State == peer.Waiting {
 		t.Detail, t.Advice = about.Waiting()
 		return

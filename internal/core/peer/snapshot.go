@@ -11,7 +11,9 @@ import (
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/health"
+	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/internal/path/failover"
 	"github.com/udptund/udptund/internal/wire/record"
 )
 
@@ -33,6 +35,8 @@ type Snapshot struct {
 	// Paths are in order of preference.
 	Paths   []PathSnapshot
 	Looping bool
+	// Diversion is that of the path in use.
+	Diversion underlay.Diversion
 	// NotSending and NotReceiving say why the kernel path does not, if so.
 	NotSending, NotReceiving error
 
@@ -71,6 +75,7 @@ func (p *Peer) publish() {
 	if p.inUse != nil {
 		s.InUse = p.inUse.path
 		s.InUseState = p.inUseState
+		s.Diversion = p.inUse.pair.placement.route.Diversion
 	}
 	for _, pr := range p.pairs {
 		if pr.isListed() {
@@ -91,6 +96,9 @@ func (p *Peer) publish() {
 func (p *Peer) describe(pr *pair) PathSnapshot {
 	s := PathSnapshot{Local: pr.local, Remote: pr.remote, Learned: pr.isLearned()}
 	s.Detail = cmp.Or(pr.waitsFor(), explain.PathFault(p.faultOf(pr)))
+	if d := pr.placement.route.Diversion; d.Mark != 0 && pr.waitsFor() == "" && p.faultOf(pr) == failover.Down {
+		s.Detail = explain.PathDiverted(d)
+	}
 	if b := p.bindingOf(pr); b != nil {
 		s.Path = b.path
 		s.State = b.path.State()
