@@ -88,6 +88,7 @@ func (v *View) sourceSpecificRoute(f Flow, ruledTable int) (NextHop, bool) {
 				continue
 			}
 			if hop := parseNextHop(r.message, f.Link); hop.Link == f.Link {
+				v.detours.use(r)
 				return hop, true
 			}
 		}
@@ -112,6 +113,9 @@ func (v *View) askRoute(f Flow, flags uint32) (NextHop, error) {
 	replies, err := ask(v.conn, unix.RTM_GETROUTE, 0, append(header, selectors...), unix.SizeofRtMsg)
 	if err != nil {
 		return NextHop{}, err
+	}
+	if flags&unix.RTM_F_FIB_MATCH != 0 {
+		v.detours.use(parseTableRoute(replies[0]))
 	}
 	return parseNextHop(replies[0], AnyLink), nil
 }

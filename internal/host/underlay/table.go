@@ -65,7 +65,7 @@ func listRoutes(conn *netlink.Conn, link int, wanted func(tableRoute) bool) (rou
 		encoder := netlink.NewAttributeEncoder()
 		encoder.Uint32(unix.RTA_OIF, uint32(link))
 		filter, _ := encoder.Encode() // A number always encodes.
-		request = append(request, filter...)
+		request = slices.Concat(request, filter)
 	}
 	replies, err := ask(conn, unix.RTM_GETROUTE, netlink.Dump, request, unix.SizeofRtMsg)
 	for _, reply := range replies {

@@ -1,6 +1,6 @@
 // Package underlay answers questions about the host's own network: which address and link
 // lead to a peer, what would meet a packet on its way out, what a name resolves to, and when
-// any of that may have changed.
+// any of that may have changed. Its one change to the host is a detour around a dead router.
 package underlay
 
 import (
@@ -18,6 +18,7 @@ type View struct {
 	taken   time.Time
 
 	interests *interests
+	detours   *detours
 	// sourceRoutes is the Watcher's.
 	sourceRoutes *memo[int, []tableRoute]
 
@@ -36,7 +37,7 @@ type View struct {
 }
 
 func (w *Watcher) newView(version uint64, ipsec *ipsecTable) *View {
-	v := &View{conn: w.route.conn, version: version, taken: time.Now(), interests: w.interests, ipsec: ipsec}
+	v := &View{conn: w.route.conn, version: version, taken: time.Now(), interests: w.interests, detours: w.detours, ipsec: ipsec}
 	v.sourceRoutes = w.sourceRoutes.Load()
 	v.qdiscs = sync.OnceValues(v.readQdiscs)
 	v.rules = sync.OnceValues(v.readRules)

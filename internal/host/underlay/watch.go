@@ -41,6 +41,7 @@ type Watcher struct {
 
 	interests *interests
 	installed installed
+	detours   *detours
 	// sourceRoutes has each link's source-specific routes. They are slow to list, so they outlast a View.
 	sourceRoutes atomic.Pointer[memo[int, []tableRoute]]
 
@@ -57,7 +58,12 @@ func Watch() (*Watcher, error) {
 	if err != nil {
 		return nil, fmt.Errorf("watching links and routes: %w", err)
 	}
-	w := &Watcher{route: route, interests: newInterests(), subscribers: map[*func(Change)]bool{}}
+	detours, err := newDetours()
+	if err != nil {
+		route.close()
+		return nil, fmt.Errorf("watching neighbours: %w", err)
+	}
+	w := &Watcher{route: route, detours: detours, interests: newInterests(), subscribers: map[*func(Change)]bool{}}
 	w.forgetSourceRoutes()
 	w.following.Go(func() { route.follow(w.hearRoute) })
 	w.xfrm, w.xfrmErr = openFeed(unix.NETLINK_XFRM, xfrmGroups)
@@ -65,6 +71,8 @@ func Watch() (*Watcher, error) {
 		w.following.Go(func() { w.xfrm.follow(w.hearXFRM) })
 	}
 	w.sockets, w.socketsErr = netlink.Dial(unix.NETLINK_SOCK_DIAG, nil)
+	w.following.Go(func() { detours.neighbours.follow(detours.hear) })
+	w.following.Go(func() { detours.run(func() bool { return w.View().isRouter() }) })
 	return w, nil
 }
 
@@ -128,6 +136,7 @@ func (w *Watcher) notify(c Change) {
 
 // Close ends the subscriptions. Views can answer no new question after it.
 func (w *Watcher) Close() {
+	w.detours.close()
 	w.route.close()
 	w.xfrm.close()
 	if w.socketsErr == nil {
