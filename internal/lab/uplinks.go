@@ -61,6 +61,22 @@ func (n *Network) AddBackup() Option {
 	)
 }
 
+// AddPrefix gives A an address in another prefix on its first uplink. Those that it has stay preferred.
+func (n *Network) AddPrefix(number int) netip.Addr {
+	n.t.Helper()
+	addr := address("2001:db8:a:%x::1", number)
+	n.Router.AddLinkRoute(netip.PrefixFrom(addr, 64).Masked().String(), routerEnd(Uplink))
+	n.A.AddAddress(Uplink, subnet(addr))
+	return addr
+}
+
+// SetBackupMTU sets the MTU of both ends of A's second uplink.
+func (n *Network) SetBackupMTU(mtu int) {
+	n.t.Helper()
+	n.A.SetMTU(Backup, mtu)
+	n.Router.SetMTU(routerEnd(Backup), mtu)
+}
+
 // WaitPaths waits until every path of the first tunnel is up and healthy, and it sends on the one with this index.
 func (d *Daemon) WaitPaths(limit time.Duration, inUse int) {
 	d.t.Helper()
