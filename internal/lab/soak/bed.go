@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/udptund/udptund/internal/lab"
@@ -24,6 +25,9 @@ type bed struct {
 	steady, peer *lab.Daemon
 	random       *rand.Rand
 	outcome      *outcome
+	troubles     []trouble
+	// spoke is set if the steady daemon roams.
+	spoke *spoke
 
 	streams []*lab.Stream
 	flows   []*lab.Flows
@@ -32,13 +36,16 @@ type bed struct {
 
 func newBed(t lab.T, binary string, random *rand.Rand, o *outcome) *bed {
 	n := lab.New(t, binary, lab.Topology{Links: lab.NoOffloads})
-	b := &bed{t: t, network: n, random: random, outcome: o}
+	b := &bed{t: t, network: n, random: random, outcome: o, troubles: slices.Concat(commonTroubles, fixedTroubles)}
 	options := lab.Options(addTAP, lab.ZeroOn(lab.Port), lab.SetDaemon("datapath", o.datapath), lab.SetDaemon("metrics_listen", metricsAddress))
+	if o.roams {
+		options = lab.Options(options, b.makeSpoke())
+	}
 	b.steady = n.Prepare(n.A, options)
 	b.peer = n.Prepare(n.B, options, lab.Managed())
 	for _, d := range []*lab.Daemon{b.steady, b.peer} {
-		// One of the two beds has a key. The peers change datapath, so keys meet both.
-		if o.datapath == tunnel.DatapathSocket {
+		// One of the two fixed beds has a key. The peers change datapath, so keys meet both.
+		if o.datapath == tunnel.DatapathSocket || o.roams {
 			d.Configure(lab.Set("key_file", d.WriteFile("key", "the soak's key, which guards nothing")))
 		}
 		d.Start()
@@ -73,14 +80,14 @@ func (b *bed) startTraffic(from, to *lab.Host) {
 // soak deals the troubles like a deck of cards, shuffled anew when it runs out.
 func (b *bed) soak(ctx context.Context, start time.Time, duration time.Duration) {
 	var deck []int
-	for len(b.outcome.footprints) < len(troubles) || time.Since(start) < duration {
+	for len(b.outcome.footprints) < len(b.troubles) || time.Since(start) < duration {
 		if ctx.Err() != nil {
 			return
 		}
 		if len(deck) == 0 {
-			deck = b.random.Perm(len(troubles))
+			deck = b.random.Perm(len(b.troubles))
 		}
-		next := troubles[deck[0]]
+		next := b.troubles[deck[0]]
 		deck = deck[1:]
 		next.cause(b)
 		b.outcome.troubles[next.kind]++
@@ -88,9 +95,12 @@ func (b *bed) soak(ctx context.Context, start time.Time, duration time.Duration)
 		b.requireRecovery(next.name)
 		recovered := time.Since(ended)
 
+		if b.spoke != nil {
+			b.waitSpokeSettled()
+		}
 		now := b.footprint()
 		b.outcome.footprints = append(b.outcome.footprints, now)
-		b.t.Logf("%6v %s: %-22s whole after %4.1f s, %-16s %v", time.Since(start).Round(time.Second), b.outcome.datapath,
+		b.t.Logf("%6v %-7s %-22s whole after %4.1f s, %-16s %v", time.Since(start).Round(time.Second), b.outcome.name()+":",
 			next.name+";", recovered.Seconds(), b.steady.Tunnel().Reason+",", now)
 	}
 	b.finish()

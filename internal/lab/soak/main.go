@@ -35,7 +35,7 @@ func run(binary string, duration time.Duration, seed uint64) error {
 		return err
 	}
 	start := time.Now()
-	outcomes := []outcome{{datapath: tunnel.DatapathKernel}, {datapath: tunnel.DatapathSocket}}
+	outcomes := []outcome{{datapath: tunnel.DatapathKernel}, {datapath: tunnel.DatapathSocket}, {datapath: tunnel.DatapathKernel, roams: true}}
 	group, failed := errgroup.WithContext(context.Background())
 	for i := range outcomes {
 		group.Go(func() error {
@@ -49,5 +49,8 @@ func run(binary string, duration time.Duration, seed uint64) error {
 		return err
 	}
 	fmt.Printf("Seed %d, %v:\n\n%s", seed, time.Since(start).Round(time.Second), summary(outcomes))
-	return errors.Join(outcomes[0].growth(), outcomes[1].growth())
+	for _, o := range outcomes {
+		err = errors.Join(err, o.growth())
+	}
+	return err
 }

@@ -11,6 +11,7 @@ import (
 // outcome is what one bed went through.
 type outcome struct {
 	datapath   tunnel.Datapath
+	roams      bool
 	troubles   [kinds]int
 	footprints []footprint
 
@@ -18,6 +19,13 @@ type outcome struct {
 	tcpBytes, frames       int64
 	datagrams              int
 	packets, kernelPackets uint64
+}
+
+func (o outcome) name() string {
+	if o.roams {
+		return "spoke"
+	}
+	return string(o.datapath)
 }
 
 // levels gives a gauge's median in the second and the last quarter of the run. The first warms up.
@@ -36,7 +44,7 @@ func (o outcome) levels(gauge int) (early, late float64) {
 func (o outcome) growth() (err error) {
 	for i, g := range gauges {
 		if early, late := o.levels(i); late > early+g.slack {
-			err = errors.Join(err, fmt.Errorf("the daemon on the %s path grew: %s went from %.4g to %.4g", o.datapath, g.title, early, late))
+			err = errors.Join(err, fmt.Errorf("the steady daemon of the %s network grew: %s went from %.4g to %.4g", o.name(), g.title, early, late))
 		}
 	}
 	return err
@@ -51,7 +59,7 @@ func summary(outcomes []outcome) (table string) {
 		}
 		table += "\n"
 	}
-	row("Steady daemon's datapath", func(o outcome) string { return string(o.datapath) })
+	row("Network", outcome.name)
 	row("---", func(outcome) string { return "---" })
 	row("Faults, reloads, peer restarts", func(o outcome) string {
 		return fmt.Sprintf("%d, %d, %d", o.troubles[fault], o.troubles[reload], o.troubles[restart])

@@ -24,23 +24,28 @@ type trouble struct {
 	cause func(*bed)
 }
 
-var troubles = []trouble{
+// commonTroubles come to every bed.
+var commonTroubles = []trouble{
 	{"random loss", fault, func(b *bed) { b.endure(b.network.Router.Drop(lab.Percent(b.between(1, 20)))) }},
 	{"dead path", fault, func(b *bed) { b.endure(b.network.Router.Drop()) }},
-	{"zero dropped one way", fault, func(b *bed) { b.endure(b.network.Router.DropZeroFrom(b.eitherEnd())) }},
 	{"labels rewritten", fault, func(b *bed) { b.endure(b.network.Router.SetLabel(b.random.Uint32N(1 << 20))) }},
-	{"large packets dropped", fault, func(b *bed) { b.endure(b.network.Router.Drop(lab.LongerThan(b.between(1280, 1499)))) }},
 	{"payloads corrupted", fault, (*bed).corruptPayloads},
-	{"keepalives corrupted", fault, (*bed).corruptKeepalives},
-	{"smaller path MTU", fault, (*bed).shrinkPath},
-	{"forged reports", fault, (*bed).forgeReports},
 	{"device deleted", fault, (*bed).deleteDevice},
-	{"tunnels come and go", reload, (*bed).addAndRemoveTunnels},
-	{"zero off and on", reload, (*bed).toggleZero},
-	{"broken file", reload, (*bed).reloadBrokenFile},
 	{"peer stopped", restart, (*bed).stopAndStartPeer},
 	{"peer restarted", restart, func(b *bed) { b.requireNoLoss(b.peer.Restart) }},
 	{"peer killed", restart, func(b *bed) { b.requireNoLoss(func() { b.peer.Kill(); b.peer.Start() }) }},
+}
+
+// fixedTroubles are for the beds whose ends have one address each, and keep it.
+var fixedTroubles = []trouble{
+	{"zero dropped one way", fault, func(b *bed) { b.endure(b.network.Router.DropZeroFrom(b.eitherEnd())) }},
+	{"large packets dropped", fault, func(b *bed) { b.endure(b.network.Router.Drop(lab.LongerThan(b.between(1280, 1499)))) }},
+	{"keepalives corrupted", fault, (*bed).corruptKeepalives},
+	{"smaller path MTU", fault, (*bed).shrinkPath},
+	{"forged reports", fault, (*bed).forgeReports},
+	{"tunnels come and go", reload, (*bed).addAndRemoveTunnels},
+	{"zero off and on", reload, (*bed).toggleZero},
+	{"broken file", reload, (*bed).reloadBrokenFile},
 }
 
 func (b *bed) between(least, most int) int { return least + b.random.IntN(most-least+1) }
