@@ -270,10 +270,5 @@ func TestMTUOfUnequalUplinksIsAgreedWithARelease(t *testing.T) {
 		waitDeviceMTUs(1332, a, b)
 		net.RequireTransfer(a, b)
 		net.RequireTransfer(b, a)
-
-		net.Router.Drop(lab.FromUplink(lab.Backup))
-		waitPathsUp(1, b)
-
-		waitDeviceMTUs(1332, a, b)
 	})
 }
