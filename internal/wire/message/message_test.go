@@ -59,6 +59,22 @@ func TestRoundTripAtEverySize(t *testing.T) {
 	}
 }
 
+func TestOptionalFieldsFitTheLeastLength(t *testing.T) {
+	from, to := keys(a, b, "secret"), keys(b, a, "secret")
+	want := answer
+	want.Other = message.OtherPath{Epoch: 5, Arrived: 6}
+	want.Instance = 7
+	request := message.Message{Kind: message.Request, Other: message.OtherPath{Epoch: 5}, Instance: 8, InReplyTo: 9}
+
+	datagram := want.Append(nil, 0, from)
+	if got, err := message.Parse(datagram, to); err != nil || !reflect.DeepEqual(got, want) || len(datagram) > request.LeastLen() {
+		t.Errorf("%d bytes, against a request's %d: %+v, %v", len(datagram), request.LeastLen(), got, err)
+	}
+	if got, err := message.Parse(request.Append(nil, 0, from), to); err != nil || !reflect.DeepEqual(got, request) {
+		t.Errorf("%+v, %v", got, err)
+	}
+}
+
 func TestEveryBitFlipIsRefused(t *testing.T) {
 	datagram := answer.Append(nil, 100, nil)
 	for bit := range len(datagram) * 8 {
