@@ -95,7 +95,13 @@ func TestKernelPathYieldsToAnOperatorsQdisc(t *testing.T) {
 	a.Run("tc", "qdisc", "replace", "dev", lab.Device, "root", "tbf", "rate", "500mbit", "burst", "256k", "limit", "1m")
 
 	waitSteppedAside(a, "tbf qdisc")
+	a.WaitReason("off_kernel_path")
+	b.WaitFor(lab.Patience, "word of calculated checksums", func(s tunnel.TunnelStatus) bool { return s.ReceiveChecksum == lab.Calculated })
+	zeros := net.Router.Count(lab.From(a), lab.ZeroChecksum(), lab.Data())
 	net.RequireTransfer(a, b)
+	if zeros.Hits() > 0 || a.Tunnel().SendChecksum != lab.Calculated {
+		t.Errorf("%d data packets had zero checksums: %+v", zeros.Hits(), a.Tunnel())
+	}
 	qdiscs, err := a.Netlink.QdiscList(a.Link(lab.Device))
 	must(t, err)
 	if shaped := qdiscs[0].Attrs().Statistics.Basic.Bytes; shaped < 2<<20 {
@@ -104,6 +110,7 @@ func TestKernelPathYieldsToAnOperatorsQdisc(t *testing.T) {
 
 	a.Run("tc", "qdisc", "delete", "dev", lab.Device, "root")
 	net.requireKernelCarries(a, b)
+	a.RequireSending(lab.Zero)
 }
 
 // addSecondUplink gives A a link eth1 to the router, and returns the gateway on it.

@@ -171,6 +171,17 @@ func TestKernelPathLosesNoPacketBetweenDaemons(t *testing.T) {
 	}
 }
 
+func TestCrashLosesNoPacketWithTheShortestKeepalives(t *testing.T) {
+	t.Parallel()
+	punctual(t)
+	net := newNetwork(t)
+	a, b := net.StartZeroPair(onKernel, managed, lab.Set("keepalive_interval", "10ms"))
+	waitAllPortsProven(a)
+	waitAllPortsProven(b)
+
+	net.requireSeamless(a, b, crash)
+}
+
 func requireLossShareForgotten(daemons ...*lab.Daemon) {
 	for _, d := range daemons {
 		d.WaitFor(lab.Patience, "no loss", func(s tunnel.TunnelStatus) bool { return measured(s.Loss.Tx, 0) && measured(s.Loss.Rx, 0) })

@@ -47,6 +47,8 @@ type Monitor struct {
 	attempts int
 	giveUp   time.Time
 	sentZero bool
+	// arrivals is what had come from the peer when the silence began, if that has been noted.
+	arrivals *probing.Arrivals
 
 	phase    phase
 	sweep    sweep
@@ -108,6 +110,7 @@ func (m *Monitor) answered(now time.Time, r probing.Reply) {
 	m.lastAnswer = now
 	m.attempts = 0
 	m.giveUp = time.Time{}
+	m.arrivals = nil
 	m.newestAnswered = probing.Latest(m.newestAnswered, r.Sent)
 
 	// Answers overtake each other, so only a probe sent since the last change can undo it.
@@ -192,6 +195,9 @@ func (m *Monitor) Verdict() Verdict {
 func (m *Monitor) advance(now time.Time) time.Time {
 	m.giveUp = m.prober.ExtendDeadline(m.giveUp)
 	if probing.Due(m.giveUp, now) {
+		m.allowForRestart()
+	}
+	if probing.Due(m.giveUp, now) {
 		m.up = false
 		m.giveUp = time.Time{}
 		m.prober.Down = true
@@ -226,6 +232,9 @@ func (m *Monitor) sendKeepalive(now time.Time) {
 	steady := m.up && m.attempts == 0 && m.nextKeepalive.After(m.lastPrompt)
 	m.nextKeepalive = m.nextSlot(now, steady)
 	m.attempts = min(m.attempts+1, downAttempts)
+	if m.up && m.attempts == silentAttempts {
+		m.noteArrivals()
+	}
 	if m.up && m.attempts == downAttempts && m.giveUp.IsZero() {
 		silence := max(downIntervals*m.interval, leastSilence)
 		m.giveUp = probing.Latest(m.lastAnswer.Add(silence), now.Add(m.prober.RTT.Timeout()))

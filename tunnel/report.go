@@ -117,6 +117,7 @@ func tunnelStatus(now time.Time, s *peer.Snapshot) TunnelStatus {
 	}
 	if s.InUse != nil {
 		t.addPathInUse(s.InUse)
+		t.addSocketShare(s)
 	}
 	return t
 }
@@ -141,7 +142,12 @@ func (t *TunnelStatus) addSettings(cfg *peer.Config) {
 
 // addExplanation gives the state and reason as a sentence, and what to do about it.
 func (t *TunnelStatus) addExplanation(now time.Time, s *peer.Snapshot) {
-	about := explain.Tunnel{Name: s.Name, Port: s.Config.Port, Reason: s.Reason, Cause: s.Cause, Looping: s.Looping, Diversion: s.Diversion}
+	cfg := s.Config
+	about := explain.Tunnel{
+		Name: s.Name, Port: cfg.Port, Reason: s.Reason, Cause: s.Cause, Since: s.Since, Looping: s.Looping, Diversion: s.Diversion,
+		Interval: cfg.Path.Interval, Keyed: cfg.Path.Secrets.Keyed(), Roaming: cfg.Path.Roaming, CRCAll: cfg.CRCAll,
+		PortNotListed: cfg.NoKernel == errPortNotListed.Error(), SocketChosen: cfg.NoKernel == errSocketChosen.Error(),
+	}
 	if s.State == peer.Waiting {
 		t.Detail, t.Advice = about.Waiting()
 		return
@@ -157,7 +163,19 @@ func (t *TunnelStatus) addExplanation(now time.Time, s *peer.Snapshot) {
 		t.Advice = explain.StepAdvice(s.InUseState.Data.Steps)
 	}
 	if s.Zero && !s.Kernel {
-		t.Advice = cmp.Or(t.Advice, explain.SlowZeroAdvice)
+		t.Advice = cmp.Or(t.Advice, about.SlowZero())
+	}
+}
+
+// addSocketShare is for a tunnel on the kernel path, whose packets may be of kinds that go by socket all the same.
+func (t *TunnelStatus) addSocketShare(s *peer.Snapshot) {
+	if !s.Kernel || len(s.History) == 0 {
+		return
+	}
+	lastChange := s.History[len(s.History)-1].Time
+	t.SocketShare = math.Round(1000*s.InUse.Stats().BySocket.Of(t.VNI, lastChange)) / 1000
+	if t.SocketShare > 0 {
+		t.DatapathDetail = explain.LeftToSockets(t.SocketShare)
 	}
 }
 

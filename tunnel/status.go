@@ -27,6 +27,8 @@ type TunnelStatus struct { //nolint:revive // Status is taken by the whole endpo
 	Advice string `json:"advice,omitempty"`
 	// DatapathDetail says why data is not on the kernel path.
 	DatapathDetail string `json:"datapath_detail,omitempty"`
+	// SocketShare is the share of the latest bytes, from 0 to 1, that the kernel path left to the sockets. It is 0 unless they were most.
+	SocketShare float64 `json:"socket_share,omitempty"`
 	// StepDetail says why Step is in force.
 	StepDetail string `json:"step_detail,omitempty"`
 	// Since is when State or Reason last changed.
@@ -65,7 +67,7 @@ type Condition struct {
 	// SendChecksum is zero or calculated.
 	SendChecksum string `json:"send_checksum"`
 	// Reason is validated or forced for zero checksums. Otherwise it is port_not_enabled,
-	// peer_refuses, validating, path_drops_zero, path_corrupts, stepped_down, unverifiable or path_down.
+	// peer_refuses, validating, path_drops_zero, path_corrupts, stepped_down, off_kernel_path, unverifiable or path_down.
 	Reason string `json:"reason"`
 	// Datapath is where plain data is sent now: kernel or socket.
 	Datapath Datapath `json:"datapath"`

@@ -6,6 +6,7 @@ import "fmt"
 const (
 	StepsLifted    = "data is no longer lost when it is sent the usual way"
 	EnteredKernel  = "data moved to the kernel path"
+	OffKernelPath  = "without the kernel path, calculated checksums are faster than zero"
 	SocketByConfig = "the configuration moved data to the socket path"
 )
 

@@ -9,6 +9,8 @@ import (
 	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/host/underlay"
 	"github.com/udptund/udptund/internal/path"
+	"github.com/udptund/udptund/internal/path/probing"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/keepalive"
 )
 
@@ -21,6 +23,13 @@ type Tunnel struct {
 	Reason keepalive.Reason
 	// Cause is the evidence for Reason, or what the tunnel waits for.
 	Cause string
+	// Since is when the state or Reason last changed.
+	Since time.Time
+	// These four are the tunnel's settings.
+	Interval               time.Duration
+	Keyed, Roaming, CRCAll bool
+	// PortNotListed and SocketChosen say which setting keeps it off the kernel path, if one does.
+	PortNotListed, SocketChosen bool
 	// Looping says that the route to the peer leads into the tunnel.
 	Looping bool
 	// Diversion is that of the path in use.
@@ -43,8 +52,10 @@ func (t Tunnel) Up() (detail, advice string) {
 		return "Zero checksums are sent without proof, as force_zero_checksum demands.",
 			"If the path drops them, nothing will notice. Set probe_address instead, if a host behind the peer answers ping."
 	case keepalive.PortNotEnabled:
-		return fmt.Sprintf("Checksums are calculated, because port %d is not in send_ports.", port),
-			"On a managed network, list the port under [zero_checksum] at both ends to use the kernel path."
+		if t.PortNotListed && !t.CRCAll {
+			advice = `For the faster kernel path, set datapath = "kernel", or on a managed network list the port under [zero_checksum] at both ends.`
+		}
+		return fmt.Sprintf("Checksums are calculated, because port %d is not in send_ports.", port), advice
 	case keepalive.PeerRefuses:
 		return "Checksums are calculated, because the peer does not accept zero.",
 			fmt.Sprintf("Add port %d to receive_ports at the peer.", port)
@@ -56,6 +67,8 @@ func (t Tunnel) Up() (detail, advice string) {
 			advice = "Check that the peer accepts zero checksums (udp6zerocsumrx on Linux). " + advice
 		}
 		return "Checksums are calculated, because the path drops zero: " + t.Cause + ".", advice
+	case path.ReasonOffKernelPath:
+		return "The path carries zero checksums, but " + t.Cause + ".", ""
 	case path.ReasonSteppedDown:
 		return "Checksums are calculated, because " + t.Cause + ".", ""
 	case keepalive.PathCorrupts:
@@ -76,9 +89,14 @@ func (t Tunnel) Down(now time.Time) (detail, advice string) {
 	if stats.SendError != nil {
 		return fmt.Sprintf("Keepalives cannot leave this host: %v.", stats.SendError), "Check this host's firewall, routes and IPsec policy."
 	}
+	// The peer's interval may be longer than ours.
+	lately := now.Add(-max(3*t.Interval, 3*time.Second))
+	if p.HeardSince(probing.Latest(t.Since, lately)) && t.Diversion.Mark == 0 {
+		return "This end hears the peer, but the peer does not hear it: only the direction from here is broken.",
+			fmt.Sprintf("Look for what drops UDP from %s to %s, on the way or in the peer's firewall.", p.Local.Addr(), p.Remote)
+	}
 	detail = "The peer does not answer keepalives"
-	advice = fmt.Sprintf("Check that udptund runs there with remote = %q, and that UDP port %d passes both ways.",
-		p.Local.Addr(), t.Port)
+	advice = fmt.Sprintf("Check that udptund runs there with %s, and that UDP port %d passes both ways.", t.peerSetting(), p.Remote.Port())
 	if p.Peer == path.PeerEchoes {
 		echo, vni := p.Echo()
 		detail = fmt.Sprintf("%s does not answer echo requests through the tunnel", echo.Target)
@@ -95,6 +113,25 @@ func (t Tunnel) Down(now time.Time) (detail, advice string) {
 	return detail + ".", advice
 }
 
+// peerSetting names what the peer's config needs, for it to accept this end.
+func (t Tunnel) peerSetting() string {
+	p := t.Path
+	remote := fmt.Sprintf("remote = %q", p.Local.Addr())
+	// A private address reaches a public one through a NAT, as a rule.
+	behindNAT := p.Local.Addr().IsPrivate() && !p.Remote.Addr().IsPrivate()
+	switch {
+	case t.Roaming:
+		return "the same key and vni"
+	case t.Keyed && (behindNAT || p.State().PeerRole.Has(message.Roams)):
+		return "roaming = true and the same key and vni"
+	case behindNAT:
+		return "roaming = true and a key_file at both ends, if a NAT translates this host's private address"
+	case t.Keyed:
+		return "the same key and " + remote + " (or roaming = true, if this end is behind a NAT)"
+	}
+	return remote
+}
+
 const diversionCure = "name links in local, or set a fwmark that the firewall leaves alone"
 
 func mayBeDiverted(d underlay.Diversion) string {
@@ -106,6 +143,20 @@ func PathDiverted(d underlay.Diversion) string {
 	return "it gets no answers, and " + mayBeDiverted(d) + "; if so, " + diversionCure
 }
 
-// SlowZeroAdvice is for a tunnel that sends zero checksums by socket.
-const SlowZeroAdvice = "Without the kernel path, zero checksums are slower than calculated ones. " +
-	"For speed, get the kernel path working, or take the port out of send_ports."
+// SlowZero is the advice for a tunnel that sends zero checksums by socket.
+func (t Tunnel) SlowZero() string {
+	const why = "Without the kernel path, zero checksums are slower than calculated ones. "
+	switch {
+	case t.CRCAll:
+		return why + "For speed, take the port out of send_ports."
+	case t.SocketChosen:
+		return why + `For speed, set datapath = "auto", or take the port out of send_ports.`
+	}
+	return why + "For speed, get the kernel path working, or take the port out of send_ports."
+}
+
+// LeftToSockets says why a share of a tunnel's data is slow, although the tunnel has the kernel path.
+func LeftToSockets(share float64) string {
+	return percent(share) + " of the data goes by socket, because the kernel path does not take its packets. " +
+		"It leaves those of another tunnel inside this one, those with VLAN tags, and those that are not IP"
+}

@@ -19,6 +19,9 @@ func (s udptundPeer) answer(now time.Time, request *message.Message, d *udpport.
 		return // The answer could not get out.
 	}
 	p := s.path
+	if fresh {
+		p.heard.note(now)
+	}
 	t := s.byVNI[request.VNI]
 	switch {
 	case !fresh:

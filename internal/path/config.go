@@ -63,6 +63,8 @@ type Tunnel struct {
 	MAC [6]byte
 	// DeviceDown says that the operator has set the device down.
 	DeviceDown bool
+	// Checksummed says that its data has calculated checksums, whatever the path carries.
+	Checksummed bool
 	// Echo is set, apart from its identifier, for a tunnel with a probe address.
 	Echo     echo.Config
 	Drops    *drop.Counts

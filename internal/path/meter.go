@@ -17,7 +17,10 @@ type meter struct {
 
 type metered struct {
 	Traffic
+	vni  uint32
 	last totals
+	// reviewed is what last was, at the latest review of the datapaths.
+	reviewed totals
 	// excluded leaves what the tunnel sends out of the totals.
 	excluded bool
 	// judged is how many packets it had sent when that was last decided.
@@ -25,8 +28,8 @@ type metered struct {
 }
 
 type totals struct {
-	txPackets, txBytes, kernelTxPackets      uint64
-	rxPackets, rxBytes, rxDropped, rxUnsplit uint64
+	txPackets, txBytes, kernelTxPackets, kernelTxBytes uint64
+	rxPackets, rxBytes, rxDropped, rxUnsplit           uint64
 	// kernelRxZero and kernelRxChecksummed split what the kernel path received by its UDP checksum.
 	kernelRxZero, kernelRxChecksummed uint64
 	// excludedPackets were sent by excluded tunnels. exclusions counts the times that
@@ -38,7 +41,7 @@ func totalsOf(socket, kernel datapath.Counters) totals {
 	both := socket
 	both.Add(kernel)
 	return totals{
-		txPackets: both.TxPackets, txBytes: both.TxBytes, kernelTxPackets: kernel.TxPackets,
+		txPackets: both.TxPackets, txBytes: both.TxBytes, kernelTxPackets: kernel.TxPackets, kernelTxBytes: kernel.TxBytes,
 		rxPackets: both.RxPackets - both.RxUndelivered, rxBytes: both.RxBytes, rxDropped: both.RxDropped + both.RxUndelivered, rxUnsplit: both.RxUnsplit,
 		kernelRxZero: kernel.RxZero, kernelRxChecksummed: kernel.RxChecksummed,
 	}
@@ -65,7 +68,8 @@ func (m *meter) follow(tunnels []Tunnel) {
 	for i, t := range tunnels {
 		m.tunnels[i] = known[t.Traffic]
 		if m.tunnels[i] == nil {
-			m.tunnels[i] = &metered{Traffic: t.Traffic, last: totalsOf(t.Traffic.Counters())}
+			start := totalsOf(t.Traffic.Counters())
+			m.tunnels[i] = &metered{Traffic: t.Traffic, vni: t.VNI, last: start, reviewed: start}
 		}
 		m.byTraffic[t.Traffic] = m.tunnels[i]
 	}

@@ -63,6 +63,9 @@ func newMonitor(now time.Time, p *Path) *monitor {
 	p.Inherited = nil
 	m.detectors = detect.New(o, s.detectConfig(), now)
 	m.detectors.Log = p.Log.Debug
+	if p.Peer == PeerUdptund {
+		m.detectors.Arrivals = p.countArrivals
+	}
 	m.detectors.Attach(probing.Detector{Answered: m.noteAnswered})
 	m.introducer = roaming.NewIntroducer(m.detectors.Prober, m.notePeerLacks)
 	m.followTunnels(now)

@@ -103,6 +103,9 @@ type State struct {
 // ReasonSteppedDown is the reason for calculated checksums while they are a step that cures loss.
 const ReasonSteppedDown keepalive.Reason = "stepped_down"
 
+// ReasonOffKernelPath is the reason for them while a tunnel has lost the kernel path.
+const ReasonOffKernelPath keepalive.Reason = "off_kernel_path"
+
 // Stats are what a path has measured. They too are replaced, but without notice.
 type Stats struct {
 	RTT, Jitter time.Duration
@@ -110,6 +113,7 @@ type Stats struct {
 	SendError         error
 	Legs              reroute.Legs
 	Outbound, Inbound Loss
+	BySocket          *SocketShares
 
 	icmpAccepted uint64
 	lastICMP     ICMPError
@@ -144,6 +148,7 @@ type Path struct {
 	epoch   uint64
 	inbound inboundLoss
 	control controlChannel
+	heard   heard
 	icmp    icmpFilter
 	meter   meter
 	inbox   inbox
@@ -162,6 +167,7 @@ func New(o Options, cfg Config) *Path {
 		o.Log = hclog.NewNullLogger()
 	}
 	p := &Path{Options: o, epoch: rand.Uint64() | 1, stop: make(chan struct{}), inbox: inbox{ready: make(chan struct{}, 1)}}
+	p.heard.origin = now
 	p.Diagnosis = diagnose.New(diagnosisTransport{p}, p.stop)
 	// A peer of 0.3.0 or earlier admits a restarted daemon at once only if its numbers have risen.
 	p.control.sequence.Store(uint64(now.UnixNano()))

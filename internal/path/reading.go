@@ -28,6 +28,8 @@ type reading struct {
 	busy bool
 	// lastBusy is when a reading last found new data, and refreshed when refreshCount last made one.
 	lastBusy, refreshed time.Time
+	// sharesSince is when the present span of reviewShares began.
+	sharesSince time.Time
 }
 
 // refreshCount reads the meter if a step may be taken or lifted, or else if data flows and the path has rested.
@@ -58,6 +60,7 @@ func (m *monitor) readMeter(now time.Time) time.Time {
 		}
 		r.totals = total
 		r.at = now
+		m.reviewShares(now)
 		if !m.detectors.Down {
 			m.setup.warnOfPeerDrops(now)
 		}

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/udptund/udptund/internal/explain"
+	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/failover"
 	"github.com/udptund/udptund/keepalive"
 )
@@ -51,6 +53,7 @@ func (p *Peer) assess(now time.Time, readDrops func() QueueDropReading) (next ti
 	}
 	p.followPairs(now)
 	p.followPathInUse()
+	p.followKernel()
 	condition, cause := p.conclude()
 	if condition.State != p.condition.State && p.cfg.Kernel != nil {
 		p.cfg.Kernel.Yield() // A tunnel carries nothing until it has its carrier.
@@ -168,5 +171,10 @@ func (p *Peer) conclude() (Condition, string) {
 	condition.Zero = state.Zero
 	condition.Step = state.Data.Steps.String()
 	condition.Kernel = p.forwarding.kernel.sends()
+	if state.Zero && p.inUse.offKernel && !condition.Kernel {
+		condition.Zero = false
+		condition.Reason = path.ReasonOffKernelPath
+		return condition, explain.OffKernelPath
+	}
 	return condition, state.Cause
 }

@@ -29,6 +29,8 @@ type bindingKey struct {
 	member *member
 	path   *pool.Path
 	wiring *pool.Wiring
+	// offKernel is the Peer's.
+	offKernel bool
 	// These are the pair's.
 	blocked, closing, looping, trial bool
 }
@@ -50,7 +52,7 @@ func (p *Peer) bind() {
 			continue
 		}
 		key := bindingKey{
-			cfg: p.cfg, pair: pr, member: pr.member,
+			cfg: p.cfg, pair: pr, member: pr.member, offKernel: p.offKernel,
 			blocked: pr.placement.blocked, closing: !pr.removed.IsZero(), looping: pr.placement.looping, trial: pr.trialOf != nil,
 		}
 		key.path, key.wiring = pr.member.Path()
@@ -122,6 +124,16 @@ func (b *binding) entry() *datapath.Entry {
 	e.SourcePorts = entropies.SourcePorts()
 	e.Entropies = entropies.Table
 	return &e
+}
+
+// forSockets returns the socket path's version of an entry. The kernel path's keeps zero checksums, for when it can send again.
+func (b *binding) forSockets(entry *datapath.Entry) *datapath.Entry {
+	if !b.offKernel {
+		return entry
+	}
+	checksummed := *entry
+	checksummed.SendZero = false
+	return &checksummed
 }
 
 // fault says what keeps the tunnel from sending on the path, if anything.

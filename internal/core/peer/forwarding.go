@@ -93,7 +93,7 @@ func (f *forwarding) steerLocked() {
 	entries := make([]*datapath.Entry, 0, len(f.bindings))
 	for _, b := range f.bindings {
 		entry := b.entry()
-		b.member.socket.Set(entry, b.attachment)
+		b.member.socket.Set(b.forSockets(entry), b.attachment)
 		switch {
 		case b == active:
 			entries = slices.Insert(entries, 0, entry)

@@ -56,11 +56,23 @@ func (k *kernelShare) counters() datapath.Counters {
 func (k *kernelShare) sends() bool    { return k.handle != nil && k.handle.Obstacle() == nil }
 func (k *kernelShare) receives() bool { return k.handle != nil && k.handle.Receiving() }
 
+// followKernel has a tunnel that loses the kernel path send calculated checksums. Only those are segmented in bulk by a socket.
+func (p *Peer) followKernel() {
+	k := &p.forwarding.kernel
+	offKernel := k.handle != nil && k.handle.SteppedAside() && p.cfg.Path.SendZero && !p.cfg.Path.ForceZero
+	if offKernel != p.offKernel {
+		p.offKernel = offKernel
+		p.askToApply()
+	}
+}
+
 // kernelObstacle says why the kernel path does not send the tunnel's data, or is nil if it does.
 func (p *Peer) kernelObstacle() error {
 	switch k := &p.forwarding.kernel; {
 	case k.handle != nil && p.condition.Step != "" && p.inUseState.Data.Steps.Has(stepdown.Socket):
 		return errSteppedDown
+	case k.handle != nil && p.inUse != nil && p.inUse.member.countersErr != nil:
+		return p.inUse.member.countersErr
 	case k.handle != nil:
 		return k.handle.Obstacle()
 	case k.err != nil:

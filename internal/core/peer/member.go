@@ -21,6 +21,8 @@ type member struct {
 	socket     *socket.Tunnel
 	// narrowestMTU is as in its pool.Want.
 	narrowestMTU int
+	// countersErr says why the kernel path has no counters for this path, which then goes by socket. It is the supervisor's.
+	countersErr error
 
 	// The rest is guarded by forwarding.mu. counters is nil without the kernel path, and retired holds those of earlier ones.
 	kernel   system.Kernel
@@ -87,7 +89,7 @@ func (p *Peer) want(pr *pair) pool.Want {
 		CRCAll: p.cfg.CRCAll, Closing: !pr.removed.IsZero(), Looping: pr.placement.looping,
 		Trial: pr.trialOf != nil, NarrowestMTU: pr.member.narrowestMTU,
 		Tunnel: path.Tunnel{
-			VNI: p.cfg.VNI, TAP: p.cfg.TAP, Echo: pr.placement.echo, DeviceDown: p.device.down,
+			VNI: p.cfg.VNI, TAP: p.cfg.TAP, Echo: pr.placement.echo, DeviceDown: p.device.down, Checksummed: p.offKernel,
 			Drops: &shared.Drops, Warnings: &shared.Warnings, Traffic: pr.member,
 		},
 	}
@@ -110,8 +112,9 @@ func (m *member) useKernel(k system.Kernel) {
 	}
 	m.kernel = k
 	m.counters = nil
+	m.countersErr = nil
 	if k != nil {
-		m.counters, _ = k.NewPathCounters() // Without them, the path goes by socket.
+		m.counters, m.countersErr = k.NewPathCounters()
 	}
 }
 

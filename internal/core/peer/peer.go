@@ -50,6 +50,8 @@ type Peer struct {
 	inUse      *binding
 	inUseState *path.State
 	history    history
+	// offKernel is as of followKernel.
+	offKernel bool
 	// peerAt is where a roaming peer last answered.
 	peerAt netip.AddrPort
 	moved  *Move

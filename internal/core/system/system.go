@@ -95,6 +95,7 @@ type Kernel interface {
 type KernelTunnel interface {
 	Set(entries ...*datapath.Entry)
 	Obstacle() error
+	SteppedAside() bool
 	ReceiveObstacle() error
 	Receiving() bool
 	Counters() datapath.Counters

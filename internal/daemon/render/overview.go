@@ -13,6 +13,9 @@ import (
 // maxTroubles keeps the explanations under a table to about one screen.
 const maxTroubles = 5
 
+// notableLoss is the share of lost data above which the packaged alert fires.
+const notableLoss = 0.02
+
 // Summary counts the tunnels by state: "3 tunnels: 2 up (1 sending zero checksums), 1 down".
 func Summary(status tunnel.Status) string {
 	states := map[string]int{}
@@ -40,7 +43,7 @@ func Summary(status tunnel.Status) string {
 }
 
 func (p *page) overview(tunnels []tunnel.TunnelStatus, now time.Time) {
-	rows := [][]span{spans(strong, "NAME", "STATE", "SENDING", "RECEIVING", "REASON", "DATAPATH", "MTU", "DROPS", "CHANGED")}
+	rows := [][]span{spans(strong, "NAME", "STATE", "SENDING", "RECEIVING", "REASON", "DATAPATH", "MTU", "LOSS", "DROPS", "CHANGED")}
 	for _, t := range tunnels {
 		rows = append(rows, []span{
 			{t.Name, plain},
@@ -48,13 +51,46 @@ func (p *page) overview(tunnels []tunnel.TunnelStatus, now time.Time) {
 			{t.SendChecksum, plain},
 			{t.ReceiveChecksum, plain},
 			{t.Reason, reasonTone(t.Condition)},
-			{string(t.Datapath), plain},
+			{string(mainDatapath(t)), plain},
 			{strconv.Itoa(t.MTU), plain},
+			lossCell(t),
 			dropCell(total(t.Drops)),
 			{age(t.Since, now), plain},
 		})
 	}
 	p.table(rows)
+}
+
+// mainDatapath is the one that sends most of the data.
+func mainDatapath(t tunnel.TunnelStatus) tunnel.Datapath {
+	if t.SocketShare > 0 {
+		return tunnel.DatapathSocket
+	}
+	return t.Datapath
+}
+
+// worstLoss is that of the worse direction, or nil if neither is known.
+func worstLoss(t tunnel.TunnelStatus) *float64 {
+	if t.Loss.Tx == nil || t.Loss.Rx != nil && *t.Loss.Rx > *t.Loss.Tx {
+		return t.Loss.Rx
+	}
+	return t.Loss.Tx
+}
+
+func losesData(t tunnel.TunnelStatus) bool {
+	share := worstLoss(t)
+	return share != nil && *share > notableLoss
+}
+
+func lossCell(t tunnel.TunnelStatus) span {
+	switch share := worstLoss(t); {
+	case share == nil:
+		return span{"-", plain}
+	case losesData(t):
+		return span{lossShare(share), caution}
+	default:
+		return span{lossShare(share), plain}
+	}
 }
 
 func dropCell(drops uint64) span {
@@ -74,6 +110,9 @@ func (p *page) troubles(tunnels []tunnel.TunnelStatus) {
 		}
 		// Advice and warnings quote names and VNIs, so their wording would set each tunnel apart.
 		cause := t.State + t.Detail
+		if losesData(t) {
+			cause += "loss"
+		}
 		for _, w := range t.Warnings {
 			cause += w.Kind
 		}
@@ -99,6 +138,9 @@ func (p *page) troubles(tunnels []tunnel.TunnelStatus) {
 		}
 		p.gap()
 		p.line(span{someOf(names) + ": ", strong}, span{first.State, stateTone(first.Condition)}, span{example, plain})
+		if losesData(first) {
+			p.field("loss", caution, losses(first))
+		}
 		p.explanation(first)
 	}
 	if len(unexplained) > 0 {
@@ -109,7 +151,6 @@ func (p *page) troubles(tunnels []tunnel.TunnelStatus) {
 
 const (
 	healthy = iota
-	advised
 	degraded
 	waiting
 	down
@@ -121,10 +162,8 @@ func severity(t tunnel.TunnelStatus) int {
 		return down
 	case t.State != "up":
 		return waiting
-	case fellBack(t.Condition) || len(t.Warnings) > 0:
+	case fellBack(t.Condition) || len(t.Warnings) > 0 || losesData(t):
 		return degraded
-	case t.Advice != "":
-		return advised
 	}
 	return healthy
 }

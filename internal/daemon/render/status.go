@@ -53,7 +53,7 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 		cmp.Or(t.Local, "(no address yet)"), cmp.Or(t.Remote, "(not heard from)"), t.Port, t.Encap, t.Mode, t.VNI, t.Peer))
 	p.paths(t, now)
 	c := t.Counters
-	p.field("sending", reasonTone(t.Condition), sending(t.Condition)+"; "+traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented"))
+	p.field("sending", reasonTone(t.Condition), sending(t)+"; "+traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented"))
 	p.field("receiving", plain, receiving(t.ReceiveChecksum)+"; "+traffic(c.RxPackets, c.RxBytes, c.RxUnprotected, "unprotected"))
 	if t.State == "up" {
 		p.field("loss", plain, losses(t))
@@ -136,11 +136,11 @@ func traffic(packets, bytes, special uint64, specialKind string) string {
 	return text
 }
 
-func sending(c tunnel.Condition) string {
-	if c.State != "up" {
-		return "no data (" + c.Reason + ")"
+func sending(t tunnel.TunnelStatus) string {
+	if t.State != "up" {
+		return "no data (" + t.Reason + ")"
 	}
-	return fmt.Sprintf("%s checksums (%s) on the %s path", c.SendChecksum, c.Reason, c.Datapath)
+	return fmt.Sprintf("%s checksums (%s) on the %s path", t.SendChecksum, t.Reason, mainDatapath(t))
 }
 
 func receiving(checksum string) string {

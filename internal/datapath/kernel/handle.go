@@ -17,6 +17,7 @@ var (
 	errLooping   = errors.New("the route to the peer leads back into the tunnel")
 	errCRCAll    = errors.New(`crc = "all" reads every byte`)
 	errLimited   = errors.New("received checksummed data goes by socket, where checksummed_limit counts it")
+	errNoRoute   = errors.New("there is no route to the peer")
 	errRouting   = errors.New("the kernel path is still looking up the route")
 )
 
@@ -45,6 +46,8 @@ type Handle struct {
 	mu sync.Mutex
 	// entries has one for each of the tunnel's paths. It sends on the first.
 	entries []*datapath.Entry
+	// hasSent says that the kernel path has been the one to send, at some time.
+	hasSent bool
 	// placements has those that have been found for the entries.
 	placements map[underlay.Flow]*placement
 	// sender, entropies and receivers are what the maps hold; zero where they hold nothing.
@@ -58,14 +61,16 @@ type status struct {
 	// send says why the kernel path does not send, and receive why receiving is slower than it could be.
 	send, receive       error
 	receivesChecksummed bool
+	steppedAside        bool
 }
 
 func (s *status) equals(other *status) bool {
-	return fmt.Sprint(s.send, s.receive, s.receivesChecksummed) == fmt.Sprint(other.send, other.receive, other.receivesChecksummed)
+	sameReasons := fmt.Sprint(s.send, s.receive) == fmt.Sprint(other.send, other.receive)
+	return sameReasons && s.receivesChecksummed == other.receivesChecksummed && s.steppedAside == other.steppedAside
 }
 
 // Add registers a tunnel with at least one entry, as Set would. It may be slow.
-// changed is called after the Handle's Obstacle, Receiving or ReceiveObstacle has changed. It must not wait, nor call the Handle.
+// changed is called after the Handle's Obstacle, SteppedAside, Receiving or ReceiveObstacle has changed. It must not wait, nor call the Handle.
 func (d *Datapath) Add(changed func(), entries ...*datapath.Entry) (*Handle, error) {
 	id := entries[0].Identity
 	d.mu.Lock()
@@ -126,6 +131,9 @@ func (h *Handle) Sending() bool { return h.Obstacle() == nil }
 
 // Obstacle says why the kernel path does not send the tunnel's data, or is nil if it does.
 func (h *Handle) Obstacle() error { return h.status.Load().send }
+
+// SteppedAside reports whether the tunnel has lost the kernel path to something on this host, such as a qdisc.
+func (h *Handle) SteppedAside() bool { return h.status.Load().steppedAside }
 
 // Receiving reports whether the kernel path takes the tunnel's checksummed data. The port's sockets should
 // then have UDP GRO off: it joins datagrams before the programs see them, and those must go by socket.

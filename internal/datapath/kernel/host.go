@@ -41,6 +41,8 @@ type placement struct {
 	forwards bool
 	// unusable says why the kernel path can do nothing, and the next two why it cannot serve one direction.
 	unusable, unsendable, unreceivable error
+	// hooked says that unsendable is for something on the tunnel's own device.
+	hooked bool
 	// noEngine says why the engine is missing, or a part of it.
 	noEngine error
 }
@@ -99,7 +101,9 @@ func (h *Handle) examine(p *placement) error {
 			p.unreceivable = d.attachIngress(l)
 		}
 	}
-	p.unsendable = cmp.Or(p.route.unsendable, d.host.checkQdisc(h.device), d.checkCaptures(h.device))
+	hook := cmp.Or(d.host.checkQdisc(h.device), d.checkCaptures(h.device))
+	p.unsendable = cmp.Or(p.route.unsendable, hook)
+	p.hooked = hook != nil
 	return nil
 }
 

@@ -48,11 +48,13 @@ func (h *Handle) planSender(now *status) (sender bpfSender, entropies []uint32) 
 		e := h.entries[0]
 		p := h.placementOf(e)
 		now.send = cmp.Or(checkEntry(e), p.unusable, p.unsendable)
+		now.steppedAside = checkEntry(e) == nil && h.isDisplacedBy(p)
 		if now.send == nil && !e.SendZero && p.noEngine != nil {
 			now.send = fmt.Errorf("the kernel path cannot calculate checksums: %w", p.noEngine)
 		}
 		now.send = cmp.Or(now.send, h.egress.obstacle())
 		if now.send == nil {
+			h.hasSent = true
 			return newSender(e, h.slot, p.route), e.Entropies
 		}
 	}
@@ -61,6 +63,15 @@ func (h *Handle) planSender(now *status) (sender bpfSender, entropies []uint32) 
 		sender.Paused = true
 	}
 	return sender, nil
+}
+
+// isDisplacedBy leaves out the obstacles that pass by themselves, and those of a host on which the tunnel never had the kernel path.
+func (h *Handle) isDisplacedBy(p *placement) bool {
+	obstacle := cmp.Or(p.unusable, p.unsendable)
+	if obstacle == nil || errors.Is(obstacle, errRouting) || errors.Is(obstacle, errNoRoute) {
+		return false
+	}
+	return h.hasSent || p.hooked
 }
 
 // planReceivers returns one for each identity. Paths to one address of a NAT differ only in their tags.

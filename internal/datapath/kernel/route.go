@@ -41,7 +41,7 @@ func (h *host) route(flow underlay.Flow) (*route, error) {
 	case covered:
 		return nil, errors.New("an IPsec policy covers the path, and the kernel path would bypass it")
 	case err != nil:
-		return nil, fmt.Errorf("there is no route to the peer: %w", err)
+		return nil, fmt.Errorf("%w: %w", errNoRoute, err)
 	case hop.Encapsulates:
 		return nil, errors.New("the route to the peer adds an encapsulation, which the kernel path would bypass")
 	case len(hop.Links) == 0 || hop.Link == 0:
@@ -65,7 +65,7 @@ func (h *host) route(flow underlay.Flow) (*route, error) {
 	for _, index := range indexes {
 		l, found := h.view.LinkAt(index)
 		if !found {
-			return nil, errors.New("the link to the peer has gone")
+			return nil, fmt.Errorf("%w: its link has gone", errNoRoute)
 		}
 		r.links = append(r.links, l)
 		r.linkMTU = min(r.linkMTU, uint32(l.MTU))

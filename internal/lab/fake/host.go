@@ -46,6 +46,7 @@ const (
 	OpenPort       Operation = "open a port"
 	ReadPort       Operation = "read a port"
 	ReadQueueDrops Operation = "read the drops of devices"
+	AddCounters    Operation = "add a path's counters"
 	ReadCounters   Operation = "read a tunnel's counters"
 )
 

@@ -13,7 +13,10 @@ import (
 
 // The kernel path is the only one that moves data here, so a daemon that is to carry some must use it.
 
-var errDown = errors.New("the path is down")
+var (
+	errDown      = errors.New("the path is down")
+	errNotChosen = errors.New("the tunnel is set to use the socket path")
+)
 
 var hashKey = flowlabel.Key{1}
 
@@ -87,6 +90,9 @@ func (t *kernelTunnel) obstacle() error {
 	if len(t.entries) == 0 || !t.entries[0].Up {
 		return errDown
 	}
+	if !t.entries[0].Kernel {
+		return errNotChosen
+	}
 	return nil
 }
 
@@ -109,10 +115,14 @@ func (t *kernelTunnel) Counters() datapath.Counters {
 
 func (t *kernelTunnel) Close()               { t.Set() }
 func (*kernelTunnel) ReceiveObstacle() error { return nil }
+func (*kernelTunnel) SteppedAside() bool     { return false }
 func (*kernelTunnel) Receiving() bool        { return true }
 func (*kernelTunnel) KeptCounters() bool     { return false }
 
 func (k kernelPath) NewPathCounters() (system.PathCounters, error) {
+	if err := k.attempt(AddCounters); err != nil {
+		return nil, err
+	}
 	defer k.lock()()
 	k.lastSlot++
 	c := &pathCounters{host: k.Host, slot: k.lastSlot}

@@ -101,6 +101,9 @@ type Facts struct {
 	Interval time.Duration
 }
 
+// Arrivals counts a peer's data packets, and its requests.
+type Arrivals struct{ Data, Requests uint64 }
+
 // Prober is not safe for concurrent use.
 type Prober struct {
 	Facts
@@ -110,6 +113,8 @@ type Prober struct {
 	Steering *Steering
 	// Inherited, if set, is what an earlier daemon found. Each detector starts from it as it is attached.
 	Inherited *record.Findings
+	// Arrivals, if set, reads the running counts of what has come from the peer.
+	Arrivals func() Arrivals
 	// Log, if set, hears of each decision. The evidence is pairs of a name and a value.
 	Log func(decision string, evidence ...any)
 
