@@ -70,7 +70,7 @@ func (p *Peer) listen(host *pass) {
 }
 
 func (g *Group) openReachable(host *pass, q underlay.Query, local string) reachable {
-	q.Tunnels = &g.devices.indexes
+	q.Tunnels = g.devices.forQuery()
 	found, known := host.reachable[q]
 	if known {
 		return found

@@ -1,22 +1,33 @@
 package peer
 
+import "github.com/udptund/udptund/internal/host/underlay"
+
 // maxNesting is how many of our own tunnels an outer packet may pass through.
 const maxNesting = 4
 
 // deviceTable knows our own devices, and the link by which the packets of each leave.
 type deviceTable struct {
-	// indexes is as underlay.Query.Tunnels wants it.
 	indexes map[int]bool
 	via     map[int]int
+	// version counts the changes of indexes.
+	version int
 }
 
 func newDeviceTable() deviceTable { return deviceTable{indexes: map[int]bool{}, via: map[int]int{}} }
 
-func (t *deviceTable) add(index int) { t.indexes[index] = true }
+func (t *deviceTable) forQuery() underlay.Tunnels {
+	return underlay.Tunnels{Indexes: &t.indexes, Version: t.version}
+}
+
+func (t *deviceTable) add(index int) {
+	t.indexes[index] = true
+	t.version++
+}
 
 func (t *deviceTable) remove(index int) {
 	delete(t.indexes, index)
 	delete(t.via, index)
+	t.version++
 }
 
 // setVia reports whether the change may make or break another tunnel's loop.

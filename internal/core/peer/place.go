@@ -114,7 +114,7 @@ func (pr *pair) pathKey(cfg *Config, r underlay.Route) pool.PathKey {
 // query asks for the way to a pair's remote, or says why its address is not known.
 func (p *Peer) query(host system.View, cfg *Config, pr *pair) (q underlay.Query, err error) {
 	q = cfg.localQuery(pr.local)
-	q.Tunnels = &p.group.devices.indexes
+	q.Tunnels = p.group.devices.forQuery()
 	q.Link = cmp.Or(pr.source.Link, q.Link)
 	q.Current = cmp.Or(pr.source.Address, pr.placement.route.Local)
 	q.Failing = !p.keepsSource(host, pr)

@@ -185,7 +185,7 @@ func (p *Peer) otherAddresses(host system.View, pr *pair) (others []underlay.Sou
 	route := pr.placement.route
 	q := p.cfg.localQuery(pr.local)
 	q.Remote = route.Remote
-	q.Tunnels = &p.group.devices.indexes
+	q.Tunnels = p.group.devices.forQuery()
 	if route.Scope != 0 {
 		return nil // A link has one link-local address as a rule.
 	}

@@ -24,7 +24,7 @@ type Query struct {
 	Failing bool
 	// Tunnels, if set, has the indexes of our own devices. An address of
 	// one is chosen only if the route to Remote leads through that one.
-	Tunnels *map[int]bool
+	Tunnels Tunnels
 }
 
 // Route is the way to a peer.

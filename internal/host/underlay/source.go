@@ -80,7 +80,14 @@ func sameScope(a, b netip.Addr) bool {
 	return a.IsLinkLocalUnicast() == b.IsLinkLocalUnicast() && a.IsLoopback() == b.IsLoopback()
 }
 
-func (q Query) isTunnel(link int) bool { return q.Tunnels != nil && (*q.Tunnels)[link] }
+// Tunnels are the daemon's own devices.
+type Tunnels struct {
+	Indexes *map[int]bool
+	// Version must change with Indexes, since a View remembers its answer to each Query.
+	Version int
+}
+
+func (q Query) isTunnel(link int) bool { return q.Tunnels.Indexes != nil && (*q.Tunnels.Indexes)[link] }
 
 // belongsToOtherTunnel reports whether r.Local is an address of one of our devices, and the route leaves by another link.
 func (v *View) belongsToOtherTunnel(q Query, r Route) bool {
