@@ -95,9 +95,9 @@ var faults = map[health.Kind]func(*world) (mend func()){
 		return func() { w.a.Device("tun0").SetDown(false) }
 	},
 	health.Port: func(w *world) func() {
-		w.a.Host.Fail(fake.ReadPort, errNoRoom)
+		w.a.Fail(fake.ReadPort, errNoRoom)
 		w.a.start(spec("tun0", addressB, func(s *tunnel.Spec) { s.FixedSourcePort = true }))
-		return func() { w.a.Host.Fail(fake.ReadPort, nil) }
+		return func() { w.a.Fail(fake.ReadPort, nil) }
 	},
 	health.Loop: func(w *world) func() {
 		w.startPair()

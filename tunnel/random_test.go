@@ -58,7 +58,7 @@ type direction struct {
 func drawWorld(w *world, seed uint64) *randomWorld {
 	r := &randomWorld{world: w, random: rand.New(rand.NewPCG(seed, 28))}
 	r.out, r.back = direction{from: w.a, to: w.b}, direction{from: w.b, to: w.a}
-	w.Network.Delay = time.Duration(1+r.random.IntN(30)) * time.Millisecond
+	w.Delay = time.Duration(1+r.random.IntN(30)) * time.Millisecond
 	r.uplinks = []*uplink{{Link: w.a.link, routed: netip.MustParseAddr(addressA)}}
 	for i := range r.random.IntN(4) {
 		address := fmt.Sprintf("2001:db8:a%d::1", i+1)
@@ -82,7 +82,7 @@ func drawWorld(w *world, seed uint64) *randomWorld {
 	for _, h := range r.hubs {
 		hubs = append(hubs, h.String())
 	}
-	w.Logf("local %v, %d uplinks, %d hub addresses, %d NATs, a delay of %v", links, len(r.uplinks), len(hubs), len(r.nats), w.Network.Delay)
+	w.Logf("local %v, %d uplinks, %d hub addresses, %d NATs, a delay of %v", links, len(r.uplinks), len(hubs), len(r.nats), w.Delay)
 	w.startSpoke(locals(links...), remotes(hubs...))
 	return r
 }

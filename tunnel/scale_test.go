@@ -223,7 +223,7 @@ func TestFakeFirstOfManyTunnelsForwardsBeforeTheLastIsMade(t *testing.T) {
 func TestFakeStartFailsForItsLastDeviceToo(t *testing.T) {
 	simulate(t, func(w *world) {
 		finish := w.a.startInStages(numbered(100, addressB)...)
-		w.a.Host.Fail(fake.OpenDevice, errNoRoom)
+		w.a.Fail(fake.OpenDevice, errNoRoom)
 
 		err := finish(w.Context())
 

@@ -133,7 +133,7 @@ func TestFakeRefusedReloadChangesNothing(t *testing.T) {
 		simulate(t, func(w *world) {
 			w.startPair()
 			ports := w.a.OpenPorts()
-			w.a.Host.Fail(op, errNoRoom)
+			w.a.Fail(op, errNoRoom)
 
 			err := w.a.tryReload(spec("tun1", addressB, func(s *tunnel.Spec) { s.Port = 7000 }))
 
@@ -149,8 +149,8 @@ func TestFakeFailureToReadLastsUntilARetryWorks(t *testing.T) {
 	simulate(t, func(w *world) {
 		w.a.start()
 		w.b.start(spec("tun0", addressA))
-		w.a.Host.Fail(fake.ReadPort, errNoRoom)
-		w.a.Host.Fail(fake.ReadDevice, errNoRoom)
+		w.a.Fail(fake.ReadPort, errNoRoom)
+		w.a.Fail(fake.ReadDevice, errNoRoom)
 		if err := w.a.tryReload(spec("tun0", addressB)); !errors.Is(err, tunnel.ErrPartial) || !errors.Is(err, errNoRoom) {
 			w.Fatalf("the reload says: %v", err)
 		}
@@ -164,8 +164,8 @@ func TestFakeFailureToReadLastsUntilARetryWorks(t *testing.T) {
 			w.Fatalf("%+v", s)
 		}
 
-		w.a.Host.Fail(fake.ReadPort, nil)
-		w.a.Host.Fail(fake.ReadDevice, nil)
+		w.a.Fail(fake.ReadPort, nil)
+		w.a.Fail(fake.ReadDevice, nil)
 		w.a.await(5*time.Second, "both to be read", func(s tunnel.TunnelStatus) bool { return s.State == "up" && len(s.Warnings) == 0 })
 	})
 }

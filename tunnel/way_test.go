@@ -227,9 +227,9 @@ func TestFakeSpokeFollowsAnyNumberOfNewPrefixes(t *testing.T) {
 
 		w.requireWholeAfter(1500*time.Millisecond, func() { renumber(1) })
 		w.requireWholeAfter(5*time.Second, func() {
-			for i, pause := range []time.Duration{100, 300, 700, 1500} {
+			for i, pause := range []int{100, 300, 700, 1500} {
 				renumber(2 + i)
-				time.Sleep(pause * time.Millisecond)
+				time.Sleep(time.Duration(pause) * time.Millisecond)
 			}
 			renumber(6)
 		})
@@ -525,7 +525,7 @@ func TestFakeRecordingsFromManyPastAddressesKeepNobodyOut(t *testing.T) {
 
 func TestFakeReloadMakesBeforeItBreaks(t *testing.T) {
 	simulate(t, func(w *world) {
-		w.Network.Delay = 50 * time.Millisecond
+		w.Delay = 50 * time.Millisecond
 		w.a.link.AddAddress(addressA2)
 		w.b.link.AddAddress(addressB2)
 		w.a.start(spec("tun0", addressB, locals(addressA)))

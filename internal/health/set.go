@@ -17,7 +17,7 @@ const (
 	Life = 10 * time.Second
 	// keepalivesPerLife lets a fault that only keepalives reveal last through a lost one and a late one.
 	keepalivesPerLife = 3
-	// A fault that comes back within Quiet of its end is flapping. The log then waits until it has been absent for that long.
+	// Quiet is the time within which a fault that comes back is flapping. The log then waits until it has been absent for that long.
 	Quiet = time.Minute
 	// maxCauses are logged of one fault.
 	maxCauses = 4

@@ -19,7 +19,7 @@ type subject struct {
 
 func newSubject(t *testing.T) *subject {
 	s := &subject{T: t, now: time.Now()}
-	s.Set.Log = hclog.New(&hclog.LoggerOptions{Output: &s.output})
+	s.Log = hclog.New(&hclog.LoggerOptions{Output: &s.output})
 	s.Registry = new(Registry)
 	return s
 }

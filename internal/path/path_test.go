@@ -72,7 +72,7 @@ func TestEachEndLearnsTheOthersPathMTU(t *testing.T) {
 		cfg.LinkMTU, cfg.CRCAll = 1400, true
 		a.Configure(cfg)
 		a.Wake()
-		b.await(t, 2*time.Second, "the MTU", func(s *path.State) bool { return s.PeerMTU == path.PeerMTU{Path: 1400, CRCAll: true} })
+		b.await(t, 2*time.Second, "the MTU", func(s *path.State) bool { return s.PeerMTU == path.PeerMTU{Path: 1400, CRCAll: true, Narrowest: true} })
 		if s := b.State(); s.MTU != 1500 {
 			t.Errorf("its own direction has %d", s.MTU)
 		}

@@ -74,9 +74,9 @@ func (s *Sender) Add(p *Port, to *Destination, header, inner, payload []byte) {
 		s.drain()
 		s.socket = socket
 	}
-	buffer := append(s.buffer, header...)
-	buffer = append(buffer, inner...)
-	s.buffer = append(buffer, payload...)
+	s.buffer = append(s.buffer, header...)
+	s.buffer = append(s.buffer, inner...)
+	s.buffer = append(s.buffer, payload...)
 
 	allowsGSO := !to.Zero && !to.Fragment && !to.Unsegmented
 	if n := len(s.runs); n > 0 && allowsGSO && p.segment.Load() {

@@ -58,7 +58,9 @@ func TestOnlyTheAnswerToAChallengeProvesAnAddress(t *testing.T) {
 			t.Errorf("%s: %d bytes earned %d, or a path", name, len(asking), len(challenge))
 		}
 		answer, elsewhere := answerTo(t, challenge), netip.MustParseAddrPort("[2001:db8:e::1]:6081")
-		if g.Receive(start, hub, elsewhere, answer, false).Proven || g.Receive(start.Add(time.Minute), hub, c.from, answer, false).Proven {
+		late := newGate(secrets)
+		lateAnswer := answerTo(t, late.Receive(start, hub, c.from, asking, false).Challenge)
+		if g.Receive(start, hub, elsewhere, answer, false).Proven || late.Receive(start.Add(time.Minute), hub, c.from, lateAnswer, false).Proven {
 			t.Errorf("%s: an answer from elsewhere, or a late one, was taken", name)
 		}
 		g.Receive(start, hub, c.from, answer, false)
