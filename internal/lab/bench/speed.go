@@ -43,7 +43,7 @@ func (o options) measureSpeeds() error {
 	}
 	errs = append(errs, o.publish("speed", o.speedTable(results)))
 	if o.update {
-		drawn := slices.DeleteFunc(subjects, func(s subject) bool { return s.baseline || s.packaged || s.multipath })
+		drawn := slices.DeleteFunc(subjects, func(s subject) bool { return s.baseline || s.packaged || s.multipath || s.displaced })
 		errs = append(errs, os.WriteFile(chartPath, []byte(chart(drawn, o.links, results)), 0o644))
 	}
 	return errors.Join(errs...)

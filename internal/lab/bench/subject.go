@@ -26,6 +26,8 @@ type subject struct {
 	packaged bool
 	// multipath puts eight legs between the ends. With rerouted, one of them is dead.
 	multipath, rerouted bool
+	// displaced is set to send zero checksums by the kernel path, but an htb qdisc on the device keeps it from that.
+	displaced bool
 	// baseline runs the baseline program instead of the one under test.
 	baseline bool
 }
@@ -43,6 +45,8 @@ func (s subject) String() string {
 	}
 	title += ", " + s.checksum
 	switch {
+	case s.displaced:
+		title = "udptund, zero, with an htb qdisc"
 	case s.tap:
 		title += ", TAP"
 	case s.defaultMTU:
@@ -79,6 +83,7 @@ var speedRows = []row{
 		subject{datapath: kernel, checksum: lab.Zero, multipath: true, rerouted: true},
 		subject{datapath: kernel, checksum: lab.Zero, multipath: true},
 	},
+	{"qdisc", subject{datapath: socket, checksum: lab.Calculated, displaced: true}, subject{datapath: socket, checksum: lab.Calculated}},
 	besideBaseline("baseline-kernel", subject{datapath: kernel, checksum: lab.Zero}),
 	besideBaseline("baseline-socket", subject{datapath: socket, checksum: lab.Calculated}),
 }
@@ -106,6 +111,10 @@ func (s subject) connect(t lab.T, n *lab.Network) (verify func()) {
 		return func() {}
 	}
 	a, b := n.StartPair(s.options(t))
+	if s.displaced {
+		addHTB(a)
+		addHTB(b)
+	}
 	if s.rerouted {
 		flows := lab.StartLegFlows(a, b)
 		n.CutLeg(n.BusiestLeg())
@@ -114,6 +123,12 @@ func (s subject) connect(t lab.T, n *lab.Network) (verify func()) {
 		flows.Stop()
 	}
 	return s.watch(t, a, b)
+}
+
+// addHTB gives a daemon's device a qdisc whose rate is no limit.
+func addHTB(d *lab.Daemon) {
+	d.Run("tc", "qdisc", "replace", "dev", lab.Device, "root", "handle", "1:", "htb", "default", "1")
+	d.Run("tc", "class", "add", "dev", lab.Device, "parent", "1:", "classid", "1:1", "htb", "rate", "100gbit", "burst", "10m", "cburst", "10m", "quantum", "65536")
 }
 
 func (s subject) topology(link lab.LinkKind) lab.Topology {
@@ -141,6 +156,9 @@ func (s subject) connectHub(t lab.T, n *lab.Network, c *lab.Host) (verify func()
 }
 
 func (s subject) options(t lab.T) lab.Option {
+	if s.displaced {
+		return subject{datapath: kernel, checksum: lab.Zero}.options(t)
+	}
 	options := []lab.Option{lab.SetDaemon("datapath", s.datapath)}
 	if s.checksum == lab.Zero {
 		options = append(options, lab.ZeroOn(lab.Port))
@@ -195,6 +213,9 @@ func (s subject) watch(t lab.T, daemons ...*lab.Daemon) func() {
 			elsewhere := inKernel
 			if s.datapath == kernel {
 				elsewhere = all - inKernel
+			}
+			if s.displaced { // It still receives by the kernel path.
+				elsewhere = now.Counters.KernelTxPackets - start.Counters.KernelTxPackets
 			}
 			if elsewhere > all/100 {
 				t.Fatalf("%s claims the %s path, but %d of %d packets took the other: %+v", d.Name, s.datapath, elsewhere, all, now.History)
