@@ -238,6 +238,8 @@ func TestDeadRouterCostsNoMoreThanWithKernelVXLAN(t *testing.T) {
 		mend()
 		lab.Wait(t, lab.Patience, "the added route to go", func() bool { return routes() == "" })
 		back.WaitHit()
+		a.WaitOutput("a router is dead, so a temporary route leads around it")
+		a.WaitOutput("around a dead router is no longer needed")
 		ours.flows.WaitWhole(lab.Patience)
 	})
 }

@@ -51,6 +51,7 @@ func Open(o Options) (System, error) {
 		s.workers.Close()
 		return nil, err
 	}
+	s.watcher.LogDetours(o.Log)
 	s.namespace = kernel.NewNamespace(o.Store)
 	return s, nil
 }

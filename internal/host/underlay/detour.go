@@ -1,12 +1,14 @@
 package underlay
 
 import (
+	"errors"
 	"maps"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -50,7 +52,8 @@ type detours struct {
 	// own has the keys whose detours this daemon has added or renewed. Only run uses it.
 	own map[routeKey]bool
 
-	mu sync.Mutex
+	mu  sync.Mutex
+	log hclog.Logger
 	// used has the routes that lookups have matched.
 	used map[routeKey]bool
 	// dead has the neighbours that have failed, and not answered since. Each review forgets those that are no routers.
@@ -63,7 +66,7 @@ func newDetours() (*detours, error) {
 		return nil, err
 	}
 	d := &detours{
-		neighbours: neighbours, due: make(chan struct{}, 1), done: make(chan struct{}),
+		neighbours: neighbours, log: hclog.NewNullLogger(), due: make(chan struct{}, 1), done: make(chan struct{}),
 		own: map[routeKey]bool{}, used: map[routeKey]bool{}, dead: map[neighbour]bool{},
 	}
 	d.stop = sync.OnceFunc(func() { close(d.done) })
@@ -199,23 +202,52 @@ func (d *detours) steer(key routeKey, routes []tableRoute, dead map[neighbour]bo
 		}
 		return
 	}
+	had := d.own[key]
 	d.own[key] = needed
 	for _, r := range routes {
 		isWanted := needed && r.metric == wanted.metric && r.router() == wanted.router()
 		if r.isDetour() && !isWanted {
-			d.request(unix.RTM_DELROUTE, 0, r.detourMessage())
+			_ = d.request(unix.RTM_DELROUTE, 0, r.detourMessage())
 		}
+	}
+	if had && !needed {
+		d.logger().Info("the temporary route around a dead router is no longer needed", "to", key.destination.String())
 	}
 	if !needed {
 		return
 	}
 	// If the route is there already, Linux answers EEXIST, but takes its new lifetime.
-	d.request(unix.RTM_NEWROUTE, netlink.Create, wanted.detourMessage())
+	err := d.request(unix.RTM_NEWROUTE, netlink.Create, wanted.detourMessage())
+	if !had {
+		d.logStart(wanted, err)
+	}
 	for _, r := range original {
 		if dead[r.router()] {
 			d.solicit(r.router())
 		}
 	}
+}
+
+// LogDetours has the start and the end of each detour logged, since those change the host's routes.
+func (w *Watcher) LogDetours(log hclog.Logger) {
+	w.detours.mu.Lock()
+	defer w.detours.mu.Unlock()
+	w.detours.log = log
+}
+
+func (d *detours) logger() hclog.Logger {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.log
+}
+
+func (d *detours) logStart(detour tableRoute, err error) {
+	log := d.logger().With("to", detour.destination.String(), "via", detour.router().address.String(), "table", detour.table)
+	if err != nil && !errors.Is(err, unix.EEXIST) {
+		log.Warn("a router is dead, and a temporary route around it cannot be added", "cause", err)
+		return
+	}
+	log.Warn("a router is dead, so a temporary route leads around it")
 }
 
 // chooseDetour returns the best route whose router lives, with a new metric, if Linux might take a dead one before it.
@@ -267,9 +299,10 @@ func (d *detours) solicit(n neighbour) {
 	}
 	const flagsAt = 10 // in struct ndmsg
 	message[flagsAt] = unix.NTF_USE
-	d.request(unix.RTM_NEWNEIGH, netlink.Create, message)
+	_ = d.request(unix.RTM_NEWNEIGH, netlink.Create, message)
 }
 
-func (d *detours) request(kind netlink.HeaderType, flags netlink.HeaderFlags, body []byte) {
-	_, _ = ask(d.neighbours.conn, kind, flags|netlink.Acknowledge, body, 0)
+func (d *detours) request(kind netlink.HeaderType, flags netlink.HeaderFlags, body []byte) error {
+	_, err := ask(d.neighbours.conn, kind, flags|netlink.Acknowledge, body, 0)
+	return err
 }
