@@ -3,6 +3,7 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -152,6 +153,10 @@ func (s surface) addOutputOfTwoPaths(t *testing.T, binary string) {
 	ofPaths := regexp.MustCompile(`(?m)^(# TYPE )?udptund_tunnel_path_.*$`)
 	s.addMetrics(strings.Join(ofPaths.FindAllString(scrape, -1), "\n"))
 	s.addJSON(t, "status of two paths", outputOf(t, a, "status", "--json"))
+	// Whether a report comes depends on which daemon starts first. The other scenario guards those fields.
+	maps.DeleteFunc(s, func(name, _ string) bool {
+		return strings.HasPrefix(name, "status of two paths") && strings.Contains(name, ".icmp.")
+	})
 }
 
 var (

@@ -311,6 +311,30 @@ func TestFakeHubThatWasOnlyAwayLeavesTheSpokeOnItsUplink(t *testing.T) {
 	}
 }
 
+// A trial that the spoke has dropped leaves the hub with a path whose probes all go unanswered.
+func TestFakeHubValidatesAPathThatWasDroppedAndTakenAgain(t *testing.T) {
+	for late := time.Second; late < 2*time.Second; late += 100 * time.Millisecond {
+		for _, pause := range []time.Duration{time.Second, 2500 * time.Millisecond, 4 * time.Second} {
+			simulate(t, func(w *world) {
+				w.a.AddLink("lte0", addressA2)
+				w.a.start(spec("tun0", addressB, keyed))
+				time.Sleep(late)
+				w.b.start(spec("tun0", "", roams))
+				w.b.awaitState("up")
+				w.a.stream(w.b, "tun0")
+				w.b.stream(w.a, "tun0")
+				time.Sleep(pause)
+
+				w.cut(addressA)
+
+				w.b.await(10*time.Second, fmt.Sprint("zero, after ", late, pause), func(s tunnel.TunnelStatus) bool {
+					return s.Remote == addressA2 && s.SendChecksum == "zero"
+				})
+			})
+		}
+	}
+}
+
 func TestFakeNewSpokeGetsADeadOnesNATPort(t *testing.T) {
 	simulate(t, func(w *world) {
 		c := w.addNode("c", "2001:db8:c::1")

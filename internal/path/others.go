@@ -198,6 +198,9 @@ func (m *monitor) noteAnswered(_ time.Time, r probing.Reply) {
 
 // notePeerRole takes the flags of an answer. Anyone can forge a request, so those of a request only prompt a keepalive.
 func (m *monitor) notePeerRole(now time.Time, flags message.Flags) {
+	if m.setup.Roams && m.peerRole.Has(message.Standby) && !flags.Has(message.Standby) {
+		m.detectors.NewFault() // The peer may have dropped this path for a while, and so wasted its allowance for validation.
+	}
 	if role := flags & message.Role; role != m.peerRole {
 		m.peerRole = role
 		m.followTunnels(now)
