@@ -98,4 +98,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The configuration file on {{ $labels.instance }} is not the one that runs"
-          description: "`udptund reload` says why. A restart might fail."
+          description: "`udptund reload` says why. After a stop or a reboot, the daemon might not start."

@@ -27,7 +27,8 @@ func newRunCommand() *cobra.Command {
 		Long: `Run the tunnels in the foreground, logging to standard error.
 SIGHUP reloads the file. SIGTERM and SIGINT clean up and exit with status 0.
 Under systemd, SIGTERM leaves the tunnels running for the next daemon instead.
-An error in the file gives status 78, and any other error 1.`,
+An error in the file gives status 78, and any other error 1. But a daemon that
+inherits tunnels from systemd goes on with their previous configuration.`,
 		Args: cobra.NoArgs,
 	}
 	path := cmd.Flags().StringP("config", "c", config.DefaultPath, "the config `file`")

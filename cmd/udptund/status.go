@@ -48,13 +48,16 @@ func showStatus(ctx context.Context, out io.Writer, client *control.Client, quer
 	if err != nil {
 		return err
 	}
-	switch {
-	case asJSON:
-		err = writeJSON(out, status, "  ")
-	case query.Name != "":
-		_, err = io.WriteString(out, render.ScreenOf(out).History(status.Status, time.Now()))
-	default:
-		_, err = io.WriteString(out, render.ScreenOf(out).Status(status.Status, time.Now()))
+	if asJSON {
+		return writeJSON(out, status, "  ")
 	}
+	screen := render.ScreenOf(out)
+	text := screen.ConfigError(status.ConfigError)
+	if query.Name != "" {
+		text += screen.History(status.Status, time.Now())
+	} else {
+		text += screen.Status(status.Status, time.Now())
+	}
+	_, err = io.WriteString(out, text)
 	return err
 }

@@ -48,6 +48,7 @@ type daemon struct {
 	log          hclog.Logger
 	endpoint     Endpoint
 	reloadFailed atomic.Bool
+	configError  atomic.Value // a string
 	store        store.Store
 	// managed says that systemd has the store.
 	managed bool
@@ -55,6 +56,7 @@ type daemon struct {
 
 	reloading sync.Mutex // guards what follows
 	file      config.File
+	stored    *store.File     // nil unless systemd has the configuration
 	metrics   *metrics.Server // nil when off
 }
 
@@ -65,16 +67,27 @@ func (e ConfigError) Unwrap() error { return e.error }
 
 // Run runs the daemon until ctx ends or another takes over.
 func Run(ctx context.Context, options Options) error {
-	file, err := config.Load(options.ConfigPath)
+	return run(ctx, options, store.PassedFile(store.Config))
+}
+
+// run is Run, given the configuration that a predecessor has stored, or nil.
+func run(ctx context.Context, options Options, passed *store.File) error {
+	first, err := chooseConfig(options.ConfigPath, passed)
 	if err != nil {
 		return ConfigError{err}
 	}
+	file := first.file
 	d := &daemon{Options: options, log: newLogger(file.Daemon, options.Log)}
+	if first.rejected != nil {
+		d.log.Error("the config file was refused, so the previous configuration goes on; mend the file, and reload", "error", first.rejected)
+		d.reloadFailed.Store(true)
+		d.setConfigError(first.rejected)
+	}
 	ctx, d.stop = context.WithCancelCause(ctx)
 	defer d.stop(nil)
 	listener, done, err := d.listen(ctx, file.Daemon.ControlSocket)
 	if err != nil {
-		return d.failToStart(ctx, err)
+		return d.failToStart(ctx, first.fail(err))
 	}
 	defer done()
 	defer listener.Close()
@@ -85,14 +98,18 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer withdraw()
 	defer d.extendTimeouts()()
+	d.stored = d.store.ClaimFile(store.Config)
 	var finish func(context.Context) error
 	err = d.apply(file, func(cfg tunnel.Config) (err error) {
 		d.endpoint, finish, err = d.Start(&d.store, cfg, d.log)
 		return err
 	})
 	if err != nil {
+		err = first.fail(err)
+		d.releaseConfig()
 		return d.failToStart(ctx, err)
 	}
+	d.storeConfig()
 
 	// Status is served while the last of many tunnels are made. A reload waits for them.
 	serving, stopServing := context.WithCancel(ctx)
@@ -136,11 +153,11 @@ func (d *daemon) close() error {
 	if d.metrics != nil {
 		d.metrics.Close()
 	}
-	defer d.store.Flush()
+	defer d.releaseConfig()
 	return d.endpoint.Close()
 }
 
-// failToStart slows the unit's restarts, which follow at once, for the sake of a crash.
+// failToStart delays the next try. The unit itself hardly waits, so that a daemon that crashes is soon back.
 func (d *daemon) failToStart(ctx context.Context, err error) error {
 	if d.managed && !errors.As(err, new(ConfigError)) {
 		select {
@@ -152,7 +169,7 @@ func (d *daemon) failToStart(ctx context.Context, err error) error {
 }
 
 func (d *daemon) Status() control.Status {
-	return control.Status{Version: d.Version, Status: d.endpoint.Status()}
+	return control.Status{Version: d.Version, ConfigError: d.configErrorText(), Status: d.endpoint.Status()}
 }
 
 func (d *daemon) Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error) {

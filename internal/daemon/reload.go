@@ -42,6 +42,12 @@ func (d *daemon) Reload() (control.Changes, error) {
 	old := d.file
 	err := d.reload()
 	d.reloadFailed.Store(err != nil)
+	if err == nil || errors.Is(err, tunnel.ErrPartial) {
+		d.storeConfig()
+		d.setConfigError(nil)
+	} else {
+		d.setConfigError(err)
+	}
 	if errors.Is(err, tunnel.ErrPartial) {
 		d.log.Error("reloaded in part", "changes", render.Changes(compare(old, d.file)), "error", err)
 		return control.Changes{}, fmt.Errorf("%w\nReloaded in part: the daemon keeps trying to apply the rest", err)
@@ -59,9 +65,8 @@ func (d *daemon) reload() error {
 	if err != nil {
 		return err
 	}
-	// A failed write leaves a file like this, and must not take every tunnel with it.
-	if file.Blank && len(d.file.Endpoint.Tunnels) > 0 {
-		return fmt.Errorf("%s: the file is empty; to remove every tunnel, leave at least a comment in it", d.ConfigPath)
+	if err := checkNotTruncated(d.ConfigPath, d.file, file); err != nil {
+		return err
 	}
 	err = errors.Join(
 		d.requireSame("control_socket", d.file.Daemon.ControlSocket, file.Daemon.ControlSocket),
@@ -70,6 +75,14 @@ func (d *daemon) reload() error {
 		return err
 	}
 	return d.apply(file, d.endpoint.Reload)
+}
+
+// checkNotTruncated refuses what a failed write leaves, which must not take every tunnel with it.
+func checkNotTruncated(path string, running, file config.File) error {
+	if file.Blank && len(running.Endpoint.Tunnels) > 0 {
+		return fmt.Errorf("%s: the file is empty; to remove every tunnel, leave at least a comment in it", path)
+	}
+	return nil
 }
 
 func (d *daemon) requireSame(key, running, wanted string) error {

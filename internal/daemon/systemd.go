@@ -56,7 +56,7 @@ func (d *daemon) reportToManager(ctx context.Context) {
 	var due time.Time
 	for {
 		start := time.Now()
-		summary := render.Summary(d.endpoint.Status())
+		summary := d.statusLine()
 		pause := max(time.Since(start)*restPerLook, fastestReport)
 		if summary != reported || !start.Before(due) {
 			d.notify(feed + "STATUS=" + summary)
@@ -69,6 +69,15 @@ func (d *daemon) reportToManager(ctx context.Context) {
 		case <-time.After(min(pause, time.Until(due))):
 		}
 	}
+}
+
+// statusLine quotes nothing from the config file, since any user can read it.
+func (d *daemon) statusLine() string {
+	line := render.Summary(d.endpoint.Status())
+	if d.configErrorText() != "" {
+		line += "; the config file was refused, and the previous configuration is running (see `udptund status`)"
+	}
+	return line
 }
 
 // extendTimeouts keeps systemd from killing a start, a reload or a stop that is slow because there are many tunnels.

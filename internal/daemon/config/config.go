@@ -7,7 +7,6 @@
 package config
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -38,6 +37,8 @@ type File struct {
 	// Paths as they were written, for String: keyFiles has one for each tunnel.
 	socket   string
 	keyFiles []string
+	// source is a pointer so that no way of printing a File shows the keys in it.
+	source *Source
 }
 
 // Daemon holds the settings that belong to the process.
@@ -58,12 +59,10 @@ func Load(path string) (File, error) {
 	if err != nil {
 		return File{}, errors.New(printable.String(fmt.Sprintf("%s: the config file %v", path, err)))
 	}
-	f, err := parse(path, data)
-	f.Blank = len(bytes.TrimSpace(data)) == 0
-	return f, err
+	return Source{Path: path, Text: data}.parse(readKeyFile)
 }
 
-func parse(path string, data []byte) (File, error) {
+func parseWithKeys(path string, data []byte, ring keyring) (File, error) {
 	faults := &report{path: path}
 	doc := readDocument(decodeText(data), faults)
 	if faults.stopped {
@@ -82,7 +81,6 @@ func parse(path string, data []byte) (File, error) {
 		doc.daemon.reject("control_socket", err.Error())
 	}
 
-	ring := keyring{}
 	for _, t := range doc.tunnels {
 		e := readTunnel(t)
 		if e.keyFile != "" {

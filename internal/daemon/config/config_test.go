@@ -243,3 +243,8 @@ func BenchmarkTheMostTunnels(b *testing.B) {
 		}
 	}
 }
+
+// parse is Load for a text, with its key files on disk.
+func parse(path string, data []byte) (File, error) {
+	return parseWithKeys(path, data, newKeyring(readKeyFile))
+}

@@ -12,13 +12,23 @@ const maxKeyFileSize = 4 << 10
 
 // keyring reads each key file once, so that tunnels which share it agree even if it is
 // being replaced.
-type keyring map[string][]tunnel.Key
+type keyring struct {
+	read  func(path string) ([]byte, error)
+	files map[string][]byte
+	keys  map[string][]tunnel.Key
+}
+
+func newKeyring(read func(path string) ([]byte, error)) keyring {
+	return keyring{read: read, files: map[string][]byte{}, keys: map[string][]tunnel.Key{}}
+}
+
+func readKeyFile(path string) ([]byte, error) { return readRegularFile(path, maxKeyFileSize) }
 
 func (r keyring) load(path string) ([]tunnel.Key, error) {
-	if keys, ok := r[path]; ok {
+	if keys, ok := r.keys[path]; ok {
 		return keys, nil
 	}
-	data, err := readRegularFile(path, maxKeyFileSize)
+	data, err := r.read(path)
 	if err != nil {
 		return nil, err
 	}
@@ -41,6 +51,7 @@ func (r keyring) load(path string) ([]tunnel.Key, error) {
 	if len(keys) == 0 {
 		return nil, errors.New("is empty; make a key with `head -c 32 /dev/urandom | base64`")
 	}
-	r[path] = keys
+	r.files[path] = data
+	r.keys[path] = keys
 	return keys, nil
 }

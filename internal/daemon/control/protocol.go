@@ -22,6 +22,8 @@ type Daemon interface {
 // Status is the endpoint's status, and the version of the daemon that runs it.
 type Status struct {
 	Version string `json:"version"`
+	// ConfigError is why the config file was refused, while the previous configuration runs in its place.
+	ConfigError string `json:"config_error,omitempty"`
 	tunnel.Status
 }
 
