@@ -20,15 +20,20 @@ in /etc/udptund, it warns if the systemd service's user could not read it all.`,
 		Args: cobra.NoArgs,
 	}
 	path := cmd.Flags().StringP("config", "c", config.DefaultPath, "the config `file`")
+	strict := cmd.Flags().Bool("strict", false, "fail, rather than warn, if the service's user could not read it all")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		file, err := config.Load(*path)
 		if err != nil {
 			return err
 		}
+		unreadable := checkAsService(*path)
+		if unreadable != nil && *strict {
+			return unreadable
+		}
 		_, err = fmt.Fprint(cmd.OutOrStdout(), file)
 		// The file is still valid for a daemon that runs as root.
-		if err := checkAsService(*path); err != nil {
-			fmt.Fprintln(cmd.ErrOrStderr(), "\nWarning:", err)
+		if unreadable != nil {
+			fmt.Fprintln(cmd.ErrOrStderr(), "\nWarning:", unreadable)
 		}
 		return err
 	}
