@@ -176,9 +176,82 @@ func TestServiceKeepsItsTunnelUntilItIsStopped(t *testing.T) {
 	system(t, "systemctl stop udptund")
 	requireNothingLeft()
 
-	start("systemctl start udptund")
-	system(t, "echo nonsense >>/etc/udptund/config.toml; ! systemctl restart udptund")
+	// A stop has forgotten the previous configuration.
+	system(t, "echo nonsense >>/etc/udptund/config.toml; ! systemctl start udptund")
+	requireText(t, system(t, "systemctl show -p ExecMainStatus udptund"), "=78")
 	requireNothingLeft()
+}
+
+func TestServiceOutlivesABadConfig(t *testing.T) {
+	const (
+		config = `zero_checksum = {send_ports = [6081], receive_ports = [6081]}
+			tunnel = [{name = "tun0", remote = "2001:db8:b::1", addresses = ["10.77.0.1/24"], key_file = "tun0.key"}]`
+		index      = "cat /sys/class/net/tun0/ifindex"
+		pid        = "systemctl show --value -p MainPID udptund"
+		statusLine = "systemctl show -p StatusText udptund"
+		refused    = "the config file was refused"
+	)
+	net := installService(t)
+	mend := func() {
+		must(t, os.WriteFile("/etc/udptund/config.toml", []byte(config), 0o644))
+		must(t, os.WriteFile("/etc/udptund/tun0.key", []byte("a key of sixteen or more letters"), 0o640))
+		system(t, "chgrp udptund /etc/udptund/tun0.key; chmod 640 /etc/udptund/tun0.key")
+	}
+	mend()
+	// An emulated start takes seconds, so the peer must be patient.
+	b := net.Start(net.B, zeroEnabled, lab.Set("key_file", "/etc/udptund/tun0.key"), lab.Set("keepalive_interval", "10s"))
+	system(t, "systemctl start udptund")
+	waitForSystem(t, statusLine, ready)
+	b.WaitReachable(net.A.Inner4)
+	device := system(t, index)
+
+	for _, fault := range []struct {
+		script, says string
+		// onlyTheHostKnows is set if the file is valid, so that an upgrade does restart the service.
+		onlyTheHostKnows bool
+	}{
+		{script: "printf '\\nnonsense' >>/etc/udptund/config.toml", says: "config.toml:3"},
+		{script: "chmod 600 /etc/udptund/tun0.key", says: "tun0.key"},
+		{script: `sed -i 's/}]/}, {name = "eth0", remote = "2001:db8:b::1", vni = 2, key_file = "tun0.key"}]/' /etc/udptund/config.toml`, says: "the name is taken", onlyTheHostKnows: true},
+	} {
+		old := system(t, pid)
+		pings := startPings(net)
+		system(t, fault.script)
+
+		upgrade := system(t, "dpkg --install "+debPackage)
+		if !fault.onlyTheHostKnows {
+			requireText(t, upgrade, fault.says, "still runs the old version")
+			if system(t, pid) != old {
+				t.Errorf("%s: the upgrade restarted the service", fault.script)
+			}
+			system(t, "kill -KILL "+old)
+		}
+
+		waitForSystem(t, statusLine, refused)
+		waitForSystem(t, "systemctl show -p SubState udptund", "running")
+		requireText(t, system(t, "udptund status"), fault.says)
+		if lost := pings(); lost > 0 && hasKernelPath || system(t, index) != device {
+			t.Errorf("%s: %d pings were lost, or the device was replaced", fault.script, lost)
+		}
+		mend()
+		system(t, "systemctl reload udptund")
+		lab.Wait(t, lab.Patience, "a status line with no complaint", func() bool { return !strings.Contains(system(t, statusLine), refused) })
+	}
+}
+
+func TestServiceThatCannotStartIsRetriedWithADelay(t *testing.T) {
+	installService(t)
+	must(t, os.WriteFile("/etc/udptund/config.toml", []byte(oneTunnel), 0o644))
+	system(t, "ip link add tun0 type veth peer name squatter; ! systemctl start udptund")
+	began := time.Now()
+
+	waitForSystem(t, "test $(systemctl show --value -p NRestarts udptund) -lt 3 || echo thrice", "thrice")
+
+	if took := time.Since(began); took < 2*time.Second {
+		t.Errorf("two more tries took only %v", took)
+	}
+	system(t, "ip link delete squatter")
+	waitForSystem(t, "systemctl show -p SubState udptund", "running")
 }
 
 // startPings has B ping the service until the result is called, which returns how many were lost.
