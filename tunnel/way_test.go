@@ -79,6 +79,8 @@ func (n *node) requireUndisturbed(paths int) {
 
 func TestFakeTwoUplinksShareOneNATAddress(t *testing.T) {
 	simulate(t, func(w *world) {
+		var dead atomic.Bool
+		w.dropOn(w.a.link, func(*fake.Packet, bool) bool { return dead.Load() })
 		w.AddNAT(natAddress, w.a.link, w.a.AddLink("lte0", addressA2))
 		w.startSpoke(locals("wan0", "lte0"))
 		out, back := w.bothWays()
@@ -91,7 +93,7 @@ func TestFakeTwoUplinksShareOneNATAddress(t *testing.T) {
 		if paths := w.b.first().Paths; paths[0].Remote != natAddress || paths[1].Remote != natAddress {
 			w.Errorf("%+v", paths)
 		}
-		w.requireWholeAfter(1500*time.Millisecond, func() { w.cut(addressA); w.a.link.SetCarrier(false) })
+		w.requireWholeAfter(1500*time.Millisecond, func() { dead.Store(true) })
 	})
 }
 
