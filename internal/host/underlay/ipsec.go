@@ -58,11 +58,13 @@ func (v *View) IPsecCovers(f Flow) (bool, error) {
 	return slices.ContainsFunc(policies, func(p policy) bool {
 		from := f.Local
 		to := f.Remote
+		toPort := f.Port
 		if p.inbound {
 			from, to = to, from
+			toPort = f.SourcePort
 		}
 		addressesMatch := p.source.Contains(from) && p.destination.Contains(to)
-		portMatches := (p.port^f.Port)&p.portMask == 0
+		portMatches := (p.port^toPort)&p.portMask == 0
 		return p.catchesUDP && addressesMatch && portMatches
 	}), err
 }
