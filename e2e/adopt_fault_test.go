@@ -33,9 +33,9 @@ func storeRecord(t *testing.T, d *lab.Daemon, text string) {
 	file, err := s.NewFile(store.Record, []byte(text))
 	must(t, err)
 	defer file.Close()
-	items, err := s.Copy()
+	item, err := s.Copy(s.Names()[0])
 	must(t, err)
-	copied := os.NewFile(uintptr(items[0].FDs[0]), "record")
+	copied := os.NewFile(uintptr(item.FDs[0]), "record")
 	defer copied.Close()
 	d.Manager.Swap("r", copied)
 }

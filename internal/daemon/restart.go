@@ -52,14 +52,7 @@ func (d *daemon) HandOver(successor *control.Successor) error {
 	}
 	d.store.Offered.Store(true)
 	defer func() { d.store.Offered.Store(d.store.Leaving()) }()
-	items, err := d.store.Copy()
-	if err != nil {
-		return err
-	}
-	release, err := successor.Offer(items)
-	for _, it := range items {
-		it.Close()
-	}
+	release, err := successor.Offer(&d.store)
 	if err != nil {
 		d.log.Warn("a new daemon asked to take over, but did not; this one goes on", "cause", err)
 		return err

@@ -84,12 +84,10 @@ func withFD(conn syscall.Conn, use func(fd int) error) error {
 
 // Offer passes descriptors, and returns nil once the successor is ready to take over.
 // The daemon must then stop reading packets, and call release.
-func (s *Successor) Offer(items []store.Item) (release func(), err error) {
+func (s *Successor) Offer(held *store.Store) (release func(), err error) {
 	s.offered = true
 	_ = s.conn.SetDeadline(time.Now().Add(successorTimeout))
-	err = withFD(s.listener, func(listener int) error {
-		return s.send(append(slices.Clip(items), store.Item{Name: listenerName, FDs: []int{listener}}))
-	})
+	err = withFD(s.listener, func(listener int) error { return s.send(held, listener) })
 	if err == nil {
 		_, err = io.ReadFull(s.conn, make([]byte, 1))
 	}
@@ -98,20 +96,16 @@ func (s *Successor) Offer(items []store.Item) (release func(), err error) {
 	}
 	s.listener.SetUnlinkOnClose(false)
 	// The server closes its own copy as soon as it stops.
-	held, err := s.conn.File()
+	conn, err := s.conn.File()
 	if err != nil {
 		return func() {}, nil //nolint:nilerr // The successor is then told early, and the two overlap for a moment.
 	}
-	return func() { _ = held.Close() }, nil
+	return func() { _ = conn.Close() }, nil
 }
 
-func (s *Successor) send(items []store.Item) error {
-	o := offer{Namespace: namespaceInode()}
-	fds := []int{}
-	for _, it := range items {
-		o.Names = append(o.Names, slices.Repeat([]string{it.Name}, len(it.FDs))...)
-		fds = append(fds, it.FDs...)
-	}
+func (s *Successor) send(held *store.Store, listener int) error {
+	names := held.Names()
+	o := offer{Names: append(slices.Clip(names), listenerName), Namespace: namespaceInode()}
 	if err := json.NewEncoder(s.conn).Encode(response[offer]{Result: o}); err != nil {
 		return err
 	}
@@ -119,6 +113,22 @@ func (s *Successor) send(items []store.Item) error {
 	if _, err := io.ReadFull(s.conn, make([]byte, 1)); err != nil {
 		return err
 	}
+	// Copies of all at once would not fit in a daemon that uses over half of its limit.
+	for _, name := range slices.Compact(names) {
+		it, err := held.Copy(name)
+		if err != nil {
+			return err
+		}
+		err = s.sendRights(it.FDs)
+		it.Close()
+		if err != nil {
+			return err
+		}
+	}
+	return s.sendRights([]int{listener})
+}
+
+func (s *Successor) sendRights(fds []int) error {
 	for some := range slices.Chunk(fds, maxRights) {
 		if _, _, err := s.conn.WriteMsgUnix([]byte{0}, unix.UnixRights(some...), nil); err != nil {
 			return err

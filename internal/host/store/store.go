@@ -9,6 +9,7 @@
 package store
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"strconv"
@@ -155,6 +156,14 @@ func (s *Store) Drop(name string) {
 		return
 	}
 	s.mu.Lock()
+	it := Item{name, s.held[name]}
+	leaving := s.leaving
+	s.mu.Unlock()
+	if !leaving {
+		s.manager.detachLink(it)
+	}
+
+	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.held, name)
 	s.manager.noteProgress()
@@ -164,10 +173,22 @@ func (s *Store) Drop(name string) {
 }
 
 // Discard closes inherited items that are unusable, so that they can be made afresh.
+// It skips any that has been claimed or discarded since it was listed, whose numbers may now be those of other files.
 func (s *Store) Discard(items ...Item) {
-	for _, it := range items {
+	for _, listed := range items {
 		s.mu.Lock()
+		it := Item{listed.Name, s.unclaimed[listed.Name]}
 		delete(s.unclaimed, it.Name)
+		leaving := s.leaving
+		s.mu.Unlock()
+		if it.FDs == nil {
+			continue
+		}
+		if !leaving {
+			s.manager.detachLink(it)
+		}
+
+		s.mu.Lock()
 		s.manager.changed(it.Name)
 		s.discarded = true
 		s.mu.Unlock()
@@ -188,24 +209,25 @@ func (s *Store) Shared() bool {
 	return s != nil && (s.manager != nil || s.HasInherited())
 }
 
-// Copy returns copies of all that is held, for the caller to pass on and close.
-func (s *Store) Copy() (items []Item, err error) {
+// Names returns the name of each descriptor that is held. Those of one item stand together.
+func (s *Store) Names() (names []string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for name := range s.held {
-		it, err := s.copyOf(name)
-		if err != nil {
-			for _, it := range items {
-				it.Close()
-			}
-			return nil, err
-		}
-		items = append(items, it)
+	for name, fds := range s.held {
+		names = append(names, slices.Repeat([]string{name}, len(fds))...)
 	}
-	return items, nil
+	return names
 }
 
-func (s *Store) copyOf(name string) (Item, error) {
+var errDropped = errors.New("a descriptor was closed while it was being passed on; try again")
+
+// Copy returns copies of the descriptors of a name, for the caller to pass on and close.
+func (s *Store) Copy(name string) (Item, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.held[name] == nil {
+		return Item{}, errDropped
+	}
 	it := Item{Name: name}
 	for _, fd := range s.held[name] {
 		duplicate, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,6 +19,8 @@ const (
 	firstPassed = 3
 	// sendTimeout bounds the wait for a manager that has stopped reading.
 	sendTimeout = 5 * time.Second
+	// resendDelay is the pause before what failed to reach systemd is sent again.
+	resendDelay = time.Second
 )
 
 // manager is systemd's descriptor store. Its fields are guarded by Store.mu.
@@ -55,7 +58,9 @@ func (s *Store) FromSystemd(failed func(error)) (managed bool, err error) {
 	// systemd compares each descriptor with all that it has, so thousands take it seconds. No one waits for that.
 	go func() {
 		for range m.due {
-			s.Flush()
+			for !s.flush() {
+				time.Sleep(resendDelay)
+			}
 		}
 	}()
 	return true, nil
@@ -102,53 +107,97 @@ func signal(c chan<- struct{}) {
 // Progress is ready after a descriptor has been kept, claimed, dropped or passed to systemd. It needs FromSystemd to have reported true.
 func (s *Store) Progress() <-chan struct{} { return s.manager.progress }
 
-// Flush returns once systemd has been told of every change so far.
+// Flush returns once systemd has been sent every change so far. What fails to reach it is sent again in the background.
 func (s *Store) Flush() {
-	m := s.manager
-	if m == nil {
-		return
-	}
-	m.sending.Lock()
-	defer m.sending.Unlock()
-	for {
-		message, it, err := s.nextMessage()
-		if message == "" && err == nil {
-			return
-		}
-		if err == nil {
-			err = m.send(message, it.FDs)
-			it.Close()
-		}
-		if err != nil {
-			m.failed(err)
-		} else {
-			m.noteProgress()
-		}
-		if errors.Is(err, os.ErrDeadlineExceeded) {
-			return // The rest goes with the next change.
-		}
+	if s.manager != nil && !s.flush() {
+		signal(s.manager.due)
 	}
 }
 
-// nextMessage returns the next thing that systemd must be told, if there is one, and copies of its descriptors.
-func (s *Store) nextMessage() (string, Item, error) {
+// flush reports whether every change reached systemd.
+func (s *Store) flush() bool {
+	m := s.manager
+	m.sending.Lock()
+	defer m.sending.Unlock()
+	var unsent []string
+	for {
+		name, wanted := s.nextChange()
+		if name == "" {
+			break
+		}
+		err := s.sendChange(name, wanted)
+		if err == nil {
+			m.noteProgress()
+			continue
+		}
+		m.failed(err)
+		unsent = append(unsent, name)
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			break // Each of the rest would wait as long.
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	m.stale = append(m.stale, unsent...)
+	return len(unsent) == 0
+}
+
+// nextChange returns the next name that systemd lacks, or has and should not. It returns "" if there is none.
+func (s *Store) nextChange() (name string, wanted bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for m := s.manager; len(m.stale) > 0 && !s.leaving; {
-		name := m.stale[0]
+		name = m.stale[0]
 		m.stale = m.stale[1:]
-		switch wanted := s.held[name] != nil || s.unclaimed[name] != nil; {
-		case wanted && !m.stored[name]:
-			m.stored[name] = true
-			it, err := s.copyOf(name)
-			// If systemd polled them, it would drop a socket that has an ICMPv6 error queued.
-			return "FDSTORE=1\nFDPOLL=0\nFDNAME=" + name, it, err
-		case !wanted && m.stored[name]:
-			delete(m.stored, name)
-			return "FDSTOREREMOVE=1\nFDNAME=" + name, Item{}, nil
+		wanted = s.held[name] != nil || s.unclaimed[name] != nil
+		if wanted != m.stored[name] {
+			return name, wanted
 		}
 	}
-	return "", Item{}, nil
+	return "", false
+}
+
+// sendChange has systemd store a name's descriptors, or remove them, and notes that only once the message has gone.
+func (s *Store) sendChange(name string, wanted bool) error {
+	message := "FDSTOREREMOVE=1\nFDNAME=" + name
+	var it Item
+	if wanted {
+		// If systemd polled them, it would drop a socket that has an ICMPv6 error queued.
+		message = "FDSTORE=1\nFDPOLL=0\nFDNAME=" + name
+		var err error
+		it, err = s.Copy(name)
+		if errors.Is(err, errDropped) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		defer it.Close()
+	}
+	if err := s.manager.send(message, it.FDs); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if wanted {
+		s.manager.stored[name] = true
+	} else {
+		delete(s.manager.stored, name)
+	}
+	return nil
+}
+
+// detachLink takes an eBPF link off its device before systemd is told to close its copy. The last close of an
+// attached link waits for an RCU grace period, and systemd would wait out one after another. Other items are left alone.
+func (m *manager) detachLink(it Item) {
+	isLink := it.Is(Egress) || it.Is(Ingress) || it.Is(EngineLink)
+	if m == nil || !isLink {
+		return
+	}
+	for _, fd := range it.FDs {
+		attr := struct{ linkFD uint32 }{uint32(fd)}
+		// If this fails, the last close detaches it.
+		_, _, _ = unix.Syscall(unix.SYS_BPF, unix.BPF_LINK_DETACH, uintptr(unsafe.Pointer(&attr)), unsafe.Sizeof(attr))
+	}
 }
 
 // send makes the call itself, since package net sends no descriptors on a connected datagram socket.
