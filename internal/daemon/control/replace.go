@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/host/store"
+	"github.com/udptund/udptund/internal/host/udpport"
 )
 
 // Predecessor is a running daemon that has offered its descriptors.
@@ -82,12 +83,18 @@ func (p *Predecessor) receive() error {
 			names = names[1:]
 		}
 	}
+	if err := udpport.CheckOwners(p.Items); err != nil {
+		return err
+	}
 	return p.takeListener()
 }
 
 func (p *Predecessor) receiveRights() ([]int, error) {
 	control := make([]byte, unix.CmsgSpace(4*maxRights))
 	_, n, flags, _, err := p.conn.ReadMsgUnix(make([]byte, 1), control)
+	if errors.Is(err, io.EOF) {
+		return nil, errors.New("it stopped passing its descriptors; its log says why")
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -35,7 +35,11 @@ func Inspect(items []store.Item, unusable func(store.Item, error)) (ports []*Inh
 	}
 	groups := map[binding][]store.Item{}
 	for _, it := range items {
-		if local, link, err := boundTo(it.FDs[0]); err != nil {
+		local, link, err := boundTo(it.FDs[0])
+		if err == nil {
+			err = checkOwner(it.FDs[0])
+		}
+		if err != nil {
 			unusable(it, err)
 		} else {
 			groups[binding{local, link}] = append(groups[binding{local, link}], it)

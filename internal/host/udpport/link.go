@@ -51,7 +51,7 @@ func (p *Port) openLinkSocket(s *Socket, link int) (fd int, err error) {
 		return 0, err
 	}
 	setBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer)
-	err = setOptions(fd, option{unix.SOL_SOCKET, unix.SO_REUSEPORT, 1})
+	err = errors.Join(matchOwner(fd, s.FD), setOptions(fd, option{unix.SOL_SOCKET, unix.SO_REUSEPORT, 1}))
 	for _, o := range []option{
 		{level: unix.IPPROTO_IPV6, name: unix.IPV6_MTU_DISCOVER},
 		{level: unix.IPPROTO_UDP, name: unix.UDP_NO_CHECK6_TX},
