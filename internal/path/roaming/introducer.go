@@ -12,6 +12,15 @@ const (
 	longestGap = 2 * time.Second
 	// The peer is taken to lack a tunnel once it has ignored this many, and answered about others in between.
 	mostIgnored = 8
+	// The allowance for rechecks pays for under two introductions a second, and a tunnel is down until it has had one.
+	// So a path may send promptEach for each of its tunnels in every promptPeriod as it would after a fault.
+	promptEach   = 3
+	promptPeriod = time.Minute
+	// A path takes challenges for its latest 64 introductions only, and confirmations are among those.
+	// So it sends at most batchSize in a round trip.
+	batchSize = 24
+	// shortestBatch keeps a nearby peer under the 1,000 challenges a second that it sends.
+	shortestBatch = 30 * time.Millisecond
 )
 
 // Introducer is for the end that roams, on a path with several tunnels. The peer learns the path for each
@@ -27,6 +36,12 @@ type Introducer struct {
 	// awaited has the tunnels that have not been answered about since they were last asked about.
 	awaited    map[uint32]*introductions
 	lastAnswer time.Time
+	// prompt counts the prompt introductions of the period that ends at periodEnds.
+	prompt     int
+	periodEnds time.Time
+	// batch counts the introductions of the round trip that ends at batchEnds.
+	batch     int
+	batchEnds time.Time
 }
 
 // introductions are those of one tunnel.
@@ -34,6 +49,7 @@ type introductions struct {
 	// gap ends when the next is due.
 	gap     probing.Backoff
 	latest  *probing.Round
+	sent    int
 	ignored int
 }
 
@@ -106,11 +122,13 @@ func (in *Introducer) advance(now time.Time) (next time.Time) {
 		case in.prober.Down: // Keepalives introduce the tunnels by turns.
 			*i = introductions{}
 		case i.latest.Waiting():
-		default:
-			if !i.gap.Waiting(now) {
-				in.introduce(now, vni, i)
-			}
+		case i.gap.Waiting(now):
 			next = probing.Earliest(next, i.gap.Ends)
+		case in.joinBatch(now):
+			in.introduce(now, vni, i)
+			next = probing.Earliest(next, i.gap.Ends)
+		default:
+			next = probing.Earliest(next, in.batchEnds)
 		}
 	}
 	return next
@@ -125,5 +143,36 @@ func (in *Introducer) introduce(now time.Time, vni uint32, i *introductions) {
 	}
 	i.gap.Start(now, in.prober.RTT.Timeout(), longestGap)
 	probe := probing.Probe{Flow: in.prober.Rand.Flow(), Introduce: true, VNI: vni}
-	i.latest = in.asker.Ask(&probing.Round{Purpose: probing.Recheck, Requests: []probing.Request{{Probe: probe}}})
+	purpose := probing.Recheck
+	if i.sent < promptEach && in.takePrompt(now) {
+		purpose = probing.Burst
+	}
+	i.sent++
+	i.latest = in.asker.Ask(&probing.Round{Purpose: purpose, Requests: []probing.Request{{Probe: probe}}})
+}
+
+// joinBatch counts an introduction, unless this round trip has had all of its own.
+func (in *Introducer) joinBatch(now time.Time) bool {
+	if !now.Before(in.batchEnds) {
+		in.batch = 0
+		in.batchEnds = now.Add(max(in.prober.RTT.Smoothed(), shortestBatch))
+	}
+	if in.batch >= batchSize {
+		return false
+	}
+	in.batch++
+	return true
+}
+
+// takePrompt counts a prompt introduction, unless the period has had all of its own.
+func (in *Introducer) takePrompt(now time.Time) bool {
+	if !now.Before(in.periodEnds) {
+		in.prompt = 0
+		in.periodEnds = now.Add(promptPeriod)
+	}
+	if in.prompt >= promptEach*len(in.tunnels) {
+		return false
+	}
+	in.prompt++
+	return true
 }
