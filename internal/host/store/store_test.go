@@ -49,8 +49,8 @@ func TestMessageThatFailsToReachSystemdIsSentAgain(t *testing.T) {
 	defer systemd.Close()
 	t.Setenv("NOTIFY_SOCKET", address)
 	var s Store
-	failed := make(chan error, 1)
-	_, err = s.FromSystemd(func(err error) { failed <- err })
+	failed := make(chan struct{})
+	_, err = s.FromSystemd(func(error) { close(failed) })
 	must(t, err)
 	hear := func() string {
 		t.Helper()
