@@ -15,13 +15,18 @@ const baseBudget, cleanShare, lossyShare = 625, 0.05, 0.15
 
 // requireBudget runs for some minutes, and checks the control traffic of both ends over each minute, every ten seconds.
 func (p *path) requireBudget(minutes int, share float64, run func(time.Duration)) {
+	p.requireBudgetPlus(0, minutes, share, run)
+}
+
+// requireBudgetPlus is requireBudget with some more bytes allowed in each minute.
+func (p *path) requireBudgetPlus(extra, minutes int, share float64, run func(time.Duration)) {
 	var history [][2]tally
 	for i := range 6*minutes + 1 {
 		if history = append(history, [2]tally{p.tally, p.far.tally}); i >= 6 {
 			from, to := history[i-6], history[i]
 			data := max(to[0].dataBytes-from[0].dataBytes, to[1].dataBytes-from[1].dataBytes)
 			control := max(to[0].controlBytes-from[0].controlBytes, to[1].controlBytes-from[1].controlBytes)
-			if limit := 60*baseBudget + int(share*float64(data)); control > limit || control == 0 {
+			if limit := extra + 60*baseBudget + int(share*float64(data)); control > limit || control == 0 {
 				p.Fatalf("%d bytes of control traffic in a minute, beside %d of data; the budget is %d", control, data, limit)
 			}
 		}

@@ -68,9 +68,14 @@ func TestRandomPathsWithNoFaultToCure(t *testing.T) {
 		}
 		tenSeconds(0)
 		tenSeconds(0)
-		if clean && p.lost == 0 && p.far.lost == 0 && p.LastLoss().IsZero() {
+		switch {
+		case clean && p.lost == 0 && p.far.lost == 0 && p.LastLoss().IsZero():
 			p.requireBudget(1, cleanShare, tenSeconds)
-		} else {
+		case p.LastLoss().IsZero():
+			// Its first loss may come in the minute that is measured, and a new fault gets a grant on top of the budget.
+			const grant = 64 << 10
+			p.requireBudgetPlus(grant, 1, lossyShare, tenSeconds)
+		default:
 			p.requireBudget(1, lossyShare, tenSeconds)
 		}
 		return 0

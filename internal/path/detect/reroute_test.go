@@ -107,7 +107,8 @@ func TestHealsWhenQuietFlowsResume(t *testing.T) {
 		for _, flow := range p.flows {
 			p.sendOn(flow, 1)
 		}
-		return p.Await(1500*ms, "whole flows", p.whole)
+		// On an idle path the loss shows only at the next keepalive, up to a second later. Finding the leg may take most of another.
+		return p.Await(2*time.Second, "whole flows", p.whole)
 	})
 }
 
