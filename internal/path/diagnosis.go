@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/datapath/drop"
+	"github.com/udptund/udptund/internal/path/diagnose"
 	"github.com/udptund/udptund/internal/path/probing"
 	"github.com/udptund/udptund/internal/path/survey"
 	"github.com/udptund/udptund/internal/wire/message"
@@ -30,6 +31,12 @@ func (p diagnosisTransport) SendProbe(now time.Time, next survey.Probe) {
 	}
 	if next.Unlabelled {
 		q.Flow &^= packet.LabelMask
+	}
+	if next.Tally != 0 {
+		m, size := diagnose.TallyRequest(next)
+		m.VNI = q.VNI
+		_ = s.sendMessage(s.probeEnvelope(q), m, size)
+		return
 	}
 	_ = s.peerKind.send(now, q)
 }

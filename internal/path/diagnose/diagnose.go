@@ -72,7 +72,7 @@ func (s *Session) Run(ctx context.Context) (Result, error) {
 	cfg := s.transport.SurveyConfig()
 	var inbound *survey.Result
 	if cfg.Peer == survey.Udptund {
-		inbound = s.fetchInbound(ctx, request, cfg.RTT)
+		inbound = s.fetchInbound(ctx, request, outbound, cfg.RTT)
 	}
 	var err error
 	select {
@@ -83,6 +83,9 @@ func (s *Session) Run(ctx context.Context) (Result, error) {
 	err = cmp.Or(ctx.Err(), err)
 	if err != nil {
 		return Result{}, err
+	}
+	if inbound != nil {
+		*inbound = survey.Weigh(*inbound, outbound.result)
 	}
 	summary := survey.Summarise(cfg.Peer, outbound.result, inbound)
 	return Result{Outbound: outbound.result, Inbound: inbound, Summary: summary}, nil

@@ -22,6 +22,8 @@ const (
 	requestInterval = 100 * time.Millisecond
 	// peerTimeout is how long the peer may be silent, beyond a round trip.
 	peerTimeout = 3 * time.Second
+	// lossyTimeout takes its place on a lossy path. With 80% loss each way, it passes in silence 5 times in a million.
+	lossyTimeout = 30 * time.Second
 	// surveyGap is the least time between the surveys that a peer can start.
 	surveyGap = 2 * time.Second
 
@@ -36,6 +38,7 @@ const (
 	surveyPending            // ask again
 	surveyResult             // a survey.Result follows
 	surveyFailed
+	surveyTally // a count follows; see tally.go
 )
 
 // request is our request for the peer's survey.
@@ -51,10 +54,10 @@ func newRequest() *request {
 }
 
 // fetchInbound returns nil if the peer gives no result.
-func (s *Session) fetchInbound(ctx context.Context, q *request, rtt time.Duration) *survey.Result {
+func (s *Session) fetchInbound(ctx context.Context, q *request, outbound *run, rtt time.Duration) *survey.Result {
 	ctx, cancel := context.WithTimeout(ctx, surveyLimit+peerTimeout)
 	defer cancel()
-	silence := time.NewTimer(peerTimeout + rtt)
+	heard := time.Now()
 	again := time.Tick(requestInterval)
 	var cookie []byte
 	for sent := 0; ; {
@@ -63,13 +66,14 @@ func (s *Session) fetchInbound(ctx context.Context, q *request, rtt time.Duratio
 			return nil
 		case <-s.stop:
 			return nil
-		case <-silence.C:
-			return nil
-		case <-again:
+		case now := <-again:
+			if now.Sub(heard) > patience(outbound)+rtt {
+				return nil
+			}
 			sent++
 			s.send(&message.Message{Kind: message.SurveyRequest, Nonce: q.nonce, Body: cookie}, requestLen, sent)
 		case body := <-q.answers:
-			silence.Reset(peerTimeout + rtt)
+			heard = time.Now()
 			switch body[0] {
 			case surveyCookie:
 				cookie = body[1:min(len(body), 1+cookieLen)]
@@ -82,6 +86,17 @@ func (s *Session) fetchInbound(ctx context.Context, q *request, rtt time.Duratio
 			}
 		}
 	}
+}
+
+// patience is how long the peer may be silent. Our own survey shows whether loss would explain that.
+func patience(outbound *run) time.Duration {
+	switch {
+	case !outbound.finished():
+		return surveyLimit
+	case outbound.result.RoundTripLoss.Lost > 0:
+		return lossyTimeout
+	}
+	return peerTimeout
 }
 
 // send gives odd-numbered messages a new label and the others none, to get across a faulty path.
@@ -108,7 +123,7 @@ func (s *Session) Receive(now time.Time, m *message.Message, size int) (cause dr
 		case q.answers <- m.Body:
 		default: // The next request fetches it again.
 		}
-	default:
+	case !s.tallied(m):
 		return drop.UnexpectedControl, false
 	}
 	return 0, true
@@ -123,10 +138,14 @@ type server struct {
 	run     *run
 	started time.Time
 	answers int
+	tally   tally
 }
 
 // answer returns the body of the answer to a request, and calls start if that admits a new one.
 func (s *server) answer(now time.Time, request *message.Message, start func() *run) []byte {
+	if isTallyRequest(request.Body) {
+		return s.tally.count(request.Body)
+	}
 	if s.run == nil || request.Nonce != s.nonce {
 		if s.cookie == nil {
 			s.cookie = make([]byte, cookieLen)

@@ -15,7 +15,13 @@ import (
 type path struct {
 	Config
 	routers int
-	loss    float64
+	// loss is that of probes, and backLoss that of what comes back.
+	loss, backLoss float64
+	// deadWayBack drops the answers to some nonces.
+	deadWayBack  func(nonce uint64) bool
+	keepsNoTally bool
+	// hidesRTT leaves the survey to find the round-trip time.
+	hidesRTT bool
 	// forward may change a probe at a router, counted from 1, or drop it.
 	forward func(router int, p *Probe) (passes bool)
 	// mtu is that of the last router's outgoing link, if set.
@@ -28,6 +34,7 @@ type path struct {
 
 	random   *rand.Rand
 	damaged  uint64
+	heard    int
 	earnedAt map[int]time.Time
 	sent     []Probe
 	took     time.Duration
@@ -53,12 +60,16 @@ func (p *path) run(t *testing.T, seed int) Result {
 	for n := 1; p.spentReports && n <= p.routers; n++ {
 		p.earnedAt[n] = start
 	}
-	s, now := New(p.Config), start
+	cfg := p.Config
+	if p.hidesRTT {
+		cfg.RTT = 0
+	}
+	s, now := New(cfg), start
 	var events []event
 	for now.Sub(start) < 2*time.Minute {
 		if probe, ok := s.Next(now); ok {
 			p.sent = append(p.sent, probe)
-			if deliver := p.carry(probe, now); deliver != nil && p.random.Float64() >= p.loss {
+			if deliver := p.carry(probe, now); deliver != nil && p.random.Float64() >= p.backLoss {
 				events = append(events, event{now.Add(p.RTT), deliver})
 			}
 		}
@@ -106,9 +117,15 @@ func (p *path) carry(probe Probe, now time.Time) func(*Survey) bool {
 		p.damaged++
 		return nil
 	}
+	if probe.Tally != 0 && !p.keepsNoTally {
+		p.heard++
+	}
+	if p.deadWayBack != nil && p.deadWayBack(probe.Nonce) {
+		return nil
+	}
 	answer := Answer{Nonce: probe.Nonce}
 	if p.Peer == Udptund {
-		answer = Answer{probe.Nonce, probe.Flow & packet.LabelMask, probe.TrafficClass, probe.Zero, p.damaged, !p.refusesZero}
+		answer = Answer{probe.Nonce, probe.Flow & packet.LabelMask, probe.TrafficClass, probe.Zero, p.damaged, !p.refusesZero, p.heard}
 	}
 	return func(s *Survey) bool { return s.Answer(answer) }
 }

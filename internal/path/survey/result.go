@@ -28,6 +28,11 @@ func finding(yes bool) Finding {
 
 // Result is what one direction does. The fields are explained at tunnel.Direction.
 type Result struct {
+	// Loss is that of this direction alone, and RoundTripLoss that of probes and their answers.
+	Loss, RoundTripLoss Loss
+	// TooLossy says that nothing else could be measured.
+	TooLossy bool
+
 	Labels, ChecksummedPassed int
 	// ZeroTried counts the flows on which zero was tried: those that passed a checksummed probe.
 	ZeroTried, ZeroPassed int
@@ -49,13 +54,16 @@ type Hop struct {
 	SawZero bool
 }
 
-// The encoding is a version, the counts, the findings, the addresses, the hops and the dropped
-// code points, as docs/wire-format.md describes. A reader ignores whatever follows.
+// The encoding is a version, the counts, the findings, the addresses, the hops, the dropped
+// code points and the loss, as docs/wire-format.md describes. A reader ignores whatever follows.
 const (
 	version  = 1
 	addrLen  = 16
 	hopLen   = addrLen + 1
 	fixedLen = 1 + 5*2 + 8 + 3*addrLen + 1
+	dscpLen  = 8
+	// lossLen fills, with dscpLen, the room of the last hop.
+	lossLen = 4*2 + 1
 
 	// MaxEncodedLen bounds what Append adds. Peers pad their requests by it, so it can never grow.
 	MaxEncodedLen = fixedLen + maxHops*hopLen
@@ -65,6 +73,10 @@ var errEncoding = errors.New("survey result is malformed or of an unknown versio
 
 func (r *Result) counts() []*int {
 	return []*int{&r.Labels, &r.ChecksummedPassed, &r.ZeroTried, &r.ZeroPassed, &r.PathMTU}
+}
+
+func (r *Result) lossCounts() []*int {
+	return []*int{&r.Loss.Lost, &r.Loss.Sent, &r.RoundTripLoss.Lost, &r.RoundTripLoss.Sent}
 }
 
 func (r *Result) findings() []*Finding {
@@ -97,7 +109,11 @@ func (r Result) Append(b []byte) []byte {
 	if len(r.Hops) == maxHops {
 		return b // There is no room for more.
 	}
-	return binary.BigEndian.AppendUint64(b, uint64(r.DroppedDSCP))
+	b = binary.BigEndian.AppendUint64(b, uint64(r.DroppedDSCP))
+	for _, n := range r.lossCounts() {
+		b = binary.BigEndian.AppendUint16(b, uint16(*n))
+	}
+	return append(b, byte(finding(r.TooLossy)))
 }
 
 // Parse reads what Append wrote.
@@ -134,8 +150,21 @@ func Parse(b []byte) (Result, error) {
 		r.Hops = append(r.Hops, Hop{Router: parseAddr(hop), SawZero: Finding(hop[addrLen]) == Yes})
 	}
 	b = b[hops*hopLen:]
-	if len(b) >= 8 && hops < maxHops { // A peer before 0.3.0 sends none.
-		r.DroppedDSCP = packet.DSCPSet(binary.BigEndian.Uint64(b))
+	if len(b) < dscpLen || hops == maxHops { // A peer before 0.3.0 sends no more.
+		return r, nil
+	}
+	r.DroppedDSCP = packet.DSCPSet(binary.BigEndian.Uint64(b))
+	b = b[dscpLen:]
+	if len(b) < lossLen { // Nor does 0.3.0 send the loss.
+		return r, nil
+	}
+	for _, n := range r.lossCounts() {
+		*n = int(binary.BigEndian.Uint16(b))
+		b = b[2:]
+	}
+	r.TooLossy = Finding(b[0]) == Yes
+	if r.Loss.Lost > r.Loss.Sent || r.RoundTripLoss.Lost > r.RoundTripLoss.Sent {
+		return Result{}, errEncoding
 	}
 	return r, nil
 }

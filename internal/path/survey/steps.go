@@ -9,6 +9,9 @@ import (
 const (
 	// Of eight equal legs, this many labels miss a given one twice in ten thousand.
 	labels = 64
+	// lastChance is the tries that each label gets before nothing is said to pass.
+	// With 90% loss each way, they and the first ones all fail twice in ten million.
+	lastChance = 16
 )
 
 // findings is what the steps so far have learnt.
@@ -16,6 +19,11 @@ type findings struct {
 	result Result
 	// working are the flows on which checksummed probes arrive, and dead the others.
 	working, dead []Probe
+	// labelChanged is whether a flow's label arrived as another.
+	labelChanged bool
+	// firstTries counts the trials whose first try was answered. sawLoss is set by any that needed more.
+	firstTries int
+	sawLoss    bool
 	// damagedBefore is the peer's count of damage when the survey began.
 	damagedBefore uint64
 	// linkFits is false once the path has proved narrower than the first link.
@@ -23,7 +31,7 @@ type findings struct {
 }
 
 // begin starts the steps, each of which names the next:
-// labels, traffic classes, the MTU, zero checksums, and the routers.
+// labels, loss, traffic classes, the MTU, zero checksums, and the routers.
 func (s *Survey) begin() {
 	s.linkFits = true
 	flows := make([]Probe, labels)
@@ -34,20 +42,51 @@ func (s *Survey) begin() {
 		s.followTooBig(flows[0], s.cfg.LinkMTU)
 		return
 	}
-	s.round(flows, s.recordLabels)
+	s.result.Labels = labels
+	s.last = s.confirmLoss
+	s.round(flows, func(trials []*trial) {
+		s.recordLabels(trials)
+		switch {
+		case len(s.working) == 0:
+			s.tryUnlabelled(flows[0])
+		case s.firstTries < labels:
+			s.weighLabels()
+		default:
+			s.concludeLabels()
+		}
+	})
 }
 
+// recordLabels takes trials of the flows that are not yet known to work.
 func (s *Survey) recordLabels(trials []*trial) {
-	s.working, s.dead = split(trials)
-	s.result.Labels = len(trials)
-	s.result.ChecksummedPassed = len(s.working)
-	if len(s.working) == 0 {
-		s.tryUnlabelled(trials[0].Probe)
-		return
+	passed, lost := split(trials)
+	if len(passed) > 0 && s.result.UnlabelledPassed == Yes {
+		s.working = nil // Labels pass after all.
 	}
-	if s.cfg.Peer == Udptund {
-		changed := func(t *trial) bool { return t.answer.Label != s.cfg.LabelSent(t.Flow&packet.LabelMask) }
-		s.result.LabelPreserved = finding(!anyArrived(trials, changed))
+	if len(passed) > 0 {
+		s.result.UnlabelledPassed = Unknown
+	}
+	s.working = append(s.working, passed...)
+	s.dead = lost
+	s.result.ChecksummedPassed += len(passed)
+	if anyArrived(trials, func(t *trial) bool { return t.answer.Label != s.cfg.LabelSent(t.Flow&packet.LabelMask) }) {
+		s.labelChanged = true
+	}
+	for _, t := range trials {
+		if t.arrived && s.cfg.Peer == Udptund {
+			s.waysBack = append(s.waysBack, t.answer.Nonce)
+		}
+	}
+}
+
+func (s *Survey) recordRetriedLabels(trials []*trial) {
+	s.recordLabels(trials)
+	s.concludeLabels()
+}
+
+func (s *Survey) concludeLabels() {
+	if s.cfg.Peer == Udptund && s.result.ChecksummedPassed > 0 {
+		s.result.LabelPreserved = finding(!s.labelChanged)
 	}
 	s.tryClasses()
 }
@@ -56,12 +95,27 @@ func (s *Survey) tryUnlabelled(flow Probe) {
 	flow.Unlabelled = true
 	s.round([]Probe{flow}, func(trials []*trial) {
 		s.result.UnlabelledPassed = finding(trials[0].arrived)
-		if !trials[0].arrived {
+		switch {
+		case trials[0].arrived:
+			s.working = []Probe{flow}
+			s.weighLabels()
+		case s.result.RefusedBy.IsValid():
 			s.findLoss(flow, func() {})
+		default:
+			s.insist(flow)
+		}
+	})
+}
+
+// insist tells a path that passes nothing from one that loses nearly everything.
+func (s *Survey) insist(unlabelled Probe) {
+	s.roundOf(lastChance, s.dead, func(trials []*trial) {
+		s.recordLabels(trials)
+		if len(s.working) == 0 {
+			s.findLoss(unlabelled, func() {})
 			return
 		}
-		s.working = []Probe{flow}
-		s.tryClasses()
+		s.weighLabels()
 	})
 }
 

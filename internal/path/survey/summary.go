@@ -14,10 +14,10 @@ func Summarise(peer Peer, outbound Result, inbound *Result) string {
 	if peer == Silent {
 		return summariseSilentPeer(outbound)
 	}
-	if !outbound.carries() {
+	if !outbound.carries() && !outbound.TooLossy {
 		return describeSilence(peer, outbound)
 	}
-	var sentences []string
+	sentences := describeRoundTrip(outbound, inbound)
 	for _, describe := range faults {
 		out := describe(outbound)
 		in := ""
@@ -44,9 +44,41 @@ func Summarise(peer Peer, outbound Result, inbound *Result) string {
 func (r Result) carries() bool { return r.ChecksummedPassed > 0 || r.UnlabelledPassed == Yes }
 
 // faults each describe one kind of fault in a clause, or return nothing.
-var faults = []func(Result) string{describeLoss, describeZero, describeSize, describeDSCP, describeMarks}
+var faults = []func(Result) string{describeLoss, describeTooLossy, describeLabels, describeZero, describeSize, describeDSCP, describeMarks}
+
+// describeRoundTrip gives the loss of a round trip, if that of the directions does not account for it.
+func describeRoundTrip(outbound Result, inbound *Result) []string {
+	loss := outbound.RoundTripLoss
+	if !loss.unhealthy() && inbound != nil {
+		loss = inbound.RoundTripLoss
+	}
+	inboundKnown := inbound != nil && inbound.Loss.Known()
+	switch {
+	case !loss.unhealthy():
+		return nil
+	case !outbound.Loss.Known() && !inboundKnown:
+		return []string{fmt.Sprintf("Of round trips, %s are lost; in which direction is unknown, since the peer did not count what arrived.", loss.words())}
+	case outbound.Loss.Known() && inboundKnown && (outbound.Loss.unhealthy() || inbound.Loss.unhealthy()):
+		return nil
+	}
+	return []string{fmt.Sprintf("Of round trips, %s are lost.", loss.words())}
+}
 
 func describeLoss(r Result) string {
+	if !r.Loss.unhealthy() {
+		return ""
+	}
+	return r.Loss.words() + " of datagrams are lost"
+}
+
+func describeTooLossy(r Result) string {
+	if !r.TooLossy {
+		return ""
+	}
+	return "all else is unknown, since too few probes are answered to tell a fault from loss; mend the loss, and probe again"
+}
+
+func describeLabels(r Result) string {
 	where := ""
 	if r.LostAfter.IsValid() {
 		where = fmt.Sprintf(" at or just after router %v", r.LostAfter)
@@ -145,12 +177,14 @@ func describeHealth(outbound Result, inbound *Result) string {
 
 func caveats(peer Peer, outbound Result, inbound *Result) []string {
 	var sentences []string
-	switch untriedIn := inbound != nil && inbound.carries() && inbound.ZeroTried == 0; {
-	case outbound.ZeroTried == 0 && untriedIn:
+	untriedOut := outbound.carries() && outbound.ZeroTried == 0
+	untriedIn := inbound != nil && inbound.carries() && inbound.ZeroTried == 0
+	switch {
+	case untriedOut && untriedIn:
 		sentences = append(sentences, "Zero checksums were not tried: that takes the port in the sender's send_ports and the receiver's receive_ports.")
-	case outbound.ZeroTried == 0 && peer == Echoing:
+	case untriedOut && peer == Echoing:
 		sentences = append(sentences, "Zero checksums were not tried: that takes the port in send_ports.")
-	case outbound.ZeroTried == 0:
+	case untriedOut:
 		sentences = append(sentences, "Zero checksums were not tried outbound: that takes the port in our send_ports and the peer's receive_ports.")
 	case untriedIn:
 		sentences = append(sentences, "Zero checksums were not tried inbound: that takes the port in the peer's send_ports and our receive_ports.")
@@ -190,5 +224,5 @@ func summariseSilentPeer(r Result) string {
 		sentences = append(sentences, fmt.Sprintf("A router reports a path MTU of %d.", r.PathMTU))
 	}
 	return strings.Join(append(sentences,
-		"A standard peer answers nothing, so whether datagrams reach it is unknown; set probe_address to find out."), " ")
+		"A standard peer answers nothing, so how many datagrams reach it, if any, is unknown; set probe_address to find out."), " ")
 }

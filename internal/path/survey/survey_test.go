@@ -115,7 +115,7 @@ var scenarios = []struct {
 func TestFindsEachFault(t *testing.T) {
 	conditions := map[string]func(*path){
 		"clean":         func(*path) {},
-		"lossy":         func(p *path) { p.loss = 0.1 },
+		"lossy":         func(p *path) { p.loss, p.backLoss = 0.1, 0.1 },
 		"far":           func(p *path) { p.RTT = 600 * time.Millisecond },
 		"reports spent": func(p *path) { p.spentReports = true },
 	}
@@ -129,10 +129,10 @@ func TestFindsEachFault(t *testing.T) {
 					scenario.fault(p)
 					condition(p)
 					got := p.run(t, seed)
-					if !reflect.DeepEqual(got, want) {
+					if !reflect.DeepEqual(withoutLoss(got), want) {
 						t.Fatalf("seed %d:\n got %+v\nwant %+v", seed, got, want)
 					}
-					if summary := Summarise(p.Peer, got, nil); !strings.Contains(summary, scenario.says) {
+					if summary := Summarise(p.Peer, withoutLoss(got), nil); !strings.Contains(summary, scenario.says) {
 						t.Fatalf("%q lacks %q", summary, scenario.says)
 					}
 					requireGentle(t, p)
@@ -144,7 +144,11 @@ func TestFindsEachFault(t *testing.T) {
 
 func requireGentle(t *testing.T, p *path) {
 	t.Helper()
-	if limit := 8*time.Second + 50*p.RTT; p.took > limit {
+	limit := 9*time.Second + 50*p.RTT
+	if p.loss > 0 {
+		limit += 12 * time.Second
+	}
+	if p.took > limit {
 		t.Errorf("took %v, over %v", p.took, limit)
 	}
 	if float64(len(p.sent)-1) > 301*p.took.Seconds() {
@@ -158,7 +162,7 @@ func requireGentle(t *testing.T, p *path) {
 func TestCountsTheLabelsOfBadLegs(t *testing.T) {
 	for seed := range 100 {
 		p := healthy()
-		p.loss = 0.1
+		p.loss, p.backLoss = 0.1, 0.1
 		p.forward = func(router int, p *Probe) bool {
 			return (router != 1 || p.Flow%4 != 0) && (router != 2 || p.Flow%4 != 1 || !p.Zero)
 		}
@@ -211,6 +215,9 @@ func TestResultSurvivesEncoding(t *testing.T) {
 	for _, scenario := range scenarios {
 		want := healthyResult()
 		scenario.want(&want)
+		want.Loss = Loss{Lost: 40, Sent: 499}
+		want.RoundTripLoss = Loss{Lost: 90, Sent: 500}
+		want.TooLossy = want.PathMTU == 0
 		if got, err := Parse(append(want.Append(nil), "a later field"...)); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: got %+v, %v", scenario.name, got, err)
 		}

@@ -5,7 +5,15 @@ import (
 	"slices"
 )
 
-const maxHops = 32
+const (
+	maxHops = 32
+
+	// Toward a silent peer, a router gets up to so many rounds of one checksummed probe among zero ones.
+	// If loss takes both kinds alike, enoughReports on the former come before any on the latter 15 times in a million.
+	confirmRounds = 24
+	confirmProbes = 16
+	enoughReports = 4
+)
 
 // walk ends the survey with a traceroute. It learns whether routers' reports arrive, and follows
 // the first of the lost zero-checksum probes, if there are any.
@@ -50,12 +58,47 @@ func (s *Survey) walkToSilentPeer(flow Probe) {
 		}
 		flow.Zero = true
 		s.followZero(flow, routers, func() {
-			if s.result.Hops[len(routers)-1].SawZero {
-				s.result.Hops = nil
-				s.result.LastRouter = netip.Addr{}
+			blind := 0 // the hop of the first router, after the last to see zero, that reports
+			for i, hop := range slices.Backward(s.result.Hops) {
+				if hop.SawZero {
+					break
+				}
+				if hop.Router.IsValid() {
+					blind = i + 1
+				}
 			}
+			if blind == 0 {
+				s.forgetHops()
+				return
+			}
+			flow.HopLimit = uint8(blind)
+			s.confirmZeroDies(flow, confirmRounds, enoughReports)
 		})
 	})
+}
+
+// confirmZeroDies keeps the hops only if a router reports checksummed probes again and again, and never a zero one.
+// Loss cannot be measured by reports, which routers ration, so the two kinds are mixed in random order.
+func (s *Survey) confirmZeroDies(zero Probe, rounds, wanted int) {
+	probes := slices.Repeat([]Probe{zero}, confirmProbes)
+	probes[s.random.IntN(confirmProbes)].Zero = false
+	s.roundOf(1, probes, func(trials []*trial) {
+		sawZero := slices.ContainsFunc(trials, func(t *trial) bool { return t.Zero && t.resolved() })
+		if slices.ContainsFunc(trials, (*trial).resolved) {
+			wanted--
+		}
+		switch {
+		case sawZero, wanted >= rounds:
+			s.forgetHops()
+		case wanted > 0:
+			s.confirmZeroDies(zero, rounds-1, wanted)
+		}
+	})
+}
+
+func (s *Survey) forgetHops() {
+	s.result.Hops = nil
+	s.result.LastRouter = netip.Addr{}
 }
 
 func (s *Survey) recordICMP(routers []netip.Addr, reached bool) {
