@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"encoding/json"
+	"math"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -182,15 +184,39 @@ func TestProbeFindsTheMTUThatARouterReports(t *testing.T) {
 	}
 }
 
-func TestProbeSeesThroughRandomLoss(t *testing.T) {
+func TestProbeMeasuresRandomLossAndInventsNoFault(t *testing.T) {
 	t.Parallel()
-	net := newNetwork(t, noOffloads)
-	a, _ := net.StartZeroPair()
-	fault := net.Router.Drop(lab.UDP(), lab.Percent(5))
+	// The margins are five standard deviations.
+	lossIsNear := func(d tunnel.Direction, percent, margin float64) bool {
+		return d.LossPercent != nil && math.Abs(*d.LossPercent-percent) <= margin
+	}
+	t.Run("10% one way", func(t *testing.T) {
+		t.Parallel()
+		net := newNetwork(t, noOffloads)
+		a, _ := net.StartZeroPair()
+		fault := net.Router.Drop(lab.From(a), lab.UDP(), lab.Percent(10))
 
-	diagnoseBothWays(t, a, "healthy in both directions")
+		out, in := diagnoseBothWays(t, a, "Outbound, about")
 
-	fault.WaitHit()
+		if fault.Hits() == 0 || !lossIsNear(out, 10, 7) || !lossIsNear(in, 0, 1) || !flawless(out) || !flawless(in) {
+			t.Error("want the loss, outbound only, and no other fault")
+		}
+	})
+	t.Run("80% both ways", func(t *testing.T) {
+		t.Parallel()
+		net := newNetwork(t, noOffloads)
+		a, _ := net.StartZeroPair()
+		fault := net.Router.Drop(lab.UDP(), lab.Percent(80))
+
+		out, in := diagnoseBothWays(t, a, "In both directions, all else is unknown")
+
+		for _, d := range []tunnel.Direction{out, in} {
+			onlyLoss := tunnel.Direction{LossPercent: d.LossPercent, RoundTripLossPercent: d.RoundTripLossPercent, TooLossy: true}
+			if fault.Hits() == 0 || !lossIsNear(d, 80, 10) || !reflect.DeepEqual(d, onlyLoss) {
+				t.Error("want the loss, and no other claim")
+			}
+		}
+	})
 }
 
 func TestProbeDoesNotBlameThePathForLeasedLabels(t *testing.T) {

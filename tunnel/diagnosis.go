@@ -17,6 +17,13 @@ type Diagnosis struct {
 // Direction is what one direction of a path does to datagrams.
 // A nil field could not be measured.
 type Direction struct {
+	// LossPercent is the share of datagrams that this direction loses, on the labels that work.
+	LossPercent *float64 `json:"loss_percent"`
+	// RoundTripLossPercent also counts the probes whose answers are lost.
+	// It is all that can be known of loss toward a peer that does not count what arrives.
+	RoundTripLossPercent *float64 `json:"round_trip_loss_percent"`
+	// TooLossy says that faults could not be told from loss, so that the fields below are all unset.
+	TooLossy bool `json:"too_lossy,omitempty"`
 	// Labels is the number of flow labels tried.
 	Labels int `json:"labels"`
 	// ChecksummedPassed and ZeroPassed count the labels on which each kind arrived.

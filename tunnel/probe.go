@@ -11,7 +11,7 @@ import (
 )
 
 // Probe diagnoses the path of the named tunnel, which need not be up. It takes a few seconds,
-// and longer on a faulty or distant path. Only one call at a time can probe a path.
+// and longer on a faulty, lossy or distant path. Only one call at a time can probe a path.
 func (e *Endpoint) Probe(ctx context.Context, name string) (Diagnosis, error) {
 	return e.ProbePath(ctx, name, 0)
 }
@@ -76,6 +76,7 @@ func pathOf(s *peer.Snapshot, number int) (*pool.Path, error) {
 
 func direction(r survey.Result) Direction {
 	d := Direction{
+		LossPercent: percent(r.Loss), RoundTripLossPercent: percent(r.RoundTripLoss), TooLossy: r.TooLossy,
 		Labels: r.Labels, ChecksummedPassed: r.ChecksummedPassed, PathMTU: r.PathMTU, DroppedDSCP: r.DroppedDSCP.List(),
 		UnlabelledPassed: known(r.UnlabelledPassed), FullSizeZeroPassed: known(r.FullSizeZeroPassed),
 		ZeroRewritten: known(r.ZeroRewritten), ZeroDamaged: known(r.ZeroDamaged),
@@ -89,6 +90,13 @@ func direction(r survey.Result) Direction {
 		d.Hops = append(d.Hops, Hop(hop))
 	}
 	return d
+}
+
+func percent(l survey.Loss) *float64 {
+	if !l.Known() {
+		return nil
+	}
+	return new(l.Percent())
 }
 
 func known(f survey.Finding) *bool {

@@ -15,6 +15,8 @@ var findings = []struct {
 	title string
 	of    func(tunnel.Direction) span
 }{
+	{"datagrams lost", func(d tunnel.Direction) span { return lostPercent(d.LossPercent) }},
+	{"round trips lost", roundTripLoss},
 	{"checksummed datagrams pass", func(d tunnel.Direction) span { return share(&d.ChecksummedPassed, d.Labels) }},
 	{"zero-checksum datagrams pass", func(d tunnel.Direction) span { return share(d.ZeroPassed, d.Labels) }},
 	{"unlabelled datagrams pass", func(d tunnel.Direction) span { return answer(d.UnlabelledPassed, true) }},
@@ -79,6 +81,26 @@ func (p *page) hops(direction string, d tunnel.Direction) {
 	p.gap()
 	p.line(span{direction + " routers, on a label that loses zero checksums:", plain})
 	p.table(rows)
+}
+
+// roundTripLoss stands in for the loss of a direction, where that is unknown.
+func roundTripLoss(d tunnel.Direction) span {
+	if d.LossPercent != nil {
+		return unmeasured
+	}
+	return lostPercent(d.RoundTripLossPercent)
+}
+
+func lostPercent(percent *float64) span {
+	switch {
+	case percent == nil:
+		return unmeasured
+	case *percent == 0:
+		return span{"0%", good}
+	case *percent < 1:
+		return span{"under 1%", caution}
+	}
+	return span{fmt.Sprintf("%.0f%%", *percent), bad}
 }
 
 func share(passed *int, labels int) span {
