@@ -82,6 +82,12 @@ func (s *Survey) walkToSilentPeer(flow Probe) {
 func (s *Survey) confirmZeroDies(zero Probe, rounds, wanted int) {
 	probes := slices.Repeat([]Probe{zero}, confirmProbes)
 	probes[s.random.IntN(confirmProbes)].Zero = false
+	// A router just before that one may have seen zero too, and had its reports lost.
+	earlier := zero
+	for earlier.HopLimit > 1 && !s.result.Hops[earlier.HopLimit-2].SawZero {
+		earlier.HopLimit--
+		probes = append(probes, earlier, earlier, earlier, earlier)
+	}
 	s.roundOf(1, probes, func(trials []*trial) {
 		sawZero := slices.ContainsFunc(trials, func(t *trial) bool { return t.Zero && t.resolved() })
 		if slices.ContainsFunc(trials, (*trial).resolved) {
