@@ -23,6 +23,7 @@ type Config struct {
 	// it has set up the kernel path and before it reads a packet. Reload does not look at it.
 	DropCapabilities bool
 	Tunnels          []Spec
+	Overlays         []OverlaySpec
 }
 
 // clone frees the caller to change its slices.
@@ -37,6 +38,10 @@ func (c Config) clone() Config {
 		spec.Keys = slices.Clone(spec.Keys)
 		spec.Locals = slices.Clone(spec.Locals)
 		spec.Remotes = slices.Clone(spec.Remotes)
+	}
+	c.Overlays = slices.Clone(c.Overlays)
+	for i := range c.Overlays {
+		c.Overlays[i].Peers = slices.Clone(c.Overlays[i].Peers)
 	}
 	return c
 }

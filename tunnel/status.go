@@ -4,9 +4,10 @@ import "time"
 
 // Status is a snapshot of an Endpoint. Its JSON form is what `udptund status --json` prints.
 type Status struct {
-	// Tunnels come in the order of the Config.
-	Tunnels []TunnelStatus `json:"tunnels"`
-	Ports   []PortStatus   `json:"ports"`
+	// Tunnels and Overlays come in the order of the Config.
+	Tunnels  []TunnelStatus  `json:"tunnels"`
+	Overlays []OverlayStatus `json:"overlays"`
+	Ports    []PortStatus    `json:"ports"`
 	// UDPChecksumErrors counts the IPv6 datagrams, for any port of the network namespace, that the
 	// kernel has discarded for a wrong or refused zero checksum since Start.
 	UDPChecksumErrors uint64 `json:"udp_checksum_errors"`

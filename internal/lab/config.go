@@ -14,6 +14,7 @@ type Config struct {
 	Daemon       Table   `toml:"daemon"`
 	ZeroChecksum Table   `toml:"zero_checksum"`
 	Tunnels      []Table `toml:"tunnel"`
+	Overlays     []Table `toml:"overlay,omitempty"`
 
 	// Local is the host that runs the daemon, and Remote the other end.
 	Local  *Host `toml:"-"`

@@ -20,7 +20,7 @@ func (h *Host) AddVXLAN(peer *Host, name string, vni int, checksum, inner string
 	attrs.Name = name
 	attrs.MTU = VXLANMTU
 	h.AddLink(&netlink.Vxlan{
-		LinkAttrs: attrs, VxlanId: vni, Port: 4789, VtepDevIndex: h.Link(Uplink).Attrs().Index,
+		LinkAttrs: attrs, VxlanId: vni, Port: VXLANPort, VtepDevIndex: h.Link(Uplink).Attrs().Index,
 		SrcAddr: h.Addr.AsSlice(), Group: peer.Addr.AsSlice(), UDP6ZeroCSumTx: checksum == Zero, UDP6ZeroCSumRx: checksum == Zero,
 	})
 	h.AddAddress(name, inner+"/64")
