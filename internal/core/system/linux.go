@@ -11,6 +11,7 @@ import (
 	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/datapath/kernel"
 	"github.com/udptund/udptund/internal/datapath/socket"
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/lease"
 	"github.com/udptund/udptund/internal/host/store"
@@ -33,7 +34,7 @@ type linux struct {
 	Options
 	watcher        *underlay.Watcher
 	workers        *socket.Workers
-	namespace      *kernel.Namespace
+	namespace      *tcx.Namespace
 	leases         lease.Pool
 	checksumErrors udpport.ChecksumErrors
 }
@@ -68,7 +69,7 @@ func (s *linux) RoutesChanged()                { s.watcher.RoutesChanged() }
 func (s *linux) Queues() int                   { return s.workers.Queues() }
 func (s *linux) LabelSent(label uint32) uint32 { return s.leases.ForControl(label) }
 func (s *linux) BufferErrors() uint64          { return udpport.BufferErrors() }
-func (s *linux) DropInheritedEngine()          { s.namespace.DropInheritedEngine() }
+func (s *linux) DropInheritedEngine()          { kernel.DropInheritedEngine(s.namespace) }
 func (s *linux) StopReading()                  { s.workers.Close() }
 
 func (s *linux) InstalledRoutes() (map[underlay.LinkRoute]bool, error) {

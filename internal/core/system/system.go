@@ -44,7 +44,7 @@ type System interface {
 	// AdoptPorts and AdoptDevices claim what a predecessor has left, with the help of its record.
 	AdoptPorts(saved []record.Port) map[PortKey]Port
 	AdoptDevices(saved []record.Tunnel, options func(name string) device.Options) []AdoptedDevice
-	// DropInheritedEngine is as in kernel.Namespace.
+	// DropInheritedEngine is as in package kernel.
 	DropInheritedEngine()
 
 	// StopReading returns once no packet is read any more.

@@ -5,9 +5,8 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
-	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/store"
 )
 
@@ -22,19 +21,7 @@ var persistentMaps = []string{"entry_points", "devices", "traffic"}
 // deviceSlot is a tunnel's slot, and the link on its device if it has one.
 type deviceSlot struct {
 	slot uint32
-	link *attachment
-}
-
-// duplicate copies an item's descriptor for the eBPF library, which closes a descriptor that it finds fault with.
-func duplicate(it store.Item) int {
-	fd, _ := unix.FcntlInt(uintptr(it.FDs[0]), unix.F_DUPFD_CLOEXEC, 0)
-	return fd // If that failed, so does the library.
-}
-
-// claim makes an inherited item ours, under the copy of its descriptor that the library holds.
-func (p *programs) claim(it store.Item, fd int) {
-	p.store.Claim(store.Item{Name: it.Name, FDs: []int{fd}})
-	it.Close()
+	link *tcx.Link
 }
 
 // adoptMaps claims the inherited maps, if those that the links depend on fit the programs.
@@ -46,12 +33,11 @@ func (p *programs) adoptMaps(spec *ebpf.CollectionSpec) {
 			continue
 		}
 		name := persistentMaps[it.Detail()]
-		m, err := ebpf.NewMapFromFD(duplicate(it))
-		if err != nil {
+		if maps[name] != nil {
 			continue
 		}
-		if maps[name] != nil || spec.Maps[name].Compatible(m) != nil {
-			_ = m.Close()
+		m, err := tcx.InheritedMap(it, spec.Maps[name])
+		if err != nil {
 			continue
 		}
 		maps[name] = m
@@ -60,7 +46,7 @@ func (p *programs) adoptMaps(spec *ebpf.CollectionSpec) {
 	whole := maps["entry_points"] != nil && maps["devices"] != nil
 	for name, m := range maps {
 		if whole {
-			p.claim(items[name], m.FD())
+			tcx.Claim(p.store, items[name], m.FD())
 			p.adopted = maps
 			p.kept = append(p.kept, items[name].Name)
 		} else {
@@ -72,14 +58,13 @@ func (p *programs) adoptMaps(spec *ebpf.CollectionSpec) {
 // adoptLinks claims the inherited links that fit the adopted maps.
 func (d *Datapath) adoptLinks() {
 	d.unclaimed = map[int]deviceSlot{}
-	for slot := uint32(engineSlot + 1); slot < slots; slot++ {
+	for slot := uint32(engineSlot + 1); slot < tcx.Slots; slot++ {
 		if device := d.objects.deviceAt(slot); device != 0 {
 			d.unclaimed[device] = deviceSlot{slot: slot}
-			d.traffic.taken[slot] = true
-			d.traffic.last = slot
+			d.traffic.Keep(slot)
 		}
 	}
-	d.objects.claimLinks(store.Egress, ebpf.AttachTCXEgress, func(a *attachment, device, slot int) bool {
+	tcx.ClaimLinks(d.objects.store, store.Egress, ebpf.AttachTCXEgress, func(a *tcx.Link, device, slot int) bool {
 		v, known := d.unclaimed[device]
 		if !known || int(v.slot) != slot || v.link != nil {
 			return false
@@ -87,7 +72,7 @@ func (d *Datapath) adoptLinks() {
 		d.unclaimed[device] = deviceSlot{slot: v.slot, link: a}
 		return true
 	})
-	d.objects.claimLinks(store.Ingress, ebpf.AttachTCXIngress, func(a *attachment, index, vrf int) bool {
+	tcx.ClaimLinks(d.objects.store, store.Ingress, ebpf.AttachTCXIngress, func(a *tcx.Link, index, vrf int) bool {
 		at := ingress{index, vrf}
 		if d.underlays[at] != nil {
 			return false
@@ -105,46 +90,12 @@ func (p *programs) deviceAt(slot uint32) int {
 	return int(index)
 }
 
-// claimLinks offers each inherited link of a kind that is still attached at a hook, with its device and the detail of its name.
-func (p *programs) claimLinks(kind store.Kind, hook ebpf.AttachType, wanted func(a *attachment, index, detail int) bool) {
-	for _, it := range p.store.Inherited(kind) {
-		l, err := link.NewFromFD(duplicate(it))
-		if err != nil {
-			continue
-		}
-		index := attachedDevice(l, hook)
-		if index == 0 {
-			_ = l.Close()
-			continue
-		}
-		taken := wanted(&attachment{link: l, store: p.store, name: it.Name}, index, it.Detail())
-		if taken {
-			p.claim(it, l.(interface{ FD() int }).FD())
-		} else {
-			_ = l.Close()
-		}
-	}
-}
-
-// attachedDevice returns the index of the device that a TCX link is on, or 0 if it is not attached at hook.
-func attachedDevice(l link.Link, hook ebpf.AttachType) int {
-	info, err := l.Info()
-	if err != nil {
-		return 0
-	}
-	tcx := info.TCX()
-	if tcx == nil || ebpf.AttachType(tcx.AttachType) != hook {
-		return 0
-	}
-	return int(tcx.Ifindex)
-}
-
 // adopt keeps an inherited engine if it is whole. Otherwise repair builds a new one.
 func (e *engine) adopt() {
-	if !e.namespace.inherited {
+	if !e.namespace.Inherited {
 		return
 	}
-	e.objects.claimLinks(store.EngineLink, ebpf.AttachTCXIngress, func(a *attachment, _, _ int) bool {
+	tcx.ClaimLinks(e.objects.store, store.EngineLink, ebpf.AttachTCXIngress, func(a *tcx.Link, _, _ int) bool {
 		e.attached = append(e.attached, a)
 		return true
 	})
@@ -177,7 +128,7 @@ func (d *Datapath) freeUnclaimedSlots() {
 	for _, v := range d.unclaimed {
 		d.freeSlot(v.slot)
 		if v.link != nil {
-			go v.link.close()
+			go v.link.Close()
 		}
 	}
 	d.unclaimed = nil

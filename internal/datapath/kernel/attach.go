@@ -8,22 +8,15 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/link"
 
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
 var errAttaching = errors.New("the kernel path is still being attached to the device")
 
-// attach makes a TCX link, which lasts while a process holds it. It runs after the hook's other programs.
-// Attaching and detaching each wait for an RCU grace period, under a lock that the whole host shares.
-func attach(program *ebpf.Program, index int, hook ebpf.AttachType) (link.Link, error) {
-	return link.AttachTCX(link.TCXOptions{Interface: index, Program: program, Attach: hook})
-}
-
-// The keys of entry_points in bpf/state.h.
+// The keys of entry_points in tcx/bpf/program.h.
 const (
 	encapsulateKey uint32 = iota
 	decapsulateKey
@@ -31,56 +24,10 @@ const (
 	farKey
 )
 
-// newClassifier loads a tc program that runs some instructions, and then leaves the packet to the next program.
-func newClassifier(instructions ...asm.Instruction) (*ebpf.Program, error) {
-	const tcxNext = -1
-	return ebpf.NewProgram(&ebpf.ProgramSpec{
-		Name: "udptund", Type: ebpf.SchedCLS, License: "Dual MIT/GPL",
-		Instructions: append(instructions, asm.Mov.Imm(asm.R0, tcxNext), asm.Return()),
-	})
-}
-
-// attachStub has a link run one of the entry points, with an argument. A link's index could not stand in for
-// that: a device takes its programs along to another namespace, where it may get another tunnel's index.
-func (p *programs) attachStub(index int, hook ebpf.AttachType, key, argument uint32, kind store.Kind) (*attachment, error) {
-	const cbOffset = 48 // in struct __sk_buff
-	stub, err := newClassifier(
-		asm.Mov.Imm32(asm.R2, int32(argument)),
-		asm.StoreMem(asm.R1, cbOffset, asm.R2, asm.Word),
-		asm.LoadMapPtr(asm.R2, p.EntryPoints.FD()),
-		asm.Mov.Imm(asm.R3, int32(key)),
-		asm.FnTailCall.Call(),
-	)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = stub.Close() }()
-	l, err := attach(stub, index, hook)
-	if err != nil {
-		return nil, err
-	}
-	return &attachment{l, p.store, p.store.Keep(kind, l.(interface{ FD() int }).FD())}, nil
-}
-
-// attachment is a TCX link that a successor may adopt.
-type attachment struct {
-	link  link.Link
-	store *store.Store
-	name  string
-}
-
-func (a *attachment) close() {
-	a.store.Drop(a.name)
-	_ = a.link.Close()
-}
-
-// index returns that of the device that the link is on, or 0 if that has been deleted.
-func (a *attachment) index() int {
-	info, err := a.link.Info()
-	if err != nil {
-		return 0
-	}
-	return int(info.TCX().Ifindex)
+// attachStub has a link run one of the entry points, after the hook's other programs. A link's index could not stand in for
+// the argument: a device takes its programs along to another namespace, where it may get another tunnel's index.
+func (p *programs) attachStub(index int, hook ebpf.AttachType, key, argument uint32, kind store.Kind) (*tcx.Link, error) {
+	return tcx.AttachStub(tcx.Hook{Index: index, Direction: hook}, p.EntryPoints, key, argument, p.store, kind)
 }
 
 // egress is the link on a tunnel's device. It is made once: by Add, or else when the tunnel first sends.
@@ -88,7 +35,7 @@ type egress struct {
 	outcome atomic.Pointer[error]
 
 	mu   sync.Mutex
-	link *attachment
+	link *tcx.Link
 }
 
 func (e *egress) pending() bool { return e.outcome.Load() == nil }
@@ -103,7 +50,7 @@ func (e *egress) obstacle() error {
 func (e *egress) isOn(index int) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.link != nil && e.link.index() == index
+	return e.link != nil && e.link.Index() == index
 }
 
 func (e *egress) close() {
@@ -111,7 +58,7 @@ func (e *egress) close() {
 	defer e.mu.Unlock()
 	e.outcome.Store(new(errClosed))
 	if e.link != nil {
-		e.link.close()
+		e.link.Close()
 		e.link = nil
 	}
 }
@@ -182,7 +129,7 @@ func ingressOf(l underlay.Link) ingress {
 
 // ingressProgram is the decapsulating program on an underlay link.
 type ingressProgram struct {
-	*attachment
+	*tcx.Link
 	// wanted is when a tunnel's route last led over the link.
 	wanted time.Time
 }
@@ -195,7 +142,7 @@ func (d *Datapath) attachIngress(l underlay.Link) error {
 		if err != nil {
 			return fmt.Errorf("attaching the kernel path to %s: %w", l.Name, err)
 		}
-		d.underlays[at] = &ingressProgram{attachment: attached}
+		d.underlays[at] = &ingressProgram{Link: attached}
 	}
 	d.underlays[at].wanted = time.Now()
 	return nil
@@ -205,7 +152,7 @@ func (d *Datapath) attachIngress(l underlay.Link) error {
 func (d *Datapath) detachUnless(keep func(ingress, *ingressProgram) bool) {
 	for at, attached := range d.underlays {
 		if !keep(at, attached) {
-			attached.close()
+			attached.Close()
 			delete(d.underlays, at)
 		}
 	}

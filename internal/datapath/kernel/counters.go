@@ -1,84 +1,24 @@
 package kernel
 
 import (
-	"errors"
-	"fmt"
-	"math/bits"
 	"runtime"
 	"sync"
 	"sync/atomic"
-	"unsafe"
-
-	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/datapath"
+	"github.com/udptund/udptund/internal/datapath/tcx"
 )
 
-const (
-	// These are SLOTS and ENGINE_SLOT in bpf/state.h.
-	slots      = 16384
-	engineSlot = 0
-	// maxRows bounds the counters' memory on a host with many CPUs.
-	maxRows = 16
-)
-
-// sizeTraffic gives the counters a row for each CPU.
-func sizeTraffic(spec *ebpf.CollectionSpec) error {
-	cpus, err := ebpf.PossibleCPU()
-	if err != nil {
-		return err
-	}
-	rows := min(uint32(1)<<bits.Len(uint(cpus-1)), maxRows)
-	spec.Maps["traffic"].MaxEntries = rows * slots
-	spec.Maps["path_traffic"].MaxEntries = rows * slots
-	return errors.Join(spec.Variables["row_mask"].Set(rows-1), spec.Variables["rows_shared"].Set(cpus > maxRows))
-}
-
-// table is an array of counters, mapped so that reading them takes no system call. Each user has one slot in every row.
-type table[T any] struct {
-	rows  [][slots]T
-	taken [slots]bool
-	// last is the slot last taken. They are taken in turn, so that no packet in flight meets a reused one.
-	last uint32
-}
-
-// open maps m until nothing can read the table any more, so that readers need no lock.
-func (t *table[T]) open(m *ebpf.Map) error {
-	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return err
-	}
-	t.rows = unsafe.Slice((*[slots]T)(unsafe.Pointer(&memory[0])), m.MaxEntries()/slots)
-	runtime.AddCleanup(t, func(memory []byte) { _ = unix.Munmap(memory) }, memory)
-	return nil
-}
-
-// take returns a free slot, zeroed.
-func (t *table[T]) take() (uint32, error) {
-	for range slots {
-		t.last = (t.last + 1) % slots
-		if t.last == engineSlot || t.taken[t.last] {
-			continue
-		}
-		t.taken[t.last] = true
-		for i := range t.rows {
-			t.rows[i][t.last] = *new(T)
-		}
-		return t.last, nil
-	}
-	return 0, fmt.Errorf("the kernel path is full, with %d tunnels or paths", slots-1)
-}
-
-func (t *table[T]) release(slot uint32) { t.taken[slot] = false }
+// engineSlot is ENGINE_SLOT in bpf/state.h. A tcx.Table never gives it out.
+const engineSlot = 0
 
 // traffic has the counters of tunnels.
-type traffic struct{ table[bpfCounters] }
+type traffic struct{ tcx.Table[bpfCounters] }
 
 // read returns a slot's counters, apart from what the engine has lost.
 func (t *traffic) read(slot uint32) (sum datapath.Counters, engine engineCounts) {
-	for i := range t.rows {
-		c := &t.rows[i][slot]
+	for i := range t.Rows {
+		c := &t.Rows[i][slot]
 		sum.Add(datapath.Counters{
 			TxPackets: atomic.LoadUint64(&c.TxPackets), TxBytes: atomic.LoadUint64(&c.TxBytes), TxDropped: atomic.LoadUint64(&c.TxDropped),
 			RxPackets: atomic.LoadUint64(&c.RxPackets), RxBytes: atomic.LoadUint64(&c.RxBytes), RxDropped: atomic.LoadUint64(&c.RxDropped),
@@ -96,7 +36,7 @@ func (t *traffic) read(slot uint32) (sum datapath.Counters, engine engineCounts)
 type pathTraffic struct {
 	// mu is held to take or release a slot.
 	mu sync.Mutex
-	table[bpfPathCounters]
+	tcx.Table[bpfPathCounters]
 }
 
 // PathCounters count the packets of the entries that have their Slot.
@@ -113,7 +53,7 @@ func (d *Datapath) NewPathCounters() (*PathCounters, error) {
 	t := &d.pathTraffic
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	slot, err := t.take()
+	slot, err := t.Take()
 	if err != nil {
 		return nil, err
 	}
@@ -122,8 +62,8 @@ func (d *Datapath) NewPathCounters() (*PathCounters, error) {
 
 // Read returns the packets and bytes each way. Those received may yet be lost in the engine.
 func (p *PathCounters) Read() (sum datapath.Counters) {
-	for i := range p.table.rows {
-		c := &p.table.rows[i][p.slot]
+	for i := range p.table.Rows {
+		c := &p.table.Rows[i][p.slot]
 		sum.Add(datapath.Counters{
 			TxPackets: atomic.LoadUint64(&c.TxPackets), TxBytes: atomic.LoadUint64(&c.TxBytes),
 			RxPackets: atomic.LoadUint64(&c.RxPackets), RxBytes: atomic.LoadUint64(&c.RxBytes),
@@ -137,5 +77,5 @@ func (p *PathCounters) Read() (sum datapath.Counters) {
 func (p *PathCounters) Close() {
 	p.table.mu.Lock()
 	defer p.table.mu.Unlock()
-	p.table.release(p.slot)
+	p.table.Release(p.slot)
 }

@@ -8,7 +8,7 @@
 package kernel
 
 // With -mcpu=v3, clang spills 32 bits into a stack slot that has held a pointer. Linux 6.12 refuses that without CAP_PERFMON.
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -tags linux -type identity bpf bpf/datapath.c -- -Wall -Werror -mcpu=v2 -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -tags linux -type identity bpf bpf/datapath.c -- -I../tcx/bpf -Wall -Werror -mcpu=v2 -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"errors"
@@ -19,6 +19,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
@@ -60,7 +61,7 @@ type Datapath struct {
 // They run faster if it has CAP_PERFMON, which nothing else needs. Nothing shows on the host before the first Add.
 //
 // It adopts the links, slots and engine that s has inherited. A predecessor's programs go on serving those until TakeOver.
-func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *store.Store) (*Datapath, error) {
+func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *tcx.Namespace, s *store.Store) (*Datapath, error) {
 	d := &Datapath{
 		objects: programs{store: s}, watcher: watcher, host: &host{},
 		reviewDue: newSignal(), placeDue: newSignal(), attachDue: newSignal(),
@@ -70,13 +71,13 @@ func Load(hashKey [16]byte, watcher *underlay.Watcher, namespace *Namespace, s *
 		underlays: map[ingress]*ingressProgram{},
 	}
 	if err := d.objects.load(hashKey); err != nil {
-		return nil, explainLoadError(err)
+		return nil, tcx.ExplainLoadError("the kernel path", err)
 	}
-	if err := errors.Join(d.traffic.open(d.objects.Traffic), d.pathTraffic.open(d.objects.PathTraffic)); err != nil {
+	if err := errors.Join(d.traffic.Open(d.objects.Traffic), d.pathTraffic.Open(d.objects.PathTraffic)); err != nil {
 		d.objects.close()
 		return nil, fmt.Errorf("mapping the kernel path's counters: %w", err)
 	}
-	d.engine = &engine{objects: &d.objects, namespace: namespace, err: namespace.err}
+	d.engine = &engine{objects: &d.objects, namespace: namespace, err: namespace.Err}
 	if d.objects.adopted != nil {
 		d.adoptLinks()
 	} else if err := d.TakeOver(); err != nil {

@@ -3,10 +3,7 @@ package kernel
 import (
 	"errors"
 	"fmt"
-	"math"
-	"math/rand/v2"
 	"net"
-	"runtime"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -14,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/store"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
@@ -45,7 +43,7 @@ var errEngineLoses = errors.New("its engine lost packets, and is out of use for 
 // engine is the devices that do what eBPF cannot: see bpf/engine.h.
 type engine struct {
 	objects   *programs
-	namespace *Namespace
+	namespace *tcx.Namespace
 	// err says why the engine is missing, or a part of it.
 	err     error
 	retryAt time.Time
@@ -54,12 +52,12 @@ type engine struct {
 	lossy int
 	// near is the index of the one link in the host's namespace, or 0.
 	near     int
-	attached []*attachment
+	attached []*tcx.Link
 }
 
 // repair builds the engine if it has not been built, or if someone has deleted its link or taken it down.
 func (e *engine) repair(view *underlay.View) {
-	if e.namespace.err != nil || time.Now().Before(e.retryAt) {
+	if e.namespace.Err != nil || time.Now().Before(e.retryAt) {
 		return
 	}
 	if near, _ := view.LinkAt(e.near); e.near != 0 && near.Carrier {
@@ -71,7 +69,7 @@ func (e *engine) repair(view *underlay.View) {
 		return
 	}
 	// The pair merges TCP even without these.
-	e.err = e.namespace.do(e.buildVXLAN)
+	e.err = e.namespace.Do(e.buildVXLAN)
 	if errors.Is(e.err, unix.EOPNOTSUPP) {
 		e.err = errors.New("it needs the vxlan kernel module when the daemon starts")
 	} else if e.err != nil {
@@ -88,49 +86,30 @@ func (e *engine) giveUp(cause error) {
 }
 
 func (e *engine) buildPair() error {
-	name := fmt.Sprintf("%s%04x", nearPrefix, rand.N(1<<16))
-	queues := runtime.NumCPU()
-	far := &netlink.Veth{
-		LinkAttrs: netlink.LinkAttrs{Name: farName, Index: farIndex, MTU: math.MaxUint16, NumTxQueues: queues, NumRxQueues: queues, TxQLen: -1},
-		PeerName:  name, PeerNamespace: netlink.NsFd(e.namespace.home), PeerTxQLen: -1,
+	near, far, err := e.namespace.AddVeth(nearPrefix, netlink.LinkAttrs{Name: farName, Index: farIndex})
+	if err != nil {
+		return err
 	}
-	err := e.namespace.do(func() error {
-		if err := netlink.LinkAdd(far); err != nil {
-			return err
-		}
-		_, err := ethtool(farName, unix.ETHTOOL_SGRO, 1)
+	err = e.namespace.Do(func() error {
+		_, err := tcx.Ethtool(farName, unix.ETHTOOL_SGRO, 1)
 		return errors.Join(err, netlink.LinkSetARPOff(far), e.start(far, farKey))
 	})
 	if err != nil {
 		return err
 	}
-	near, err := netlink.LinkByName(name)
-	if err != nil {
-		return err
-	}
 	// A veth hands packets to its peer's GRO only if it cannot send large ones itself.
-	if _, err := ethtool(name, unix.ETHTOOL_STSO, 0); err != nil {
+	if _, err := tcx.Ethtool(near.Attrs().Name, unix.ETHTOOL_STSO, 0); err != nil {
 		return err
 	}
 	if err := e.start(near, nearKey); err != nil {
 		return err
 	}
-	if err := errors.Join(waitUntilUp(near.Attrs().Index), e.namespace.do(func() error { return waitUntilUp(farIndex) })); err != nil {
+	if err := e.namespace.AwaitVeth(near, far); err != nil {
 		return err
 	}
 	e.near = near.Attrs().Index
 	e.lossy = 0
 	return e.objects.Devices.Put(uint32(engineSlot), uint32(e.near))
-}
-
-// waitUntilUp waits for a link to get its queues, which Linux gives it a little after its carrier.
-func waitUntilUp(index int) error {
-	for deadline := time.Now().Add(2 * time.Second); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		if l, err := netlink.LinkByIndex(index); err != nil || l.Attrs().OperState == netlink.OperUp {
-			return err
-		}
-	}
-	return errors.New("the link did not come up")
 }
 
 // buildVXLAN makes a device for IP packets and one for frames. Routes stand in for addresses, which take time to settle.
@@ -180,30 +159,26 @@ func linkAt(index int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 }
 
-// start brings up a link with no link-local address, so that it sends nothing of its own,
-// and with one of the entry points at its ingress.
+// start brings up a link with one of the entry points at its ingress.
 func (e *engine) start(l netlink.Link, key uint32) error {
 	attached, err := e.objects.attachStub(l.Attrs().Index, ebpf.AttachTCXIngress, key, 0, store.EngineLink)
 	if err != nil {
 		return err
 	}
 	e.attached = append(e.attached, attached)
-	if err := netlink.LinkSetIP6AddrGenMode(l, nl.IN6_ADDR_GEN_MODE_NONE); err != nil {
-		return err
-	}
-	return netlink.LinkSetUp(l)
+	return tcx.SetUpQuietly(l)
 }
 
 func (e *engine) dismantle() {
 	_ = e.objects.HasVxlan.Set(false)
 	_ = e.objects.Devices.Delete(uint32(engineSlot)) // Linux does so too, but only once the link has stopped.
-	e.namespace.deleteLinks()
+	deleteLinks(e.namespace)
 	e.detach()
 }
 
 func (e *engine) detach() {
 	for _, attached := range e.attached {
-		attached.close()
+		attached.Close()
 	}
 	e.near = 0
 	e.attached = nil

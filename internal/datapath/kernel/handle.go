@@ -111,12 +111,12 @@ func (d *Datapath) Add(changed func(), entries ...*datapath.Entry) (*Handle, err
 }
 
 func (d *Datapath) takeSlot(device int) (uint32, error) {
-	slot, err := d.traffic.take()
+	slot, err := d.traffic.Take()
 	if err != nil {
 		return 0, err
 	}
 	if err := d.objects.Devices.Put(slot, uint32(device)); err != nil {
-		d.traffic.release(slot)
+		d.traffic.Release(slot)
 		return 0, fmt.Errorf("adding the device to the kernel path: %w", err)
 	}
 	return slot, nil
@@ -175,7 +175,7 @@ func (d *Datapath) freeSlot(slot uint32) {
 	if !d.objects.store.Leaving() {
 		_ = d.objects.Devices.Delete(slot) // Linux may have done so
 	}
-	d.traffic.release(slot)
+	d.traffic.Release(slot)
 }
 
 func (h *Handle) stop() {

@@ -101,7 +101,7 @@ func TestEachHandleCountsFromZeroAndKeepsItsCounts(t *testing.T) {
 			t.Errorf("counted %+v, want %+v", got, want)
 		}
 
-		r.traffic.last = tunnel.slot - 1 // so that the slot is reused
+		r.traffic.Keep(tunnel.slot - 1) // so that the slot is reused
 		var err error
 		tunnel.Handle, err = r.Add(func() {}, &datapath.Entry{Identity: tunnel.id})
 		r.must(err)

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/datapath"
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
@@ -26,7 +27,7 @@ func (d *Datapath) refreshHost() {
 
 func (h *host) hasGRO(l underlay.Link) bool {
 	if _, known := h.gro[l.Index]; !known {
-		on, err := ethtool(l.Name, unix.ETHTOOL_GGRO, 0)
+		on, err := tcx.Ethtool(l.Name, unix.ETHTOOL_GGRO, 0)
 		h.gro[l.Index] = err == nil && on != 0
 	}
 	return h.gro[l.Index]

@@ -109,7 +109,7 @@ func TestSinglePacketNeverOvertakesATrainInTheEngine(t *testing.T) {
 	r, checksummed := newRig(t), everything
 	checksummed.SendZero = false
 	tunnel := r.addTunnel("tap", datapath.Identity{TAP: true}, checksummed)
-	r.must(r.engine.namespace.do(func() error {
+	r.must(r.engine.namespace.Do(func() error {
 		slow := &netlink.Tbf{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: farIndex, Parent: netlink.HANDLE_ROOT}, Rate: 200_000, Limit: 1 << 20}
 		slow.Buffer = netlink.Xmittime(slow.Rate, 2000)
 		return netlink.QdiscAdd(slow)

@@ -2,12 +2,10 @@ package kernel
 
 import (
 	"errors"
-	"fmt"
-	"os"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/store"
 )
 
@@ -23,15 +21,14 @@ type programs struct {
 
 func (p *programs) load(hashKey [16]byte) error {
 	// This comes first, since a kernel too old for TCX may also find fault with the programs.
-	if err := probeTCX(); err != nil {
+	if err := tcx.Probe(); err != nil {
 		return err
 	}
 	spec, err := loadBpf()
 	if err != nil {
 		return err
 	}
-	err = errors.Join(spec.Variables["hash_key"].Set(hashKey), spec.Variables["keeps_inner_route"].Set(!linuxAtLeast(6, 18)), sizeTraffic(spec))
-	if err != nil {
+	if err := tcx.Prepare(spec, hashKey, "traffic", "path_traffic"); err != nil {
 		return err
 	}
 	p.adoptMaps(spec)
@@ -68,29 +65,4 @@ func (p *programs) releaseMaps() {
 func (p *programs) close() {
 	p.releaseMaps()
 	_ = p.Close()
-}
-
-// probeTCX attaches to index 0, which no link has. Only an attempt shows whether the kernel has TCX.
-func probeTCX() error {
-	program, err := newClassifier()
-	if err != nil {
-		return err
-	}
-	defer func() { _ = program.Close() }()
-	if _, err := attach(program, 0, ebpf.AttachTCXEgress); !errors.Is(err, unix.ENODEV) {
-		return err
-	}
-	return nil
-}
-
-// explainLoadError turns a failure to load the programs into what the host lacks, where that is known.
-func explainLoadError(err error) error {
-	_, rejected := errors.AsType[*ebpf.VerifierError](err)
-	switch {
-	case errors.Is(err, ebpf.ErrNotSupported), errors.Is(err, unix.ENOSYS):
-		return errors.New("the kernel path needs Linux 6.6 or later, with eBPF")
-	case errors.Is(err, os.ErrPermission) && !rejected:
-		return errors.New("the kernel path needs CAP_BPF and CAP_NET_ADMIN, outside any user namespace")
-	}
-	return fmt.Errorf("the kernel refused the eBPF programs: %w", err)
 }

@@ -84,9 +84,10 @@ func newRig(t testing.TB) *rig {
 	watcher, err := underlay.Watch()
 	r.must(err)
 	t.Cleanup(watcher.Close)
-	namespace := NewNamespace(new(store.Store))
+	kept := new(store.Store)
+	namespace := NewNamespace(kept)
 	t.Cleanup(namespace.Close)
-	r.Datapath, err = Load(hashKey, watcher, namespace, namespace.store)
+	r.Datapath, err = Load(hashKey, watcher, namespace, kept)
 	r.must(err)
 	t.Cleanup(r.Close)
 	return r

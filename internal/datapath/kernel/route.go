@@ -7,8 +7,7 @@ import (
 	"math"
 	"net/netip"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/underlay"
 )
 
@@ -87,16 +86,8 @@ func (h *host) checkPerPacket(flow underlay.Flow, rules underlay.Rules) error {
 		return errors.New(differ + "which the kernel path cannot follow while a rule has " + rules.SocketOnly)
 	case !loopback.Forwarding:
 		return errors.New(differ + "which the kernel path can follow only with net.ipv6.conf.lo.forwarding=1")
-	case flow.Mark != 0 && !linuxAtLeast(6, 10):
+	case flow.Mark != 0 && !tcx.LinuxAtLeast(6, 10):
 		return errors.New(differ + "which the kernel path can follow with a fwmark only on Linux 6.10 or later")
 	}
 	return nil
-}
-
-func linuxAtLeast(wantMajor, wantMinor int) bool {
-	var name unix.Utsname
-	var major, minor int
-	_ = unix.Uname(&name)
-	_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
-	return major > wantMajor || major == wantMajor && minor >= wantMinor
 }

@@ -96,7 +96,7 @@ func (d *Datapath) review() time.Duration {
 		// Another link may have taken the index of one that has gone, and a link may have changed its VRF.
 		d.detachUnless(func(at ingress, l *ingressProgram) bool {
 			now, _ := d.host.view.LinkAt(at.index)
-			return l.index() == at.index && ingressOf(now) == at
+			return l.Index() == at.index && ingressOf(now) == at
 		})
 		d.engine.repair(d.host.view)
 	}

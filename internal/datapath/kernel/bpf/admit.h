@@ -2,12 +2,7 @@
 // Which tunnel, if any, a received packet belongs to.
 #pragma once
 
-#include "outer.h"
-
-static __always_inline bool is_ipv6_for_host(struct __sk_buff *skb)
-{
-	return skb->protocol == bpf_htons(ETH_P_IPV6) && skb->pkt_type == PACKET_HOST && !skb->vlan_present;
-}
+#include "state.h"
 
 static __always_inline bool is_whole_datagram(struct __sk_buff *skb, const struct outer *out)
 {

@@ -5,6 +5,24 @@
 #include "offload.h"
 #include "handover.h"
 
+// checksum_is_right verifies a received datagram. Like the kernel's UDP, it takes the word of the NIC
+// or of GRO, and trusts a packet that comes from this machine's memory with its checksum unfinished.
+static __noinline bool checksum_is_right(struct __sk_buff *skb)
+{
+	enum summed summed = ip_summed(skb);
+	if (summed == CHECKSUM_UNNECESSARY || summed == CHECKSUM_PARTIAL)
+		return true;
+
+	// The pseudo-header is the IPv6 header with its first 8 bytes replaced.
+	__be32 first[2] = {};
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, first, sizeof(first)))
+		return false;
+	__u64 pseudo = (__u16)~fold(sum_words(first, 2)) + (__u16)first[1] + bpf_htons(IPPROTO_UDP);
+	if (summed == CHECKSUM_COMPLETE && fold(pseudo + (__u32)bpf_csum_update(skb, 0)) == 0xffff)
+		return true;
+	return fold(pseudo + (__u16)sum_from(skb, ETH_HLEN)) == 0xffff;
+}
+
 // The shape of an admitted packet. Its lowest bits pick a GRO list.
 enum {
 	TAP = GRO_LISTS,

@@ -2,7 +2,7 @@
 // How packets enter and leave the engine, which engine.h describes.
 #pragma once
 
-#include "outer.h"
+#include "state.h"
 
 // These are also in engine.go.
 enum { FAR_INDEX = 100, GPE_INDEX, VXLAN_INDEX };

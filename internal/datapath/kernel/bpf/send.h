@@ -6,7 +6,6 @@
 #include "siphash.h"
 #include "handover.h"
 
-#define AF_INET6 10
 #define LOOPBACK_IFINDEX 1
 
 // is_looped spots the tunnel's own outer packets, routed back into it.
@@ -22,8 +21,7 @@ static __always_inline __u32 hash_flow(const struct sender *t, union tuple *flow
 {
 	if (t->label_mode == LABEL_ADDRESSES)
 		flow->ports[0] = flow->ports[1] = flow->protocol = 0;
-	__u32 hash = siphash(hash_key[0], hash_key[1], flow->words, 5);
-	return hash & LABEL_MASK ? hash : hash | 1;
+	return entropy_of(flow);
 }
 
 static __always_inline bool replace_entropy(__u32 slot, __u32 *entropy)
@@ -163,17 +161,6 @@ static __always_inline int send_by_engine(struct __sk_buff *skb, __u32 slot, __u
 	return bpf_redirect(engine, BPF_F_INGRESS);
 }
 
-// Older kernels leave a packet its inner route. If it has to wait for neighbour discovery, they then give it
-// that route's link header. No helper drops a route, but a tunnel key takes its place, and does no harm.
-volatile const bool keeps_inner_route;
-
-static __always_inline void forget_route(struct __sk_buff *skb)
-{
-	static const struct bpf_tunnel_key blank;
-	if (keeps_inner_route)
-		bpf_skb_set_tunnel_key(skb, (void *)&blank, sizeof(blank), 0);
-}
-
 static __always_inline int send_directly(struct __sk_buff *skb, struct draft *d, bool tap, bool keyed)
 {
 	// This refuses, and leaves whole, a packet that is already encapsulated.
@@ -187,15 +174,11 @@ static __always_inline int send_directly(struct __sk_buff *skb, struct draft *d,
 }
 
 // sum_unfinished returns what a packet will add up to once its checksum is finished, or -1 if that is not known.
-// The field holds its pseudo-header's sum so far. The finished segment will add up to the negative of that.
 static __noinline int sum_unfinished(struct __sk_buff *skb, const struct draft *d)
 {
 	const struct inner *in = &d->in;
-	__u16 field = 0;
-	bool tcp = in->protocol == IPPROTO_TCP;
-	if ((!tcp && in->protocol != IPPROTO_UDP) || in->transport != d->network + plain_header_len(in) ||
-	    bpf_skb_load_bytes(skb, in->transport + (tcp ? TCP_CHECKSUM_AT : UDP_CHECKSUM_AT), &field, sizeof(field)) ||
-	    field != sum_inner_pseudo_header(in, skb->len - in->transport))
+	int field = unfinished_checksum(skb, in);
+	if (field < 0 || in->transport != d->network + plain_header_len(in))
 		return -1;
 	return fold(sum_words(&d->frame, ETH_HLEN / 4) + d->frame.h_proto + sum_plain_header(in) + (__u16)~field);
 }

@@ -2,19 +2,12 @@
 // What the daemon and the programs share.
 #pragma once
 
-#include <stdbool.h>
-#include <linux/bpf.h>
-#include <bpf/bpf_helpers.h>
+#include "outer.h"
 
 // Each tunnel has a number, its slot. Slot 0 is the engine's.
-#define SLOTS 16384
 #define ENGINE_SLOT 0
 #define MAX_SOURCE_PORTS 64
 #define MAX_ENTROPIES 256
-
-// A tunnel header is 8 bytes, or 20 with the tag option.
-#define PLAIN_WORDS 2
-#define KEYED_WORDS 5
 
 // The numbers of flowlabel.Mode.
 enum { LABEL_FLOW, LABEL_ADDRESSES, LABEL_INHERIT, LABEL_FIXED };
@@ -96,6 +89,7 @@ TUNNEL_MAP(__u64, struct receiver) receivers SEC(".maps");
 
 // Linux removes a device from this kind of map as it is deleted or moved to another namespace.
 // So no program acts for such a device, however long the daemon takes to notice.
+// A new daemon adopts it, so its layout must never change.
 struct {
 	__uint(type, BPF_MAP_TYPE_DEVMAP);
 	__uint(max_entries, SLOTS);
@@ -110,23 +104,7 @@ static __always_inline __u32 device_of(__u32 slot)
 	return index ? *index : 0;
 }
 
-// What is attached to a link is a stub, which leaves one number in cb[0] and jumps to a program in this table.
-// A new daemon adopts the stubs, this table and `devices`, so their layout and the meaning of the keys must never change.
-struct {
-	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
-	__uint(max_entries, 16);
-	__type(key, __u32);
-	__type(value, __u32);
-} entry_points SEC(".maps");
-
-static __always_inline __u32 stub_argument(struct __sk_buff *skb)
-{
-	return skb->cb[0];
-}
-
-// The daemon reads the counters as mapped memory, which a per-CPU map does not offer.
-// So this has a row of SLOTS for each CPU, up to a limit beyond which CPUs share rows.
-// A new daemon adopts it if its size is the same. To change it otherwise, give it another number in adopt.go.
+// A new daemon adopts this if its size is the same. To change it otherwise, give it another number in adopt.go.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(map_flags, BPF_F_MMAPABLE);
@@ -148,26 +126,15 @@ struct {
 	__type(value, struct path_counters);
 } path_traffic SEC(".maps");
 
-volatile const __u32 row_mask;
-volatile const bool rows_shared;
-
 static __always_inline struct counters *counters_of(__u32 slot)
 {
-	__u32 index = (bpf_get_smp_processor_id() & row_mask) * SLOTS + slot % SLOTS;
+	__u32 index = row_index(slot);
 	return bpf_map_lookup_elem(&traffic, &index);
-}
-
-static __always_inline void count(__u64 *counter, __u64 more)
-{
-	if (rows_shared)
-		__sync_fetch_and_add(counter, more);
-	else
-		*counter += more;
 }
 
 static __always_inline void count_on_path(__u32 path_slot, bool sent, __u32 packets, __u32 bytes)
 {
-	__u32 index = (bpf_get_smp_processor_id() & row_mask) * SLOTS + path_slot % SLOTS;
+	__u32 index = row_index(path_slot);
 	struct path_counters *counters = bpf_map_lookup_elem(&path_traffic, &index);
 	if (counters) {
 		count(sent ? &counters->tx_packets : &counters->rx_packets, packets);
@@ -179,13 +146,6 @@ static __always_inline void count_on_path(__u32 path_slot, bool sent, __u32 pack
 static __always_inline __u32 both_slots(const struct receiver *t)
 {
 	return t->path_slot * SLOTS + t->slot;
-}
-
-// bounded shows the verifier that an index is below limit, a power of two.
-static __always_inline __u32 bounded(__u32 index, const __u32 limit)
-{
-	asm volatile("" : "+r"(index));
-	return index & (limit - 1);
 }
 
 // Some packets cannot take their tunnel's usual way. The rest must follow them for a while, or
@@ -211,8 +171,6 @@ static __always_inline bool lately(__u32 *last, bool seen)
 		*last = now;
 	return seen || (__u32)(now - *last + 1) <= FOLLOW_JIFFIES; // another CPU may be a tick ahead
 }
-
-volatile const __u64 hash_key[2];
 
 // The engine has its VXLAN devices.
 volatile bool has_vxlan;

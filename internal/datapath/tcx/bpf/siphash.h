@@ -1,9 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// SipHash-2-4 of whole little-endian words.
+// The hash of a flow: SipHash-2-4 of whole little-endian words.
 #pragma once
 
-#include <linux/types.h>
-#include <bpf/bpf_helpers.h>
+#include "inner.h"
 
 #define ROTATE(x, bits) ((x) << (bits) | (x) >> (64 - (bits)))
 
@@ -43,4 +42,13 @@ static __always_inline __u64 siphash(__u64 k0, __u64 k1, const __u64 *words, con
 	for (int i = 0; i < 4; i++)
 		sip_round(v);
 	return v[0] ^ v[1] ^ v[2] ^ v[3];
+}
+
+volatile const __u64 hash_key[2];
+
+// entropy_of is flowlabel.Key.Hash.
+static __always_inline __u32 entropy_of(const union tuple *flow)
+{
+	__u32 hash = siphash(hash_key[0], hash_key[1], flow->words, 5);
+	return hash & LABEL_MASK ? hash : hash | 1;
 }

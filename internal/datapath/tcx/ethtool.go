@@ -1,4 +1,4 @@
-package kernel
+package tcx
 
 import (
 	"os"
@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ethtool gets or sets one offload of a link in the calling thread's namespace.
-func ethtool(name string, command, value uint32) (uint32, error) {
+// Ethtool gets or sets one offload of a link in the calling thread's namespace.
+func Ethtool(name string, command, value uint32) (uint32, error) {
 	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return 0, os.NewSyscallError("socket", err)

@@ -81,18 +81,31 @@ static __always_inline __u16 sum_inner_pseudo_header(const struct inner *in, __u
 
 enum { UDP_CHECKSUM_AT = 6, TCP_CHECKSUM_AT = 16 };
 
+// unfinished_checksum returns an inner TCP or UDP checksum field if that holds just its pseudo-header's sum, and otherwise -1.
+// Once such a checksum is finished, its segment adds up to the negative of the field.
+static __always_inline int unfinished_checksum(struct __sk_buff *skb, const struct inner *in)
+{
+	__u16 field = 0;
+	bool tcp = in->protocol == IPPROTO_TCP;
+	if (!tcp && in->protocol != IPPROTO_UDP)
+		return -1;
+	if (bpf_skb_load_bytes(skb, in->transport + (tcp ? TCP_CHECKSUM_AT : UDP_CHECKSUM_AT), &field, sizeof(field)))
+		return -1;
+	return field == sum_inner_pseudo_header(in, skb->len - in->transport) ? field : -1;
+}
+
 #define SUM_CHUNK 128
 
 struct summing {
 	struct __sk_buff *skb;
 	__u64 sum;
-	__u32 offset;
+	__u32 offset, end;
 };
 
 static long sum_chunk(__u32 round, struct summing *s)
 {
 	__be32 chunk[SUM_CHUNK / 4] = {};
-	__u32 rest = s->skb->len - s->offset;
+	__u32 rest = s->end - s->offset;
 	// A mask bounds the length even after a mispredicted branch, as the verifier demands without CAP_PERFMON.
 	__u32 length = bounded((rest < SUM_CHUNK ? rest : SUM_CHUNK) - 1, SUM_CHUNK) + 1;
 	if (!rest || bpf_skb_load_bytes(s->skb, s->offset, chunk, length))
@@ -102,28 +115,15 @@ static long sum_chunk(__u32 round, struct summing *s)
 	return 0;
 }
 
-// sum_from reads every byte from offset to the end of the packet.
-__noinline int sum_from(struct __sk_buff *skb, __u32 offset)
+// sum_between reads every byte from offset up to end.
+__noinline int sum_between(struct __sk_buff *skb, __u32 offset, __u32 end)
 {
-	struct summing s = {.skb = skb, .offset = offset};
-	bpf_loop(skb->len / SUM_CHUNK + 1, sum_chunk, &s, 0);
+	struct summing s = {.skb = skb, .offset = offset, .end = end};
+	bpf_loop((end - offset) / SUM_CHUNK + 1, sum_chunk, &s, 0);
 	return fold(s.sum);
 }
 
-// checksum_is_right verifies a received datagram. Like the kernel's UDP, it takes the word of the NIC
-// or of GRO, and trusts a packet that comes from this machine's memory with its checksum unfinished.
-static __noinline bool checksum_is_right(struct __sk_buff *skb)
+static __always_inline int sum_from(struct __sk_buff *skb, __u32 offset)
 {
-	enum summed summed = ip_summed(skb);
-	if (summed == CHECKSUM_UNNECESSARY || summed == CHECKSUM_PARTIAL)
-		return true;
-
-	// The pseudo-header is the IPv6 header with its first 8 bytes replaced.
-	__be32 first[2] = {};
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, first, sizeof(first)))
-		return false;
-	__u64 pseudo = (__u16)~fold(sum_words(first, 2)) + (__u16)first[1] + bpf_htons(IPPROTO_UDP);
-	if (summed == CHECKSUM_COMPLETE && fold(pseudo + (__u32)bpf_csum_update(skb, 0)) == 0xffff)
-		return true;
-	return fold(pseudo + (__u16)sum_from(skb, ETH_HLEN)) == 0xffff;
+	return sum_between(skb, offset, skb->len);
 }

@@ -5,14 +5,11 @@
 #include <linux/if_packet.h>
 
 #include "inner.h"
-#include "state.h"
+#include "program.h"
 
-// These are newer than Debian 12's kernel headers.
-#define TCX_NEXT (-1)
-#define TCX_DROP 2
-#define DECAP_L3_IPV4 (1 << 7)
-#define FIB_LOOKUP_SKIP_NEIGH (1 << 2)
-#define FIB_LOOKUP_MARK (1 << 5)
+// A tunnel header is 8 bytes, or 20 with the tag option.
+#define PLAIN_WORDS 2
+#define KEYED_WORDS 5
 
 struct outer {
 	union {
@@ -51,4 +48,9 @@ static __always_inline bool same_words(const void *a, const void *b, const int c
 	for (int i = 0; i < count; i++)
 		difference |= ((const __u32 *)a)[i] ^ ((const __u32 *)b)[i];
 	return !difference;
+}
+
+static __always_inline bool is_ipv6_for_host(struct __sk_buff *skb)
+{
+	return skb->protocol == bpf_htons(ETH_P_IPV6) && skb->pkt_type == PACKET_HOST && !skb->vlan_present;
 }
