@@ -263,6 +263,9 @@ func (m *Monitor) sendKeepalive(now time.Time) {
 // An event that hits many paths then does not leave them all in the same slot.
 func (m *Monitor) nextSlot(now time.Time, steady bool) time.Time {
 	slot := max(m.interval/slotsPerInterval, 1)
+	if m.prober.Quiet {
+		slot = min(slot, probing.SlotLength) // or thousands would go in one burst
+	}
 	latest := probing.SlotStart(now.Add(m.interval), slot)
 	if steady {
 		return latest

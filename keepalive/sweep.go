@@ -10,6 +10,8 @@ const (
 	// Validation needs a zero to pass on sweepFlows flows, which misses one bad leg
 	// in eight with odds of (7/8)^128, or 4 in 100 million.
 	sweepFlows = 128
+	// A quiet path tries only quietFlows, and leaves the other legs to the counts of its data.
+	quietFlows = 2
 
 	// sweepWindow pairs are awaited at most, and every sweepFullSize'th is full-size.
 	sweepWindow   = 32
@@ -48,6 +50,9 @@ type sweep struct {
 func (m *Monitor) validate(now time.Time) {
 	s := &m.sweep
 	needed := sweepFlows
+	if m.prober.Quiet {
+		needed = quietFlows
+	}
 	if m.bias >= biasDoubt {
 		needed = max(needed, s.passed+sweepWindow)
 	}

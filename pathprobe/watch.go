@@ -78,6 +78,9 @@ func (d *Discoverer) Sent(now time.Time, packets, bytes uint64) {
 	newBytes := probing.Rise(w.bytes, bytes)
 	w.packets = packets
 	w.bytes = bytes
+	if d.prober.Quiet {
+		return
+	}
 	if newPackets > 0 {
 		w.routine = probing.Earliest(w.routine, w.routineWithData)
 	}

@@ -27,6 +27,11 @@ const (
 	PathUnusable
 	LegsFailing
 	DuplicatePeer
+	OverlayInactive
+	IPv4Underlay
+	PeerLimit
+	PathMTU
+	ChecksumsNotAdded
 	// Kinds is the number of kinds.
 	Kinds
 )
@@ -50,6 +55,11 @@ var names = [Kinds]string{
 	PathUnusable:      "path_unusable",
 	LegsFailing:       "legs_failing",
 	DuplicatePeer:     "duplicate_peer",
+	OverlayInactive:   "overlay_inactive",
+	IPv4Underlay:      "ipv4_underlay",
+	PeerLimit:         "peer_limit",
+	PathMTU:           "path_mtu",
+	ChecksumsNotAdded: "checksums_not_added",
 }
 
 func (k Kind) String() string { return names[k] }

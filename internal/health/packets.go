@@ -34,6 +34,34 @@ func (s *Set) PeerDeviceDown(now time.Time, vni uint32) {
 	}
 }
 
+// PeerHasNoDevice says that a remote end of an overlay has no device up on its port.
+func (s *Set) PeerHasNoDevice(now time.Time, port uint16) {
+	if s.due(now, PeerDeviceDown) {
+		s.observe(now, PeerDeviceDown, fmt.Sprintf(
+			"The peer has no device up on port %d, so it drops all that it is sent. Make one there, or set it up.", port))
+	}
+}
+
+// OutsidePeers says that an overlay's port gets packets from an address that is not among its peers.
+func (s *Set) OutsidePeers(now time.Time, source netip.Addr) {
+	if s.due(now, UnknownPeer) {
+		s.observe(now, UnknownPeer, fmt.Sprintf(
+			"Packets from %s are dropped, because it is outside peers. If it belongs to the overlay, add it there.", source))
+	}
+}
+
+// DeviceRefusesZero says that a remote end of an overlay sends zero checksums, which this host's devices refuse.
+func (s *Set) DeviceRefusesZero(now time.Time) {
+	s.observe(now, ZeroRefused, "The peer sends zero checksums, and this host's devices discard them. "+
+		"Make them with udp6zerocsumrx, or run udptund at the peer, which then adds checksums.")
+}
+
+// ChecksumsNotAdded says that packets of an overlay which need a checksum leave without one.
+func (s *Set) ChecksumsNotAdded(now time.Time, cause error) {
+	s.observe(now, ChecksumsNotAdded, fmt.Sprintf(
+		"Large packets leave without the checksums that they need, because nothing can cut them into segments: %v.", cause))
+}
+
 // DeviceQueueFull says that a share of the data is dropped before the daemon can read it.
 func (s *Set) DeviceQueueFull(now time.Time, share float64) {
 	s.observe(now, DeviceQueueFull, fmt.Sprintf(

@@ -35,6 +35,8 @@ type Config struct {
 	Roams, Closing bool
 	// Trial says that the path only tries a source for another. While it is down, it sends only when that one lets it.
 	Trial bool
+	// Overlay is set if the data is that of the kernel's own devices.
+	Overlay *Overlay
 	// TunnelPort is the configured one. The path's own differs if it is a fresh one, which stands in for that.
 	TunnelPort uint16
 	// NarrowestMTU, if set, is that of the narrowest of the tunnels' other paths.
@@ -98,6 +100,9 @@ func (p *Path) Configure(cfg Config) {
 		Local: p.Local, Remote: p.Remote,
 		FirstSourcePort: slices.Min(cfg.SourcePorts.Numbers), LastSourcePort: slices.Max(cfg.SourcePorts.Numbers),
 		VXLAN: s.Format == encap.VXLAN, HasVNI: func(vni uint32) bool { return s.byVNI[vni] != nil }, LinkMTU: s.LinkMTU,
+	}
+	if s.Overlay != nil {
+		s.allowForKernelDevices()
 	}
 	var previous peerKind
 	if old := p.setup.Load(); old != nil {

@@ -16,7 +16,7 @@ type diagnosisTransport struct{ *Path }
 
 func (p diagnosisTransport) SurveyConfig() survey.Config {
 	s := p.setup.Load()
-	return survey.Config{Peer: p.Peer, Zero: s.SendZero, LinkMTU: s.LinkMTU, RTT: p.Stats().RTT, LabelSent: p.LabelSent, DSCP: s.QoS.Class(0) >> 2}
+	return survey.Config{Peer: s.surveyedPeer(), Zero: s.SendZero, LinkMTU: s.LinkMTU, RTT: p.Stats().RTT, LabelSent: p.LabelSent, DSCP: s.QoS.Class(0) >> 2}
 }
 
 func (p diagnosisTransport) SendProbe(now time.Time, next survey.Probe) {

@@ -94,7 +94,7 @@ func (p *Path) ReceiveICMP(now time.Time, sourcePort uint16, raw *udpport.ICMPEr
 		e.mtu = int(min(raw.Info, 1<<20))
 	}
 	why, valid := s.icmpRules.Validate(pathprobe.Report{
-		TooBig: raw.Type == icmpTooBig, MTU: e.mtu, Quote: raw.Payload,
+		TooBig: raw.Type == icmpTooBig, MTU: e.mtu, Quote: s.checkedQuote(raw.Payload),
 		Source: netip.AddrPortFrom(p.Local.Addr(), sourcePort), Destination: raw.Destination,
 	})
 	if !valid {

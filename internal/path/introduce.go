@@ -22,7 +22,7 @@ func (m *monitor) followTunnels(now time.Time) {
 	}
 	m.introducer.Follow(now, vnis)
 	m.detectors.Failure.Introduces = len(vnis) > 0
-	m.detectors.OnDemand = m.setup.Trial
+	m.detectors.OnDemand = m.setup.onDemand()
 }
 
 // noteChallenge takes word that the peer is about to have a path to us.

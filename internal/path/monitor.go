@@ -79,7 +79,7 @@ func (s *setup) detectConfig() detect.Config {
 	return detect.Config{
 		Keepalive: keepalive.Config{Interval: s.Interval, SendZero: s.SendZero},
 		Legs:      reroute.Config{ReportOnly: s.DisableReroute, Label: s.Label, Ports: s.SourcePorts},
-		LinkMTU:   s.LinkMTU, FixedDSCP: s.QoS.FixedDSCP,
+		LinkMTU:   s.LinkMTU, FixedDSCP: s.QoS.FixedDSCP, Quiet: s.quiet(),
 	}
 }
 
@@ -123,7 +123,7 @@ func (m *monitor) step(now time.Time) time.Time {
 	}
 	waiting := m.slot.follow(now, m.validating(), d.RTT.Smoothed())
 	d.Keepalive.DeferValidation(waiting)
-	d.Held = waiting && !d.Revalidating || m.setup.Looping || m.setup.Trial && d.Down
+	d.Held = waiting && !d.Revalidating || m.setup.Looping || d.OnDemand && d.Down
 	for p, ok := d.Poll(now); ok; p, ok = d.Poll(now) {
 		m.send(now, p)
 	}
@@ -132,8 +132,8 @@ func (m *monitor) step(now time.Time) time.Time {
 	}
 	m.publish(now)
 	m.path.shared.suspected.CompareAndSwap(suspected, 0) // The State says so now.
-	if m.setup.Trial && d.Down {
-		next = now.Add(time.Hour) // It carries no data to read the meter for.
+	if d.OnDemand && d.Down || d.Quiet {
+		next = now.Add(time.Hour) // The meter can wait for the next keepalive.
 	}
 	return probing.Earliest(probing.Earliest(next, d.Next()), m.slot.ends)
 }

@@ -167,7 +167,7 @@ func (o *others) noteDelivery(other message.OtherPath, asked time.Time) {
 // role returns the flags that tell the peer what the path is to us.
 func (s *setup) role() message.Flags {
 	standby := s.path.shared.others.Load() != nil && s.path.shared.senders.Load() == 0
-	return message.Roams.If(s.Roams) | message.Standby.If(standby) | message.Closing.If(s.Closing)
+	return message.Roams.If(s.Roams) | message.Standby.If(standby) | message.Closing.If(s.Closing) | s.overlayFlags()
 }
 
 // followOthers gives the detectors the present others, and tells the peer soon of a change of role.

@@ -84,6 +84,8 @@ func (s *setup) warnOfPeerDrops(now time.Time) {
 	for _, d := range s.path.peerDrops() {
 		switch t := s.byVNI[d.vni]; {
 		case t == nil:
+		case s.Overlay != nil:
+			t.Warnings.PeerHasNoDevice(now, s.TunnelPort)
 		case d.fault == health.UnknownVNI:
 			t.Warnings.PeerLacksVNI(now, t.VNI)
 		case d.fault == health.WrongMode:

@@ -123,6 +123,11 @@ func (x *demux) isTrial(d *udpport.Datagram) bool {
 // check takes a datagram from a peer, with what parsing it gave. It returns the binding of data that passes.
 func (x *demux) check(p *Path, d *udpport.Datagram, inner []byte, parseErr error) *binding {
 	h := &x.header
+	// An overlay asks each standard peer now and then whether it has become one too, which is no fault.
+	if (h.Control || parseErr != nil) && message.IsOverlays(d.Payload) {
+		p.tunnels.Load().first.Drops.Count(drop.UnexpectedControl)
+		return nil
+	}
 	if h.Control && parseErr == nil {
 		p.Control.ReceiveControl(x.now, *h, d)
 		return nil

@@ -34,6 +34,11 @@ const (
 	Namespace  Kind = "n" // the engine's
 	Record     Kind = "r" // a File
 	HashKey    Kind = "k" // a File
+
+	OverlayTable   Kind = "p" // the entry points of the overlays' programs
+	OverlayEgress  Kind = "x" // an eBPF link of those
+	OverlayIngress Kind = "y" // likewise
+	SegmenterLink  Kind = "s" // an eBPF link of the segmenter, which a successor only discards
 )
 
 // With adds a number to a kind.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -189,7 +190,7 @@ func (s *Store) sendChange(name string, wanted bool) error {
 // detachLink takes an eBPF link off its device before systemd is told to close its copy. The last close of an
 // attached link waits for an RCU grace period, and systemd would wait out one after another. Other items are left alone.
 func (m *manager) detachLink(it Item) {
-	isLink := it.Is(Egress) || it.Is(Ingress) || it.Is(EngineLink)
+	isLink := slices.ContainsFunc([]Kind{Egress, Ingress, EngineLink, OverlayEgress, OverlayIngress, SegmenterLink}, it.Is)
 	if m == nil || !isLink {
 		return
 	}

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
+	"net/netip"
 
 	"golang.org/x/sys/unix"
 
@@ -70,7 +71,8 @@ func (s *Sender) fragment(p *Port, to Destination, header, inner, payload []byte
 	if len(datagram) > maxUDPSize {
 		return false
 	}
-	p.fillUDPHeader(datagram, &to)
+	to.Zero = false
+	fillUDPHeader(datagram, p.local, &to)
 
 	h := &s.messages[0]
 	parts := s.iovecs[:2]
@@ -95,11 +97,15 @@ func (s *Sender) fragment(p *Port, to Destination, header, inner, payload []byte
 	}) == nil
 }
 
-func (p *Port) fillUDPHeader(datagram []byte, to *Destination) {
-	binary.BigEndian.PutUint16(datagram[0:], p.local.Port())
+// fillUDPHeader fills in a header that is all zeros.
+func fillUDPHeader(datagram []byte, from netip.AddrPort, to *Destination) {
+	binary.BigEndian.PutUint16(datagram[0:], from.Port())
 	binary.BigEndian.PutUint16(datagram[2:], to.Port)
 	binary.BigEndian.PutUint16(datagram[4:], uint16(len(datagram)))
-	source := p.local.Addr().As16()
+	if to.Zero {
+		return
+	}
+	source := from.Addr().As16()
 	destination := to.Addr.As16()
 	sum := packet.Sum(source[:], packet.Sum(destination[:], uint64(packet.UDP+len(datagram))))
 	checksum := ^packet.Fold(packet.Sum(datagram, sum))

@@ -104,6 +104,14 @@ func (e *envelope) find(h *mmsghdr, level, kind int32, size int) []byte {
 	return nil
 }
 
+func (e *envelope) readFlowInfo(h *mmsghdr, d *Datagram) {
+	if value := e.find(h, unix.IPPROTO_IPV6, ipv6FlowInfo, 4); value != nil {
+		info := binary.BigEndian.Uint32(value)
+		d.Label = info & packet.LabelMask
+		d.TrafficClass = uint8(info >> 20)
+	}
+}
+
 func iovec(b []byte) unix.Iovec {
 	v := unix.Iovec{Base: unsafe.SliceData(b)}
 	v.SetLen(len(b))

@@ -6,8 +6,6 @@ import (
 	"net/netip"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/udptund/udptund/internal/wire/packet"
 )
 
 const (
@@ -109,11 +107,7 @@ func (r *Receiver) unpack(i int, zero bool) {
 	h := &r.messages[i]
 	e := &r.envelopes[i]
 	d := Datagram{Source: e.name.addrPort(), Scope: e.name.scope, Zero: zero}
-	if value := e.find(h, unix.IPPROTO_IPV6, ipv6FlowInfo, 4); value != nil {
-		info := binary.BigEndian.Uint32(value)
-		d.Label = info & packet.LabelMask
-		d.TrafficClass = uint8(info >> 20)
-	}
+	e.readFlowInfo(h, &d)
 	rest := r.slot(i)[:h.length]
 	size := len(rest)
 	if value := e.find(h, unix.IPPROTO_UDP, unix.UDP_GRO, 4); value != nil {

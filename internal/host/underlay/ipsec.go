@@ -69,6 +69,19 @@ func (v *View) IPsecCovers(f Flow) (bool, error) {
 	}), err
 }
 
+// IPsecCoversPort is IPsecCovers for all flows between a port of this host and the same port at some prefixes.
+func (v *View) IPsecCoversPort(port uint16, remotes []netip.Prefix) (bool, error) {
+	policies, err := v.ipsec.read()
+	return slices.ContainsFunc(policies, func(p policy) bool {
+		remote := p.destination
+		if p.inbound {
+			remote = p.source
+		}
+		portMatches := (p.port^port)&p.portMask == 0
+		return p.catchesUDP && portMatches && slices.ContainsFunc(remotes, remote.Overlaps)
+	}), err
+}
+
 func (w *Watcher) currentIPsec() *ipsecTable {
 	version := w.xfrm.version()
 	table := w.ipsec.Load()

@@ -36,7 +36,8 @@ type Link struct {
 	// linkForwarding says that a setting of the link's own lets what it receives be routed on.
 	linkForwarding bool
 	// XDP says that a program is attached, in any mode.
-	XDP bool
+	XDP    bool
+	Tunnel KernelTunnel
 }
 
 // Link finds a link by name, or by index in decimal as a zone may give it.
@@ -106,7 +107,10 @@ func (v *View) readLink(index int, name string) (Link, error) {
 	if err != nil {
 		return Link{}, err
 	}
-	reply := replies[0]
+	return parseLink(replies[0]), nil
+}
+
+func parseLink(reply []byte) Link {
 	link := Link{
 		Index: int(word(reply, 1)), Ethernet: native.Uint16(reply[2:]) == unix.ARPHRD_ETHER,
 		Up: word(reply, 2)&unix.IFF_UP != 0, Carrier: word(reply, 2)&unix.IFF_LOWER_UP != 0,
@@ -125,6 +129,7 @@ func (v *View) readLink(index int, name string) (Link, error) {
 			link.XDP = slices.ContainsFunc(attribute(value, unix.IFLA_XDP_ATTACHED), func(mode byte) bool { return mode != 0 })
 		case unix.IFLA_LINKINFO:
 			link.Kind = unix.ByteSliceToString(attribute(value, unix.IFLA_INFO_KIND))
+			link.Tunnel = parseKernelTunnel(link.Kind, attribute(value, unix.IFLA_INFO_DATA))
 			link.MasterKind = unix.ByteSliceToString(attribute(value, unix.IFLA_INFO_SLAVE_KIND))
 			switch port := attribute(value, unix.IFLA_INFO_SLAVE_DATA); link.MasterKind {
 			case "bridge":
@@ -140,7 +145,7 @@ func (v *View) readLink(index int, name string) (Link, error) {
 				word(attribute(attribute(value, unix.AF_INET), unix.IFLA_INET_CONF), devconfForwarding) != 0
 		}
 	}
-	return link, nil
+	return link
 }
 
 // IsDown reports whether the named link exists and has been set down.

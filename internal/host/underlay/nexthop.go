@@ -30,6 +30,8 @@ type NextHop struct {
 	// Links has an entry for each next hop of the route. It is empty if the route hides them
 	// in a nexthop object, as it does with net.ipv4.nexthop_compat_mode=0.
 	Links []int
+	// Gateways has those of several next hops that are alive.
+	Gateways []Gateway
 	// HopLimit is the route's own, or 0.
 	HopLimit uint8
 	// Encapsulates says that some next hop adds a header, as a lightweight tunnel does.
@@ -38,6 +40,12 @@ type NextHop struct {
 	local bool
 	// table has the route. It is 0 for the main one.
 	table int
+}
+
+// Gateway is one next hop of a multipath route. Address is unset for a neighbour.
+type Gateway struct {
+	Link    int
+	Address netip.Addr
 }
 
 // NextHop looks a flow up in the routing tables. With no route, the error is the kernel's errno.
@@ -49,6 +57,7 @@ func (v *View) NextHop(f Flow) (NextHop, error) {
 		}
 		matched, err := v.readRoute(f, unix.RTM_F_FIB_MATCH)
 		taken.Links = matched.Links
+		taken.Gateways = matched.Gateways
 		if matched.Encapsulates {
 			taken.Encapsulates = true
 		}
@@ -148,9 +157,13 @@ func (hop *NextHop) addMultipath(b []byte, wantedLink int) {
 		link := int(word(b, 1))
 		details := b[unix.SizeofRtNexthop:length]
 		hop.Links = append(hop.Links, link)
+		gateway, _ := netip.AddrFromSlice(attribute(details, unix.RTA_GATEWAY))
+		if flags := b[2]; flags&(unix.RTNH_F_DEAD|unix.RTNH_F_LINKDOWN) == 0 {
+			hop.Gateways = append(hop.Gateways, Gateway{Link: link, Address: gateway})
+		}
 		if link == wantedLink {
 			hop.Link = link
-			hop.Gateway, _ = netip.AddrFromSlice(attribute(details, unix.RTA_GATEWAY))
+			hop.Gateway = gateway
 		}
 		if attribute(details, unix.RTA_ENCAP) != nil {
 			hop.Encapsulates = true

@@ -26,6 +26,7 @@ type View struct {
 	qdiscs        func() (map[int]string, error)
 	rules         func() (ruleSet, error)
 	isRouter      func() bool
+	allLinks      func() ([]Link, error)
 	linksByName   memo[string, Link]
 	linksByIndex  memo[int, Link]
 	addresses     memo[assigned, assigned]
@@ -41,6 +42,7 @@ func (w *Watcher) newView(version uint64, ipsec *ipsecTable) *View {
 	v.sourceRoutes = w.sourceRoutes.Load()
 	v.qdiscs = sync.OnceValues(v.readQdiscs)
 	v.rules = sync.OnceValues(v.readRules)
+	v.allLinks = sync.OnceValues(v.readLinks)
 	v.isRouter = sync.OnceValue(v.readForwarding)
 	return v
 }

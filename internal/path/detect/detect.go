@@ -25,6 +25,8 @@ type Config struct {
 	LinkMTU   int
 	// FixedDSCP says that data has the code point of the probes.
 	FixedDSCP bool
+	// Quiet is as in probing.Facts.
+	Quiet bool
 }
 
 // Options are the settings that stay the same for the life of a Set.
@@ -81,6 +83,7 @@ type conditions struct {
 func New(o Options, cfg Config, now time.Time) *Set {
 	s := &Set{Prober: probing.NewBudgeted(o.Random, o.Limiter, now), cfg: cfg}
 	s.Steering = &probing.Steering{Label: cfg.Legs.Label, LabelSent: o.LabelSent}
+	s.Quiet = cfg.Quiet
 	s.Inherited = o.Inherited
 	if s.Inherited != nil {
 		s.PeerCounts = s.Inherited.PeerCounts
@@ -116,6 +119,7 @@ func (s *Set) Findings() *record.Findings {
 // Reconfigure applies a new Config, and keeps what is known of the path.
 func (s *Set) Reconfigure(now time.Time, cfg Config) {
 	s.cfg = cfg
+	s.Quiet = cfg.Quiet
 	s.Steering.Label = cfg.Legs.Label
 	s.Keepalive.Reconfigure(now, cfg.Keepalive)
 	s.Legs.Reconfigure(now, cfg.Legs)

@@ -87,6 +87,11 @@ func (e *Exchange) Fresh(now time.Time) bool { return now.Sub(e.lastLoss) < fres
 func (e *Exchange) advance(now time.Time) time.Time {
 	p := e.prober
 	p.WantCounts = p.PeerCounts && !p.Down && !e.Settled(e.Sent)
+	if p.Quiet {
+		e.asker.Cancel()
+		e.uncountedSince = time.Time{}
+		return time.Time{}
+	}
 	if !p.WantCounts || p.Held {
 		e.asker.Cancel()
 		if !p.Down || e.Settled(e.Sent) {

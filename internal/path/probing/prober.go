@@ -92,6 +92,8 @@ type Facts struct {
 	Revalidating bool
 	// OnDemand has a path that is down send a keepalive only when it is asked to.
 	OnDemand bool
+	// Quiet is for one of very many paths, with only a trickle of data. It is watched by its keepalives alone, until they show a fault.
+	Quiet bool
 	// Held stops all probes but keepalives.
 	Held bool
 	// PeerCounts says that the peer counts data, and WantCounts that keepalives should ask for its counts.

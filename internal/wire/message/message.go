@@ -43,6 +43,7 @@ const (
 	Closing                        // the sender is about to give this path up
 	NarrowestMTU                   // PathMTU is that of the narrowest of the paths that the sender's tunnels on this one have
 	Trial                          // the sender is only trying this source address or port
+	Overlay                        // the sender looks after kernel devices on this port, and has no tunnel of its own
 )
 
 // Role is the flags that say what a path is to their sender.
@@ -353,6 +354,15 @@ func (m *Message) parseFields(fields []byte) (signed bool, err error) {
 		}
 	}
 	return signed, nil
+}
+
+// IsOverlays reports whether a UDP payload, of any port, is a control message with the flag Overlay.
+func IsOverlays(payload []byte) bool {
+	h, _, err := encap.Geneve.Parse(payload)
+	if err != nil || !h.Control || h.Protocol != encap.ProtoControl || len(payload) < fieldsAt {
+		return false
+	}
+	return Flags(binary.BigEndian.Uint16(payload[encap.BaseLen+2:])).Has(Overlay)
 }
 
 // QuotedNonce returns the nonce of a request of ours that an ICMPv6 report quotes, perhaps in part.
