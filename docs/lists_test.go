@@ -60,7 +60,7 @@ func requireSame(t *testing.T, manual, code []string) {
 
 func TestManualListsTheKeys(t *testing.T) {
 	var manual []string
-	for _, table := range []string{"`[daemon]`", "`[zero_checksum]`", "`[[tunnel]]`"} {
+	for _, table := range []string{"`[daemon]`", "`[zero_checksum]`", "`[[tunnel]]`", "`[[overlay]]`"} {
 		manual = append(manual, inTables(t, "configuration.md", table, 0)...)
 	}
 	requireSame(t, manual, inSource(t, "internal/daemon/config/keys.go", `(?m)^\t(?:\w+\(|\{name: )"(\w+)"`))

@@ -25,17 +25,23 @@ const (
 
 // ConfigError is one fault in a Config.
 type ConfigError struct {
-	// Tunnel is an index into Config.Tunnels, or -1 for a setting of the whole endpoint.
+	// Tunnel is an index into Config.Tunnels, or -1 for a setting that belongs to no tunnel.
 	Tunnel int
+	// Overlay is an index into Config.Overlays, or -1 for a setting that belongs to no overlay.
+	Overlay int
 	// Key names the setting as the configuration file spells it, such as probe_address.
 	Key string
 	// Problem continues a sentence that starts with the setting, and says what to do.
 	Problem string
 
-	name string
+	name      string
+	ofOverlay bool
 }
 
 func (e *ConfigError) Error() string {
+	if e.ofOverlay {
+		return fmt.Sprintf("overlay %q: %s %s", e.name, e.Key, e.Problem)
+	}
 	if e.Tunnel < 0 {
 		return e.Key + " " + e.Problem
 	}
@@ -81,6 +87,7 @@ func (c Config) Validate() error {
 		v.checkSharedPaths(s)
 		v.checkRoaming(s)
 	}
+	v.checkOverlays()
 	return errors.Join(v.errs...)
 }
 
@@ -98,7 +105,7 @@ type validator struct {
 }
 
 func (v *validator) reject(key, format string, args ...any) {
-	err := &ConfigError{Tunnel: v.index, Key: key, Problem: fmt.Sprintf(format, args...)}
+	err := &ConfigError{Tunnel: v.index, Overlay: -1, Key: key, Problem: fmt.Sprintf(format, args...)}
 	if v.index >= 0 {
 		err.name = v.cfg.Tunnels[v.index].Name
 	}

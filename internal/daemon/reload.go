@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"reflect"
-	"slices"
 	"syscall"
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
@@ -79,7 +77,7 @@ func (d *daemon) reload() error {
 
 // checkNotTruncated refuses what a failed write leaves, which must not take every tunnel with it.
 func checkNotTruncated(path string, running, file config.File) error {
-	if file.Blank && len(running.Endpoint.Tunnels) > 0 {
+	if file.Blank && len(running.Endpoint.Tunnels)+len(running.Endpoint.Overlays) > 0 {
 		return fmt.Errorf("%s: the file is empty; to remove every tunnel, leave at least a comment in it", path)
 	}
 	return nil
@@ -124,44 +122,4 @@ func (d *daemon) apply(file config.File, configureEndpoint func(tunnel.Config) e
 	d.log.SetLevel(hclog.LevelFromString(file.Daemon.LogLevel))
 	d.file = file
 	return err
-}
-
-func compare(old, now config.File) control.Changes {
-	var changes control.Changes
-	left := map[string]tunnel.Spec{}
-	for _, spec := range old.Endpoint.Tunnels {
-		left[spec.Name] = spec
-	}
-	for _, spec := range now.Endpoint.Tunnels {
-		switch was, existed := left[spec.Name]; {
-		case !existed:
-			changes.Added = append(changes.Added, spec.Name)
-		case reflect.DeepEqual(was, spec):
-			changes.Unchanged++
-		default:
-			changes.Changed = append(changes.Changed, spec.Name)
-		}
-		delete(left, spec.Name)
-	}
-	for _, spec := range old.Endpoint.Tunnels {
-		if _, gone := left[spec.Name]; gone {
-			changes.Removed = append(changes.Removed, spec.Name)
-		}
-	}
-
-	note := func(key string, same bool) {
-		if !same {
-			changes.Settings = append(changes.Settings, key)
-		}
-	}
-	a := old.Endpoint
-	b := now.Endpoint
-	note("datapath", a.Datapath == b.Datapath)
-	note("offloads", a.DisableOffloads == b.DisableOffloads)
-	note("log_level", old.Daemon.LogLevel == now.Daemon.LogLevel)
-	note("metrics_listen", old.Daemon.MetricsListen == now.Daemon.MetricsListen)
-	note("send_ports", slices.Equal(a.SendZeroPorts, b.SendZeroPorts))
-	note("receive_ports", slices.Equal(a.ReceiveZeroPorts, b.ReceiveZeroPorts))
-	note("checksummed_limit", a.ChecksummedLimit == b.ChecksummedLimit)
-	return changes
 }

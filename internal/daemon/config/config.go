@@ -25,6 +25,10 @@ const (
 	maxFileSize = 16 << 20
 	maxTunnels  = 10000
 	vxlanPort   = 4789 // RFC 7348 §5
+	genevePort  = 6081 // RFC 8926 §3.3
+
+	maxOverlayPeers     = 16000
+	defaultMetricsPeers = 100
 )
 
 // File is a validated configuration, with its defaults filled in.
@@ -50,6 +54,8 @@ type Daemon struct {
 	LogFormat string
 	// MetricsListen is host:port, or empty for no metrics.
 	MetricsListen string
+	// MetricsPeers is how many overlay peers get series of their own.
+	MetricsPeers int
 }
 
 // Load reads and validates the file at path, and the key files that it names.
@@ -70,7 +76,7 @@ func parseWithKeys(path string, data []byte, ring keyring) (File, error) {
 	}
 	folder := filepath.Dir(path)
 	f := File{
-		Daemon:   Daemon{LogLevel: "info", LogFormat: "text"},
+		Daemon:   Daemon{LogLevel: "info", LogFormat: "text", MetricsPeers: defaultMetricsPeers},
 		Endpoint: tunnel.Config{Datapath: tunnel.DatapathAuto},
 		socket:   DefaultSocket,
 	}
@@ -92,6 +98,9 @@ func parseWithKeys(path string, data []byte, ring keyring) (File, error) {
 		}
 		f.Endpoint.Tunnels = append(f.Endpoint.Tunnels, e.Spec)
 		f.keyFiles = append(f.keyFiles, e.keyFile)
+	}
+	for _, t := range doc.overlays {
+		f.Endpoint.Overlays = append(f.Endpoint.Overlays, readOverlay(t))
 	}
 	f.validate(doc)
 	if err := faults.err(); err != nil {
@@ -115,6 +124,21 @@ func readTunnel(t *table) entry {
 	return e
 }
 
+func readOverlay(t *table) tunnel.OverlaySpec {
+	o := tunnel.OverlaySpec{MaxPeers: maxOverlayPeers}
+	readKeys(t, overlayKeys, &o)
+	t.require("name", `name = "fabric"`)
+	t.require("port", `port = 4789`)
+	t.require("peers", `peers = ["2001:db8:100::/48"]`)
+	if o.Encap == "" {
+		o.Encap = tunnel.EncapVXLAN
+		if o.Port == genevePort {
+			o.Encap = tunnel.EncapGeneve
+		}
+	}
+	return o
+}
+
 // validate reports each error of tunnel.Config.Validate at its line in the file.
 // The values of [daemon] and [zero_checksum] have been checked in full by their keys.
 func (f File) validate(doc *document) {
@@ -124,8 +148,12 @@ func (f File) validate(doc *document) {
 	}
 	for _, err := range joined.Unwrap() {
 		var fault *tunnel.ConfigError
-		if !errors.As(err, &fault) || fault.Tunnel < 0 {
+		if !errors.As(err, &fault) || fault.Tunnel < 0 && fault.Overlay < 0 {
 			doc.faults.add(1, nil, err.Error())
+			continue
+		}
+		if fault.Overlay >= 0 {
+			doc.overlays[fault.Overlay].reject(fault.Key, fault.Problem)
 			continue
 		}
 		t := doc.tunnels[fault.Tunnel]
@@ -149,7 +177,10 @@ func (f File) String() string {
 	for i := range f.keyFiles {
 		writeKeys(&b, "\n[[tunnel]]", tunnelKeys, f.entry(i))
 	}
-	if len(f.keyFiles) == 0 {
+	for i := range f.Endpoint.Overlays {
+		writeKeys(&b, "\n[[overlay]]", overlayKeys, &f.Endpoint.Overlays[i])
+	}
+	if len(f.keyFiles) == 0 && len(f.Endpoint.Overlays) == 0 {
 		b.WriteString("\n# There is no [[tunnel]], so the daemon would run none.\n")
 	}
 	return b.String()

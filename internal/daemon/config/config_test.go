@@ -80,14 +80,14 @@ func TestFileOfRelease01KeepsItsMeaning(t *testing.T) {
 	if !reflect.DeepEqual(got.Endpoint, want) {
 		t.Errorf("got  %+v\nwant %+v", got.Endpoint, want)
 	}
-	if want := (Daemon{"/run/udptund/edge.sock", "debug", "json", "[::1]:9681"}); got.Daemon != want {
+	if want := (Daemon{"/run/udptund/edge.sock", "debug", "json", "[::1]:9681", 100}); got.Daemon != want {
 		t.Errorf("got %+v, want %+v", got.Daemon, want)
 	}
 }
 
 func TestEmptyFileGivesTheDefaults(t *testing.T) {
 	f := mustParse(t, "")
-	if want := (Daemon{DefaultSocket, "info", "text", ""}); f.Daemon != want {
+	if want := (Daemon{DefaultSocket, "info", "text", "", 100}); f.Daemon != want {
 		t.Errorf("got %+v, want %+v", f.Daemon, want)
 	}
 	if want := (tunnel.Config{Datapath: "auto"}); !reflect.DeepEqual(f.Endpoint, want) {

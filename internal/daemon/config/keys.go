@@ -33,6 +33,7 @@ var daemonKeys = []key[File]{
 	field("log_level", choice("trace", "debug", "info", "warn", "error"), func(f *File) *string { return &f.Daemon.LogLevel }),
 	field("log_format", choice("text", "json"), func(f *File) *string { return &f.Daemon.LogFormat }),
 	optional("metrics_listen", listenAddress, func(f *File) *string { return &f.Daemon.MetricsListen }),
+	field("metrics_peers", number[int](0, math.MaxInt32), func(f *File) *int { return &f.Daemon.MetricsPeers }),
 }
 
 var zeroChecksumKeys = []key[File]{
@@ -69,6 +70,14 @@ var tunnelKeys = []key[entry]{
 	toggle("reroute", boolean, true, false, func(e *entry) *bool { return &e.DisableReroute }),
 	optional("fwmark", number[uint32](0, math.MaxUint32), func(e *entry) *uint32 { return &e.Fwmark }),
 	optional("key_file", filePath, func(e *entry) *string { return &e.keyFile }),
+}
+
+var overlayKeys = []key[tunnel.OverlaySpec]{
+	field("name", text, func(o *tunnel.OverlaySpec) *string { return &o.Name }),
+	field("port", number[uint16](1, math.MaxUint16), func(o *tunnel.OverlaySpec) *uint16 { return &o.Port }),
+	field("encap", choice(tunnel.EncapGeneve, tunnel.EncapVXLAN), func(o *tunnel.OverlaySpec) *tunnel.Encap { return &o.Encap }),
+	field("peers", peerList, func(o *tunnel.OverlaySpec) *[]netip.Prefix { return &o.Peers }),
+	field("max_peers", number[int](1, maxOverlayPeers), func(o *tunnel.OverlaySpec) *int { return &o.MaxPeers }),
 }
 
 // field is a key that always has a value. A rejected value replaces the default too, so

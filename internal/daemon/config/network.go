@@ -109,14 +109,39 @@ func showLocal(e *entry) any {
 	return nil
 }
 
+func prefixOf(value any) (netip.Prefix, error) {
+	s, _ := text(value)
+	host, length, _ := strings.Cut(unbracket(s), "/")
+	return netip.ParsePrefix(unbracket(host) + "/" + length)
+}
+
 func prefixList(value any) ([]netip.Prefix, error) {
 	var prefixes []netip.Prefix
 	for _, item := range items(value) {
-		s, _ := text(item)
-		host, length, _ := strings.Cut(unbracket(s), "/")
-		prefix, err := netip.ParsePrefix(unbracket(host) + "/" + length)
+		prefix, err := prefixOf(item)
 		if err != nil {
 			return nil, fmt.Errorf(`holds %s, which is not an address with a prefix length; write each like "10.77.0.1/24" or "fd77::1/64"`,
+				shorten(literal(item)))
+		}
+		prefixes = append(prefixes, prefix)
+	}
+	return prefixes, nil
+}
+
+// peerList takes a bare address as the prefix of that address alone.
+func peerList(value any) ([]netip.Prefix, error) {
+	var prefixes []netip.Prefix
+	for _, item := range items(value) {
+		if s, _ := text(item); strings.Contains(s, "%") {
+			return nil, fmt.Errorf("holds %s, which names a link; an overlay needs global or unique local addresses", shorten(literal(item)))
+		}
+		if addr, err := address(item); err == nil {
+			prefixes = append(prefixes, netip.PrefixFrom(addr, addr.BitLen()))
+			continue
+		}
+		prefix, err := prefixOf(item)
+		if err != nil {
+			return nil, fmt.Errorf(`holds %s, which is neither a prefix nor an address; write each like "2001:db8:100::/48" or "2001:db8::1"`,
 				shorten(literal(item)))
 		}
 		prefixes = append(prefixes, prefix)

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -21,8 +22,14 @@ var (
 	daemonSection       = section{"daemon", "[daemon]", keyNames(daemonKeys)}
 	zeroChecksumSection = section{"zero_checksum", "[zero_checksum]", keyNames(zeroChecksumKeys)}
 	tunnelSection       = section{"tunnel", "[[tunnel]]", keyNames(tunnelKeys)}
-	sections            = []section{daemonSection, zeroChecksumSection, tunnelSection}
+	overlaySection      = section{"overlay", "[[overlay]]", keyNames(overlayKeys)}
+	sections            = []section{daemonSection, zeroChecksumSection, tunnelSection, overlaySection}
 )
+
+const allHeaders = "[daemon], [zero_checksum], [[tunnel]] or [[overlay]]"
+
+// repeats reports whether a file may have many tables of this kind, each with a name.
+func (s section) repeats() bool { return strings.HasPrefix(s.header, "[[") }
 
 // setting is a value as TOML gives it.
 type setting struct {
@@ -33,7 +40,7 @@ type setting struct {
 	rejected bool
 }
 
-// table holds the known keys of [daemon], [zero_checksum] or one [[tunnel]].
+// table holds the known keys of one table of the file.
 type table struct {
 	section
 	line     int
@@ -44,7 +51,7 @@ type table struct {
 // document is a file's values, sorted into tables but not yet interpreted.
 type document struct {
 	daemon, zeroChecksum *table
-	tunnels              []*table
+	tunnels, overlays    []*table
 	faults               *report
 }
 
@@ -94,7 +101,7 @@ func (d *document) parse(s statement, current *table) map[string]any {
 		detail = syntax.Message
 	}
 	if s.isHeader() {
-		d.faults.add(line, nil, "this is not a table header; write [daemon], [zero_checksum] or [[tunnel]] on a line of its own")
+		d.faults.add(line, nil, "this is not a table header; write "+allHeaders+" on a line of its own")
 		return nil
 	}
 	subject := "this line"
@@ -136,11 +143,11 @@ func (d *document) enter(s statement, header map[string]any) *table {
 	for name, value := range header {
 		inner, isSingle := value.(map[string]any)
 		if len(inner) > 0 {
-			d.faults.add(s.line, nil, fmt.Sprintf("%s is a nested table; use only [daemon], [zero_checksum] and [[tunnel]]", s.text))
+			d.faults.add(s.line, nil, fmt.Sprintf("%s is a nested table; use only %s", s.text, allHeaders))
 			return nil
 		}
 		t := d.open(s.line, name)
-		if t != nil && isSingle == (t.name == tunnelSection.name) {
+		if t != nil && isSingle == t.repeats() {
 			d.faults.add(s.line, nil, fmt.Sprintf("%s has the wrong number of brackets; write %s", s.text, t.header))
 		}
 		return t
@@ -162,8 +169,11 @@ func (d *document) open(line int, name string) *table {
 		}
 		d.tunnels = append(d.tunnels, d.newTable(tunnelSection, line))
 		return d.tunnels[len(d.tunnels)-1]
+	case overlaySection.name:
+		d.overlays = append(d.overlays, d.newTable(overlaySection, line))
+		return d.overlays[len(d.overlays)-1]
 	}
-	remedy := "use [daemon], [zero_checksum] or [[tunnel]]"
+	remedy := "use " + allHeaders
 	for _, s := range sections {
 		if nearest(name, []string{s.name}) != "" {
 			remedy = "did you mean " + s.header + "?"
@@ -206,7 +216,7 @@ func (t *table) setAll(line int, values map[string]any) {
 
 func (t *table) duplicateHint(key string) string {
 	if key == "name" || key == "remote" {
-		return ", or start the next tunnel with " + t.header
+		return ", or start the next " + t.name + " with " + t.header
 	}
 	return ""
 }
@@ -218,7 +228,7 @@ func unknownKey(key string, known []string) string {
 	for _, s := range sections {
 		for _, k := range s.keys {
 			candidates = append(candidates, k)
-			headers[k] = s.header
+			headers[k] = cmp.Or(headers[k], s.header)
 		}
 	}
 	unknown := "unknown key " + shorten(literal(key))
@@ -232,7 +242,7 @@ func unknownKey(key string, known []string) string {
 		return fmt.Sprintf("%s; did you mean %s, under %s?", unknown, near, headers[near])
 	}
 	if known == nil {
-		return unknown + "; settings go under [daemon], [zero_checksum] or [[tunnel]]"
+		return unknown + "; settings go under " + allHeaders
 	}
 	return unknown + "; the keys here are " + strings.Join(known, ", ")
 }
@@ -261,13 +271,13 @@ func (t *table) require(key, example string) {
 	}
 }
 
-// label names a tunnel at the start of an error.
+// label names a tunnel or overlay at the start of an error.
 func (t *table) label() string {
-	if t == nil || t.name != tunnelSection.name {
+	if t == nil || !t.repeats() {
 		return ""
 	}
 	if name, _ := text(t.settings["name"].value); name != "" {
-		return "tunnel " + shorten(literal(name)) + ": "
+		return t.name + " " + shorten(literal(name)) + ": "
 	}
-	return "tunnel: "
+	return t.name + ": "
 }

@@ -39,11 +39,13 @@ type Query struct {
 
 // Changes is what a reload did.
 type Changes struct {
-	// Added, Changed and Removed name tunnels.
-	Added     []string `json:"added,omitempty"`
-	Changed   []string `json:"changed,omitempty"`
-	Removed   []string `json:"removed,omitempty"`
-	Unchanged int      `json:"unchanged"`
+	// Added, Changed and Removed name tunnels and overlays.
+	Added   []string `json:"added,omitempty"`
+	Changed []string `json:"changed,omitempty"`
+	Removed []string `json:"removed,omitempty"`
+	// Unchanged counts tunnels.
+	Unchanged         int `json:"unchanged"`
+	UnchangedOverlays int `json:"unchanged_overlays,omitempty"`
 	// Settings names the changed keys that belong to no tunnel.
 	Settings []string `json:"settings,omitempty"`
 }

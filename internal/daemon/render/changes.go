@@ -26,5 +26,8 @@ func Changes(c control.Changes) string {
 	if c.Unchanged > 0 {
 		parts = append(parts, fmt.Sprintf("%s unchanged", count(c.Unchanged, "tunnel")))
 	}
+	if c.UnchangedOverlays > 0 {
+		parts = append(parts, fmt.Sprintf("%s unchanged", count(c.UnchangedOverlays, "overlay")))
+	}
 	return printable.String(strings.Join(parts, "; "))
 }
