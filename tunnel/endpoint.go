@@ -15,6 +15,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/udptund/udptund/internal/core/overlay"
 	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/store"
 )
@@ -29,6 +30,7 @@ type Endpoint struct {
 	store       *store.Store
 	hashKeyFile *store.File
 	supervisor  *supervisor
+	overlays    *overlay.Group
 	recorder    *recorder
 	stop        context.CancelFunc
 	running     sync.WaitGroup

@@ -2,6 +2,7 @@ package tunnel_test
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -130,8 +131,14 @@ var faults = map[health.Kind]func(*world) (mend func()){
 	health.CountsUnanswered: loseData(func(p *fake.Packet) bool { return !p.IsData && p.Size > 150 && p.Size < 240 }),
 }
 
+// overlayKinds need the kernel's own devices, so the end-to-end tests of overlays check their log lines.
+var overlayKinds = []health.Kind{health.OverlayInactive, health.IPv4Underlay, health.PeerLimit, health.PathMTU, health.ChecksumsNotAdded}
+
 func TestFakeEveryWarningIsLoggedOnceAtItsStartAndOnceAtItsEnd(t *testing.T) {
 	for kind := range health.Kinds {
+		if slices.Contains(overlayKinds, kind) {
+			continue
+		}
 		t.Run(kind.String(), func(t *testing.T) {
 			simulate(t, func(w *world) {
 				require := func(warned bool, starts, ends int) {

@@ -1,6 +1,8 @@
 package tunnel
 
 import (
+	"slices"
+
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/udptund/udptund/internal/core/system"
@@ -61,12 +63,15 @@ func (e *Endpoint) keepHashKey() (key flowlabel.Key, err error) {
 	return key, err
 }
 
+// replaced has the kinds that each daemon makes afresh.
+var replaced = []store.Kind{store.Record, store.HashKey, store.SegmenterLink}
+
 // dropUnclaimed lets go of all that was not adopted. The earlier record and hash key have been replaced by then.
 func (e *Endpoint) dropUnclaimed() {
 	unclaimed := e.store.Inherited("")
 	var unused []string
 	for _, it := range unclaimed {
-		if !it.Is(store.Record) && !it.Is(store.HashKey) {
+		if !slices.ContainsFunc(replaced, it.Is) {
 			unused = append(unused, it.Name)
 		}
 	}
@@ -74,11 +79,15 @@ func (e *Endpoint) dropUnclaimed() {
 		e.log.Info("inherited descriptors that are not wanted, or not what their names say, are discarded", "count", len(unused), "first", unused[0])
 	}
 	hasKernel := e.kernel.Kernel != nil
+	hasOverlays := e.overlays.Loaded()
 	// Each eBPF link takes a grace period to close.
 	e.discarding.Go(func() {
 		e.store.Discard(unclaimed...)
 		if !hasKernel {
 			e.system.DropInheritedEngine()
+		}
+		if !hasOverlays {
+			e.system.DropInheritedSegmenter()
 		}
 	})
 }

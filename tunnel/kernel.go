@@ -41,6 +41,9 @@ func (e *Endpoint) prepareKernel(cfg *Config) error {
 	if cfg.Datapath != DatapathSocket && keepsBPF() {
 		e.kernel.Kernel, _ = e.system.LoadKernel()
 	}
+	if len(cfg.Overlays) > 0 && keepsBPF() {
+		e.overlays.Load()
+	}
 	return dropStartCapabilities()
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/udptund/udptund/internal/core/overlay"
 	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/store"
 )
@@ -51,6 +52,13 @@ func (e *Endpoint) adopt(open func(system.Options) (system.System, error), cfg *
 	}
 	e.recorder = newRecorder(e.store, e.log)
 	e.supervisor = newSupervisor(e.system, e.store, e.log, e.recorder.noteChange)
+	e.overlays = overlay.NewGroup(overlay.Options{
+		System: e.system, Log: e.log, Health: &e.supervisor.health, Changed: e.recorder.noteChange, MaxPeers: maxOverlayPeers,
+	})
+	e.system.Subscribe(func() {
+		e.supervisor.noteHostChange()
+		e.overlays.HostChanged()
+	})
 	if err := e.prepareKernel(cfg); err != nil {
 		return err
 	}
@@ -100,22 +108,24 @@ func (e *Endpoint) takeOver() {
 			e.log.Error("the kernel path could not be taken over; restart the daemon with a stop", "error", err)
 		}
 	}
+	e.overlays.TakeOver()
 	e.supervisor.pool.TakeOver()
 	e.supervisor.peers.Serve()
 	if e.store.Predecessor != nil && in.file != nil {
 		_ = in.read() // It has counted on since the first reading. That has been warned of, if it failed.
 	}
 	e.supervisor.resumeCounts(&in.Record)
+	e.overlays.ResumeCounts(in.Overlays)
 	closeDevices(in.removedDevices)
 }
 
 // serve hands the tables to the supervisor's goroutine.
 func (e *Endpoint) serve(ctx context.Context) {
 	e.supervisor.publish()
-	e.recorder.write(e.supervisor.record)
+	e.recorder.write(e.record)
 	e.dropUnclaimed()
 	e.supervisor.start(ctx, &e.running)
-	e.running.Go(func() { e.recorder.run(ctx, e.supervisor.record) })
+	e.running.Go(func() { e.recorder.run(ctx, e.record) })
 }
 
 // makeDeferredDevices is the rest of a start with many tunnels. It ends early, with no error, if ctx does.
@@ -158,6 +168,7 @@ func (e *Endpoint) Close() error {
 		e.kernel.Close()
 	}
 	closeDevices(e.supervisor.close())
+	e.overlays.Close()
 	e.system.Close()
 	e.recorder.close()
 	e.hashKeyFile.Close()
@@ -167,8 +178,9 @@ func (e *Endpoint) Close() error {
 // leave stops probing and reading, so that what arrives waits for the successor, and writes the last record.
 func (e *Endpoint) leave() {
 	e.supervisor.pool.StopProbing()
+	e.overlays.StopProbing()
 	e.system.StopReading()
-	e.recorder.write(e.supervisor.record)
+	e.recorder.write(e.record)
 	if e.store.Released != nil {
 		e.store.Released()
 	}

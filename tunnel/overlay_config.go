@@ -3,6 +3,9 @@ package tunnel
 import (
 	"cmp"
 	"net/netip"
+
+	"github.com/udptund/udptund/internal/core/overlay"
+	"github.com/udptund/udptund/internal/wire/encap"
 )
 
 // maxOverlayPeers is how many peers an Endpoint looks after, in all its overlays together.
@@ -27,4 +30,16 @@ func (s *OverlaySpec) encap() Encap {
 		return cmp.Or(s.Encap, EncapGeneve)
 	}
 	return cmp.Or(s.Encap, EncapVXLAN)
+}
+
+func overlayConfigs(specs []OverlaySpec) []overlay.Config {
+	configs := make([]overlay.Config, len(specs))
+	for i := range specs {
+		s := &specs[i]
+		configs[i] = overlay.Config{Name: s.Name, Port: s.Port, Format: encap.Geneve, Peers: s.Peers, MaxPeers: cmp.Or(s.MaxPeers, maxOverlayPeers)}
+		if s.encap() == EncapVXLAN {
+			configs[i].Format = encap.VXLAN
+		}
+	}
+	return configs
 }

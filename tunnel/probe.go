@@ -3,10 +3,15 @@ package tunnel
 import (
 	"context"
 	"fmt"
+	"net/netip"
+	"slices"
 	"time"
 
+	"github.com/udptund/udptund/internal/core/overlay"
 	"github.com/udptund/udptund/internal/core/peer"
 	"github.com/udptund/udptund/internal/core/pool"
+	"github.com/udptund/udptund/internal/health"
+	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/survey"
 )
 
@@ -26,9 +31,42 @@ func (e *Endpoint) ProbePath(ctx context.Context, name string, number int) (Diag
 	if err != nil {
 		return Diagnosis{}, err
 	}
-	result, err := p.Diagnosis.Run(ctx)
+	d, err := diagnose(ctx, name, p.Path)
 	if err != nil {
 		return Diagnosis{}, fmt.Errorf("probe tunnel %q: %w", name, err)
+	}
+	if s, err := e.snapshotOf(name); err == nil {
+		d.addWarnings(s.Faults(time.Now()))
+	}
+	return d, nil
+}
+
+// ProbePeer is Probe for one peer of the named overlay. If several local addresses send to it, it takes the first.
+func (e *Endpoint) ProbePeer(ctx context.Context, name string, remote netip.Addr) (Diagnosis, error) {
+	overlays := e.overlays.Snapshots()
+	i := slices.IndexFunc(overlays, func(s *overlay.Snapshot) bool { return s.Config.Name == name })
+	if i < 0 {
+		return Diagnosis{}, fmt.Errorf("no overlay is named %q; status lists them", name)
+	}
+	for _, p := range overlays[i].Peers {
+		s := p.Snapshot()
+		if s.Path().Remote.Addr() != remote {
+			continue
+		}
+		d, err := diagnose(ctx, name, s.Path())
+		if err != nil {
+			return Diagnosis{}, fmt.Errorf("probe peer %s of overlay %q: %w", remote, name, err)
+		}
+		d.addWarnings(s.Faults(time.Now()))
+		return d, nil
+	}
+	return Diagnosis{}, fmt.Errorf("overlay %q has no peer %s; it finds a peer when this host sends to it, and status lists them", name, remote)
+}
+
+func diagnose(ctx context.Context, name string, p *path.Path) (Diagnosis, error) {
+	result, err := p.Diagnosis.Run(ctx)
+	if err != nil {
+		return Diagnosis{}, err
 	}
 	d := Diagnosis{
 		Name: name, Local: p.Local.Addr().String(), Remote: p.Remote.Addr().String(),
@@ -37,13 +75,14 @@ func (e *Endpoint) ProbePath(ctx context.Context, name string, number int) (Diag
 	if result.Inbound != nil {
 		d.Inbound = new(direction(*result.Inbound))
 	}
-	// A mismatch between the ends may explain a path that seems dead, or a tunnel that fails on a healthy one.
-	if s, err := e.snapshotOf(name); err == nil {
-		for _, f := range s.Faults(time.Now()) {
-			d.Summary += " Warning: " + f.Detail
-		}
-	}
 	return d, nil
+}
+
+// addWarnings is for a mismatch between the ends, which may explain a path that seems dead, or a tunnel that fails on a healthy one.
+func (d *Diagnosis) addWarnings(faults []health.Fault) {
+	for _, f := range faults {
+		d.Summary += " Warning: " + f.Detail
+	}
 }
 
 func (e *Endpoint) snapshotOf(name string) (*peer.Snapshot, error) {

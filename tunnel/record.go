@@ -13,8 +13,9 @@ import (
 )
 
 // record returns what a successor should know. It reads only snapshots, so any goroutine may call it.
-func (v *supervisor) record() record.Record {
-	r := record.Record{ChecksumErrors: v.pool.ChecksumErrors()}
+func (e *Endpoint) record() record.Record {
+	v := e.supervisor
+	r := record.Record{Overlays: e.overlays.Record(), ChecksumErrors: v.pool.ChecksumErrors()}
 	recorded := map[*pool.Path]bool{}
 	for _, s := range v.snapshots() {
 		if saved, hasDevice := s.Record(); hasDevice {

@@ -25,7 +25,7 @@ func (e *Endpoint) Reload(cfg Config) error {
 	case len(e.deferred) > 0:
 		return errors.New("the endpoint is still starting")
 	}
-	defer e.recorder.write(e.supervisor.record)
+	defer e.recorder.write(e.record)
 	return e.apply(cfg, e.supervisor.commit)
 }
 
@@ -53,6 +53,9 @@ func (e *Endpoint) apply(cfg Config, commit func(*staged) error) error {
 	if err := cfg.Validate(); err != nil {
 		return err
 	}
+	if len(cfg.Overlays) > 0 && e.inherited == nil {
+		e.discarding.Wait() // A predecessor's segmenter must be gone before ours is built.
+	}
 	s := &staged{cfg: cfg.clone()}
 	err := e.stage(s)
 	if err == nil {
@@ -68,8 +71,10 @@ func (e *Endpoint) apply(cfg Config, commit func(*staged) error) error {
 	e.kernel = s.kernel
 	e.deferred = s.deferred
 	if e.inherited != nil {
+		e.overlays.Configure(overlayConfigs(s.cfg.Overlays), e.inherited.Overlays)
 		e.inherited.removedDevices = s.removedDevices
 	} else {
+		e.overlays.Configure(overlayConfigs(s.cfg.Overlays), nil)
 		closeDevices(s.removedDevices)
 	}
 	return err

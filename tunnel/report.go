@@ -11,6 +11,7 @@ import (
 	"github.com/udptund/udptund/internal/core/pool"
 	"github.com/udptund/udptund/internal/datapath/drop"
 	"github.com/udptund/udptund/internal/explain"
+	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/wire/encap"
 	"github.com/udptund/udptund/internal/wire/record"
@@ -28,6 +29,7 @@ func (e *Endpoint) Status() Status {
 		Tunnels: make([]TunnelStatus, len(snapshots)), Ports: portStatuses(v.pool.Ports()), UDPChecksumErrors: v.pool.ChecksumErrors(),
 	}
 	now := time.Now()
+	status.Overlays = overlayStatuses(now, e.overlays.Snapshots())
 	for i, s := range snapshots {
 		status.Tunnels[i] = tunnelStatus(now, s)
 		status.Tunnels[i].Counters, status.Tunnels[i].Drops = splitCounts(s.Counts(queueDrops))
@@ -92,17 +94,22 @@ func condition(c peer.Condition) Condition {
 	}
 }
 
+func warnings(faults []health.Fault) []Warning {
+	list := make([]Warning, len(faults))
+	for i, f := range faults {
+		list[i] = Warning{Kind: f.Kind.String(), Detail: f.Detail}
+	}
+	return list
+}
+
 // tunnelStatus leaves out the counts.
 func tunnelStatus(now time.Time, s *peer.Snapshot) TunnelStatus {
 	t := TunnelStatus{
 		Name: s.Name, Condition: condition(s.Condition), ReceiveChecksum: checksumNames[path.ChecksumUnknown], Since: s.Since,
-		DatapathDetail: explainDatapath(s), Paths: pathStatuses(s), Warnings: []Warning{},
+		DatapathDetail: explainDatapath(s), Paths: pathStatuses(s), Warnings: warnings(s.Faults(now)),
 	}
 	t.addSettings(s.Config)
 	t.addExplanation(now, s)
-	for _, f := range s.Faults(now) {
-		t.Warnings = append(t.Warnings, Warning{Kind: f.Kind.String(), Detail: f.Detail})
-	}
 	for _, c := range s.History {
 		t.History = append(t.History, Change{Time: c.Time, Condition: condition(c.Condition), Cause: c.Cause})
 	}

@@ -65,7 +65,6 @@ func newSupervisor(sys system.System, s *store.Store, log hclog.Logger, changed 
 	})
 	v.published.Store(new([]*peer.Peer))
 	v.ticked.Store(new(time.Now()))
-	sys.Subscribe(v.noteHostChange)
 	return v
 }
 

@@ -89,9 +89,7 @@ func (t Tunnel) Down(now time.Time) (detail, advice string) {
 	if stats.SendError != nil {
 		return fmt.Sprintf("Keepalives cannot leave this host: %v.", stats.SendError), "Check this host's firewall, routes and IPsec policy."
 	}
-	// The peer's interval may be longer than ours.
-	lately := now.Add(-max(3*t.Interval, 3*time.Second))
-	if p.HeardSince(probing.Latest(t.Since, lately)) && t.Diversion.Mark == 0 {
+	if t.hearsPeer(now) && t.Diversion.Mark == 0 {
 		return "This end hears the peer, but the peer does not hear it: only the direction from here is broken.",
 			fmt.Sprintf("Look for what drops UDP from %s to %s, on the way or in the peer's firewall.", p.Local.Addr(), p.Remote)
 	}
@@ -111,6 +109,12 @@ func (t Tunnel) Down(now time.Time) (detail, advice string) {
 		advice = "If it does, " + diversionCure + ". " + advice
 	}
 	return detail + ".", advice
+}
+
+func (t Tunnel) hearsPeer(now time.Time) bool {
+	// The peer's interval may be longer than ours.
+	lately := now.Add(-max(3*t.Interval, 3*time.Second))
+	return t.Path.HeardSince(probing.Latest(t.Since, lately))
 }
 
 // peerSetting names what the peer's config needs, for it to accept this end.

@@ -20,11 +20,17 @@ func (h *heard) note(now time.Time) {
 	h.count.Add(1)
 }
 
-// HeardSince reports whether a request has come from the peer after a time.
-func (p *Path) HeardSince(t time.Time) bool {
+// LastHeard returns when the latest request came from the peer, or the zero time.
+func (p *Path) LastHeard() time.Time {
 	h := &p.heard
-	return h.count.Load() > 0 && h.origin.Add(time.Duration(h.latest.Load())).After(t)
+	if h.count.Load() == 0 {
+		return time.Time{}
+	}
+	return h.origin.Add(time.Duration(h.latest.Load()))
 }
+
+// HeardSince reports whether a request has come from the peer after a time.
+func (p *Path) HeardSince(t time.Time) bool { return p.LastHeard().After(t) }
 
 func (p *Path) countArrivals() probing.Arrivals {
 	return probing.Arrivals{Data: p.meter.read().rxPackets, Requests: p.heard.count.Load()}

@@ -22,6 +22,9 @@ type Overlay struct {
 // Ask has a path that sends only on demand send one keepalive.
 func (p *Path) Ask() { p.inbox.post(event{kind: eventTurn}) }
 
+// LosesData reports whether the latest counts have shown a loss of what is sent.
+func (p *Path) LosesData() bool { return p.stats.Load().Outbound.Share > 0 }
+
 // onDemand reports whether the path, while it is down, sends only when it is asked to.
 func (s *setup) onDemand() bool { return s.Trial || s.Overlay != nil && s.Overlay.Standard }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/udptund/udptund/internal/datapath"
 	"github.com/udptund/udptund/internal/datapath/kernel"
+	"github.com/udptund/udptund/internal/datapath/overlay"
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/device"
@@ -70,6 +71,7 @@ func (s *linux) Queues() int                   { return s.workers.Queues() }
 func (s *linux) LabelSent(label uint32) uint32 { return s.leases.ForControl(label) }
 func (s *linux) BufferErrors() uint64          { return udpport.BufferErrors() }
 func (s *linux) DropInheritedEngine()          { kernel.DropInheritedEngine(s.namespace) }
+func (s *linux) DropInheritedSegmenter()       { overlay.DropInheritedSegmenter(s.namespace) }
 func (s *linux) StopReading()                  { s.workers.Close() }
 
 func (s *linux) InstalledRoutes() (map[underlay.LinkRoute]bool, error) {
@@ -166,6 +168,10 @@ func (s *linux) LoadKernel() (Kernel, error) {
 		return nil, err
 	}
 	return linuxKernel{loaded}, nil
+}
+
+func (s *linux) LoadOverlays() (*overlay.Datapath, error) {
+	return overlay.Load(s.HashKey, s.namespace, s.Store)
 }
 
 // linuxKernel returns interfaces that are nil after an error.

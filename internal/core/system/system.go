@@ -7,6 +7,7 @@ import (
 	"net/netip"
 
 	"github.com/udptund/udptund/internal/datapath"
+	"github.com/udptund/udptund/internal/datapath/overlay"
 	"github.com/udptund/udptund/internal/datapath/socket"
 	"github.com/udptund/udptund/internal/host/device"
 	"github.com/udptund/udptund/internal/host/udpport"
@@ -33,6 +34,8 @@ type System interface {
 	OpenPort(key PortKey, isTunnelPort bool) (Port, error)
 	// LoadKernel loads the kernel path, or says why this host cannot run it.
 	LoadKernel() (Kernel, error)
+	// LoadOverlays does the same for the programs that look after the kernel's own tunnels.
+	LoadOverlays() (*overlay.Datapath, error)
 	// LabelSent gives the flow label that really leaves when a control message asks for one.
 	LabelSent(label uint32) uint32
 
@@ -44,8 +47,9 @@ type System interface {
 	// AdoptPorts and AdoptDevices claim what a predecessor has left, with the help of its record.
 	AdoptPorts(saved []record.Port) map[PortKey]Port
 	AdoptDevices(saved []record.Tunnel, options func(name string) device.Options) []AdoptedDevice
-	// DropInheritedEngine is as in package kernel.
+	// DropInheritedEngine is as in package kernel, and DropInheritedSegmenter as in package overlay.
 	DropInheritedEngine()
+	DropInheritedSegmenter()
 
 	// StopReading returns once no packet is read any more.
 	StopReading()
@@ -63,6 +67,15 @@ type View interface {
 	LinkAt(index int) (underlay.Link, bool)
 	IsBridge(name string) bool
 	Addresses(link int) []netip.Prefix
+
+	// The rest is for overlays.
+
+	Links() ([]underlay.Link, error)
+	MovedTunnels() []underlay.Link
+	IPv6Addresses() []netip.Addr
+	IPsecCoversPort(port uint16, remotes []netip.Prefix) (bool, error)
+	NextHop(underlay.Flow) (underlay.NextHop, error)
+	ForgetRouteMTU(underlay.Flow)
 }
 
 // ChecksumErrors is the result of one udpport.ChecksumErrors.Poll.

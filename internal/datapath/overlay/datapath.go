@@ -32,6 +32,7 @@ type Datapath struct {
 	store   *store.Store
 	// entryPoints is the name of that map in the store.
 	entryPoints string
+	running     bool
 
 	traffic   tcx.Table[bpfCounters]
 	remedies  tcx.Table[bpfRemedy]
@@ -107,8 +108,12 @@ func (d *Datapath) open() (err error) {
 	return err
 }
 
-// TakeOver puts these programs in force, in the place of a predecessor's, and has h told of what they see.
+// TakeOver puts these programs in force, in the place of a predecessor's, and has h told of what they see. Later calls do nothing.
 func (d *Datapath) TakeOver(h Handler) error {
+	if d.running {
+		return nil
+	}
+	d.running = true
 	d.inbox.start(h)
 	table := d.objects.EntryPoints
 	if err := errors.Join(table.Put(ingressKey, d.objects.OverlayIngress), table.Put(egressKey, d.objects.OverlayEgress)); err != nil {

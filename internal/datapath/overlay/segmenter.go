@@ -43,13 +43,13 @@ func newSegmenter(objects *bpfObjects, namespace *tcx.Namespace, s *store.Store)
 
 // RepairSegmenter builds it again if someone has deleted its link or taken it down. Without it, a train
 // cannot be given checksums, and the result says why.
-func (d *Datapath) RepairSegmenter(view *underlay.View) error {
+func (d *Datapath) RepairSegmenter(linkAt func(index int) (underlay.Link, bool)) error {
 	g := d.segmenter
 	if g.namespace.Err != nil {
 		return g.err
 	}
 	if g.near != nil {
-		if near, _ := view.LinkAt(g.near.Attrs().Index); near.Carrier {
+		if near, _ := linkAt(g.near.Attrs().Index); near.Carrier {
 			return nil
 		}
 		g.dismantle()

@@ -171,3 +171,20 @@ func (hop *NextHop) addMultipath(b []byte, wantedLink int) {
 		b = b[length:]
 	}
 }
+
+// ForgetRouteMTU has the kernel forget what Packet Too Big has told it of a flow's remote address.
+func (v *View) ForgetRouteMTU(f Flow) {
+	hop, err := v.NextHop(f)
+	if err != nil {
+		return
+	}
+	encoder := netlink.NewAttributeEncoder()
+	encoder.Bytes(unix.RTA_DST, f.Remote.AsSlice())
+	encoder.Uint32(unix.RTA_TABLE, uint32(cmp.Or(hop.table, unix.RT_TABLE_MAIN)))
+	selectors, _ := encoder.Encode() // Numbers and addresses always encode.
+	// With this flag, only what is cached can be deleted. Each next hop has its own.
+	header := native.AppendUint32([]byte{unix.AF_INET6, 128, 0, 0, 0, 0, 0, 0}, unix.RTM_F_CLONED)
+	for range max(len(hop.Links), 1) {
+		_, _ = ask(v.conn, unix.RTM_DELROUTE, netlink.Acknowledge, slices.Concat(header, selectors), 0)
+	}
+}

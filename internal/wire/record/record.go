@@ -16,11 +16,12 @@ const Version = 1
 
 // Record is the state of one daemon.
 type Record struct {
-	Version        int      `json:"version"`
-	Tunnels        []Tunnel `json:"tunnels"`
-	Paths          []Path   `json:"paths"`
-	Ports          []Port   `json:"ports"`
-	ChecksumErrors uint64   `json:"checksum_errors,omitzero"`
+	Version        int       `json:"version"`
+	Tunnels        []Tunnel  `json:"tunnels"`
+	Overlays       []Overlay `json:"overlays,omitempty"`
+	Paths          []Path    `json:"paths"`
+	Ports          []Port    `json:"ports"`
+	ChecksumErrors uint64    `json:"checksum_errors,omitzero"`
 }
 
 // Tunnel is the state of one tunnel that has a device.

@@ -1,0 +1,130 @@
+package overlay
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/udptund/udptund/internal/core/system"
+	"github.com/udptund/udptund/internal/host/udpport"
+	"github.com/udptund/udptund/internal/host/underlay"
+)
+
+const (
+	loopbackIndex = 1
+	// usualMTU stands in until a peer has a route.
+	usualMTU = 1500
+	// After a change of the host, so many peers look up their routes again in each tick.
+	routesPerTick = 250
+	// Linux forgets a route's MTU after ten minutes, and whenever the route changes.
+	retellGap = time.Minute
+)
+
+var anyAddress = netip.IPv6Unspecified()
+
+// route is what this host does with a peer's packets.
+type route struct {
+	linkMTU  int
+	nextHops int
+	// toldMTU, unless zero, is what the kernel was told at told. lowerErr says why it may not have heard.
+	toldMTU  int
+	told     time.Time
+	lowerErr error
+}
+
+func (p *Peer) flow() underlay.Flow {
+	return underlay.Flow{Local: p.key.Local, Remote: p.key.Remote, VRF: p.vrf, SourcePort: p.key.Port, Port: p.key.Port}
+}
+
+func (p *Peer) lookUpRoute(view system.View) {
+	r := &p.route
+	r.linkMTU = cmp.Or(r.linkMTU, usualMTU)
+	r.told = time.Time{}
+	hop, err := view.NextHop(p.flow())
+	if err != nil {
+		_ = p.end.SetNextHops(nil)
+		return
+	}
+	if link, found := view.LinkAt(hop.Link); found {
+		r.linkMTU = link.MTU
+	}
+	gateways := hop.Gateways
+	for _, gateway := range hop.Gateways {
+		link, found := view.LinkAt(gateway.Link)
+		if found {
+			r.linkMTU = min(r.linkMTU, link.MTU)
+		}
+		if !link.Ethernet || hop.Encapsulates {
+			gateways = nil // The programs could not send as the route does.
+		}
+	}
+	r.nextHops = len(hop.Gateways)
+	if err := p.end.SetNextHops(gateways); err != nil {
+		p.log.Debug("the kernel picks the next hop of rerouted flows", "cause", err)
+	}
+}
+
+func (p *Peer) isNarrow() bool { return p.route.toldMTU != 0 }
+
+// followPathMTU tells the kernel of a path that is narrower than its link.
+func (p *Peer) followPathMTU(now time.Time, mtu int) {
+	r := &p.route
+	g := p.overlay.group
+	if !g.serving {
+		return
+	}
+	// A report can only lower what the kernel believes.
+	if r.toldMTU != 0 && mtu > r.toldMTU {
+		g.System.View().ForgetRouteMTU(p.flow())
+		r.toldMTU = 0
+	}
+	if mtu >= r.linkMTU {
+		r.toldMTU = 0
+		return
+	}
+	if mtu == r.toldMTU && now.Sub(r.told) < retellGap {
+		return
+	}
+	r.toldMTU = mtu
+	r.told = now
+	from := udpport.Source{AddrPort: p.path.Local, VRF: p.vrf}
+	r.lowerErr = g.programs.Raw.LowerRouteMTU(from, p.path.Remote, mtu, r.nextHops)
+}
+
+// routeReview spreads the lookups that follow a change of the host.
+type routeReview struct {
+	waiting []*Peer
+	// again says that the host has changed since the review began.
+	again bool
+}
+
+// reviewRoutes begins with the peers whose flows the programs steer, since those would go on to a next hop that is gone.
+func (o *Overlay) reviewRoutes(now time.Time) {
+	rerouted := slices.DeleteFunc(slices.Clone(o.inOrder()), func(p *Peer) bool { return len(p.remedy.Load().Entropies) == 0 })
+	o.lookUpRoutes(now, rerouted[:min(len(rerouted), routesPerTick)])
+	o.routes.again = true
+	if len(o.peers) <= routesPerTick {
+		o.advanceRouteReview(now)
+	}
+}
+
+func (o *Overlay) advanceRouteReview(now time.Time) {
+	r := &o.routes
+	if len(r.waiting) == 0 && r.again {
+		r.waiting = o.inOrder()
+		r.again = false
+	}
+	due := r.waiting[:min(len(r.waiting), routesPerTick)]
+	r.waiting = r.waiting[len(due):]
+	o.lookUpRoutes(now, due)
+}
+
+func (o *Overlay) lookUpRoutes(now time.Time, peers []*Peer) {
+	for _, p := range peers {
+		if !p.closed {
+			p.lookUpRoute(o.group.System.View())
+			p.assess(now)
+		}
+	}
+}
