@@ -1,6 +1,9 @@
 package tunnel
 
 import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -50,6 +53,8 @@ func (c Config) clone() Config {
 type Spec struct {
 	// Name is the device's name.
 	Name string
+	// Description is for people: one line of at most 200 characters, which status shows.
+	Description string
 	// Remote is an IPv6 address, with a zone if link-local, or a host name. A peer behind a port forward
 	// is "[address]:port" or "name:port". Port is then still the one that the peer itself is configured with.
 	Remote string
@@ -141,6 +146,14 @@ type Key struct{ secret *string }
 func NewKey(secret string) Key { return Key{&secret} }
 
 func (Key) String() string { return "(secret)" }
+
+// Fingerprint is six hex digits that are the same wherever the key is. That is enough to
+// tell keys apart, and gives away no more than 24 bits of one.
+func (k Key) Fingerprint() string {
+	mac := hmac.New(sha256.New, k.bytes())
+	mac.Write([]byte("udptund fingerprint"))
+	return hex.EncodeToString(mac.Sum(nil)[:3])
+}
 
 func (k Key) bytes() []byte {
 	if k.secret == nil {

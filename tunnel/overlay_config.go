@@ -12,7 +12,9 @@ const maxOverlayPeers = 16000
 // It covers every device on that port, whoever makes it and whenever.
 type OverlaySpec struct {
 	Name string
-	Port uint16
+	// Description is as in Spec.
+	Description string
+	Port        uint16
 	// Encap, if empty, is EncapGeneve on port 6081 and EncapVXLAN on any other.
 	Encap Encap
 	// Peers holds the outer addresses of all other ends. Packets to the port from anywhere else are dropped.

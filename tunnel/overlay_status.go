@@ -7,6 +7,8 @@ type OverlayStatus struct {
 	Name  string `json:"name"`
 	Port  uint16 `json:"port"`
 	Encap Encap  `json:"encap"`
+	// Description is as configured.
+	Description string `json:"description,omitempty"`
 	// Active is false while the port's packets pass untouched. The warning overlay_inactive then says why.
 	Active bool `json:"active"`
 	// Devices names the kernel's devices on the port.

@@ -18,6 +18,10 @@ func peerConfig(cfg *Config, s *Spec, kernel kernelPath, machine string) *peer.C
 		TAP: s.Mode == ModeTAP, MAC: stableMAC(machine, s), MTU: s.MTU, Addresses: s.Addresses, Routes: s.Routes,
 		Bridge: s.Bridge, BridgeIsolated: s.BridgeIsolated, Offloads: !cfg.DisableOffloads,
 		DisableECN: s.DisableECN, CRCAll: s.CRCAll, ProbeAddress: s.ProbeAddress, ChecksummedLimit: cfg.ChecksummedLimit,
+		Description: s.Description,
+	}
+	for _, key := range s.Keys {
+		c.KeyFingerprints = append(c.KeyFingerprints, key.Fingerprint())
 	}
 	kernel = kernel.forPort(cfg, s.Port)
 	c.Kernel = kernel.Kernel

@@ -123,6 +123,8 @@ func tunnelStatus(now time.Time, s *peer.Snapshot) TunnelStatus {
 }
 
 func (t *TunnelStatus) addSettings(cfg *peer.Config) {
+	t.Description = cfg.Description
+	t.KeyFingerprints = slices.Clone(cfg.KeyFingerprints)
 	t.VNI = cfg.VNI
 	t.Remote = cfg.Remotes[0]
 	t.Port = cfg.Port

@@ -16,6 +16,8 @@ type Status struct {
 // TunnelStatus says what one tunnel is doing, and why.
 type TunnelStatus struct { //nolint:revive // Status is taken by the whole endpoint.
 	Name string `json:"name"`
+	// Description is as configured.
+	Description string `json:"description,omitempty"`
 	Condition
 	// ReceiveChecksum is what the peer sends: zero, calculated or unknown.
 	ReceiveChecksum string  `json:"receive_checksum"`
@@ -43,6 +45,8 @@ type TunnelStatus struct { //nolint:revive // Status is taken by the whole endpo
 	Local  string `json:"local"`
 	Remote string `json:"remote"`
 	Port   uint16 `json:"port"`
+	// KeyFingerprints has the Fingerprint of each key. The first is of the one that signs.
+	KeyFingerprints []string `json:"key_fingerprints,omitempty"`
 
 	// Paths has each of the tunnel's paths, in order of preference. The other fields describe the one in use.
 	Paths []PathStatus `json:"paths"`

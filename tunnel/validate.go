@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/udptund/udptund/internal/wire/packet"
@@ -21,6 +23,7 @@ const (
 	specMaxSourcePorts = 64
 	specMaxAddresses   = 4
 	specMinKeyLength   = 16
+	specMaxDescription = 200
 )
 
 // ConfigError is one fault in a Config.
@@ -145,6 +148,9 @@ func (v *validator) checkDevice(s Spec) {
 	} else if first := v.names[s.Name]; first != v.index {
 		v.reject("name", "is taken by tunnel number %d; give each tunnel a device of its own", first+1)
 	}
+	if problem := descriptionProblem(s.Description); problem != "" {
+		v.reject("description", "%s", problem)
+	}
 	requireOneOf(v, "mode", s.Mode, ModeTUN, ModeTAP)
 	if s.MTU != 0 && (s.MTU < specMinMTU || s.MTU > specMaxMTU) {
 		v.reject("mtu", "is out of range; use %d to %d, or leave it out to follow the path", specMinMTU, specMaxMTU)
@@ -164,6 +170,16 @@ func (v *validator) checkDevice(s Spec) {
 	case s.Mode == ModeTUN:
 		v.reject("bridge", `needs Ethernet frames; set mode = "tap"`)
 	}
+}
+
+func descriptionProblem(description string) string {
+	switch {
+	case utf8.RuneCountInString(description) > specMaxDescription:
+		return fmt.Sprintf("is too long; use at most %d characters", specMaxDescription)
+	case !utf8.ValidString(description) || strings.ContainsFunc(description, unicode.IsControl):
+		return "is not one line of text; leave out line breaks, tabs and other control characters"
+	}
+	return ""
 }
 
 func (v *validator) checkWire(s Spec) {

@@ -33,6 +33,9 @@ func (v *validator) checkOverlays() {
 		c.checkName()
 		c.checkPort()
 		c.checkPeers()
+		if problem := descriptionProblem(spec.Description); problem != "" {
+			c.reject("description", "%s", problem)
+		}
 		if spec.Encap != "" && spec.Encap != EncapGeneve && spec.Encap != EncapVXLAN {
 			c.reject("encap", `is not known; use "geneve" or "vxlan"`)
 		}

@@ -34,6 +34,10 @@ type Config struct {
 	ProbeAddress       netip.Addr
 	ChecksummedLimit   int
 
+	// Description and KeyFingerprints are only for status.
+	Description     string
+	KeyFingerprints []string
+
 	// Kernel is the kernel path that is to carry the tunnel. NoKernel says why it is nil.
 	Kernel   system.Kernel
 	NoKernel string
