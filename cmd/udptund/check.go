@@ -12,11 +12,13 @@ func newCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Validate a config file, and print its settings as understood",
-		Long: `Validate a config file and its key files as run would, and list every error
-with its line. A valid file is printed with its defaults filled in; files that
-mean the same print the same, and no key is ever shown. It needs no privilege,
-and looks at neither the host's devices nor the network. Run as root on a file
-in /etc/udptund, it warns if the systemd service's user could not read it all.`,
+		Long: `Validate a config file, its included files and its key files as run would, and
+list every error with its line. A valid config is printed as one file, with its
+defaults filled in; files that mean the same print the same, and of a key only
+the fingerprint is shown. It warns of tunnels whose addresses or routes clash.
+It needs no privilege, and looks at neither the host's devices nor the network.
+Run as root on a file in /etc/udptund, it warns if the systemd service's user
+could not read it all.`,
 		Args: cobra.NoArgs,
 	}
 	path := cmd.Flags().StringP("config", "c", config.DefaultPath, "the config `file`")
@@ -31,6 +33,9 @@ in /etc/udptund, it warns if the systemd service's user could not read it all.`,
 			return unreadable
 		}
 		_, err = fmt.Fprint(cmd.OutOrStdout(), file)
+		for _, warning := range file.Warnings {
+			fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", warning)
+		}
 		// The file is still valid for a daemon that runs as root.
 		if unreadable != nil {
 			fmt.Fprintln(cmd.ErrOrStderr(), "\nWarning:", unreadable)

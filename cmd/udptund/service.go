@@ -38,7 +38,7 @@ func checkAsService(path string) error {
 		result <- err
 	}()
 	if err := <-result; err != nil {
-		return fmt.Errorf("the systemd service runs as the user %s, and would fail:\n%w\nTo mend it: chown root:%[1]s FILE; chmod 640 FILE", serviceUser, err)
+		return fmt.Errorf("the systemd service runs as the user %s, and would fail:\n%w\nTo mend it: chown root:%[1]s FILE; chmod 640 FILE (750 for a folder)", serviceUser, err)
 	}
 	return nil
 }

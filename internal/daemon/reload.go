@@ -12,6 +12,7 @@ import (
 	"github.com/udptund/udptund/internal/daemon/config"
 	"github.com/udptund/udptund/internal/daemon/control"
 	"github.com/udptund/udptund/internal/daemon/metrics"
+	"github.com/udptund/udptund/internal/daemon/printable"
 	"github.com/udptund/udptund/internal/daemon/render"
 	"github.com/udptund/udptund/tunnel"
 )
@@ -79,6 +80,9 @@ func (d *daemon) reload() error {
 func checkNotTruncated(path string, running, file config.File) error {
 	if file.Blank && len(running.Endpoint.Tunnels)+len(running.Endpoint.Overlays) > 0 {
 		return fmt.Errorf("%s: the file is empty; to remove every tunnel, leave at least a comment in it", path)
+	}
+	if emptied := file.EmptiedSince(running); emptied != "" {
+		return fmt.Errorf("%s: the file is empty; to remove its tunnels, delete it, or leave at least a comment in it", printable.String(emptied))
 	}
 	return nil
 }

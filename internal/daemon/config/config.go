@@ -3,13 +3,15 @@
 // A file goes through four steps: text.go decodes its bytes, statement.go cuts the text
 // into statements that keep their line numbers, table.go has the TOML library parse each
 // and sorts the values into tables, and keys.go turns those into settings. Rules about
-// the settings themselves are in tunnel.Config.Validate.
+// the settings themselves are in tunnel.Config.Validate. Included files take the first three
+// steps too, and add their tables to those of the main one.
 package config
 
 import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/udptund/udptund/internal/daemon/printable"
@@ -27,6 +29,7 @@ const (
 	vxlanPort   = 4789 // RFC 7348 §5
 	genevePort  = 6081 // RFC 8926 §3.3
 
+	maxOverlays         = 64
 	maxOverlayPeers     = 16000
 	defaultMetricsPeers = 100
 )
@@ -37,6 +40,8 @@ type File struct {
 	Endpoint tunnel.Config
 	// Blank says that the file holds nothing, not even a comment.
 	Blank bool
+	// Warnings name tunnels whose addresses or routes clash. They are safe to print on a terminal.
+	Warnings []string
 
 	// Paths as they were written, for String: keyFiles has one for each tunnel.
 	socket   string
@@ -58,55 +63,97 @@ type Daemon struct {
 	MetricsPeers int
 }
 
-// Load reads and validates the file at path, and the key files that it names.
+// Load reads and validates the file at path, and the files that it includes or takes keys from.
 // Its error has one line for each fault, and is safe to print on a terminal.
 func Load(path string) (File, error) {
 	data, err := readRegularFile(path, maxFileSize)
 	if err != nil {
 		return File{}, errors.New(printable.String(fmt.Sprintf("%s: the config file %v", path, err)))
 	}
-	return Source{Path: path, Text: data}.parse(readKeyFile)
+	return Source{Path: path, Text: data}.parseFromDisk()
 }
 
-func parseWithKeys(path string, data []byte, ring keyring) (File, error) {
-	faults := &report{path: path}
-	doc := readDocument(decodeText(data), faults)
-	if faults.stopped {
-		return File{}, faults.err()
+func (s Source) parse(in inputs) (File, error) {
+	doc, included := s.readDocument(in)
+	if doc.faults.stopped {
+		return File{}, doc.faults.err()
 	}
-	folder := filepath.Dir(path)
 	f := File{
 		Daemon:   Daemon{LogLevel: "info", LogFormat: "text", MetricsPeers: defaultMetricsPeers},
 		Endpoint: tunnel.Config{Datapath: tunnel.DatapathAuto},
+		Blank:    isBlank(s.Text),
 		socket:   DefaultSocket,
 	}
 	readKeys(doc.daemon, daemonKeys, &f)
 	readKeys(doc.zeroChecksum, zeroChecksumKeys, &f)
-	f.Daemon.ControlSocket = resolve(folder, f.socket)
+	f.Daemon.ControlSocket = s.pathOf(f.socket)
 	if err := checkSocketPath(f.Daemon.ControlSocket); err != nil {
 		doc.daemon.reject("control_socket", err.Error())
 	}
 
+	// The defaults are read by themselves first, so that a mistake in one is reported once.
+	ring := newKeyring(in.key)
+	var shared entry
+	readKeys(doc.defaults, tunnelKeys, &shared)
+	s.loadKeys(doc.defaults, &shared, ring)
 	for _, t := range doc.tunnels {
+		t.inherit(doc.defaults)
 		e := readTunnel(t)
-		if e.keyFile != "" {
-			var err error
-			e.Keys, err = ring.load(resolve(folder, e.keyFile))
-			if err != nil {
-				t.reject("key_file", err.Error())
-			}
-		}
+		s.loadKeys(t, &e, ring)
 		f.Endpoint.Tunnels = append(f.Endpoint.Tunnels, e.Spec)
 		f.keyFiles = append(f.keyFiles, e.keyFile)
 	}
 	for _, t := range doc.overlays {
 		f.Endpoint.Overlays = append(f.Endpoint.Overlays, readOverlay(t))
 	}
-	f.validate(doc)
-	if err := faults.err(); err != nil {
+	// Every tunnel would be blamed for what follows from a default that it did not get.
+	if !doc.defaults.hasRejected() {
+		f.validate(doc)
+	}
+	if err := doc.faults.err(); err != nil {
 		return File{}, err
 	}
+	f.Warnings = clashes(f.Endpoint.Tunnels, doc.tunnels)
+	f.source = &Source{Path: s.Path, Text: s.Text, Included: included, KeyFiles: ring.files}
 	return f, nil
+}
+
+// readDocument reads the main file, and then those that it includes.
+func (s Source) readDocument(in inputs) (*document, []Included) {
+	main := &origin{path: s.Path}
+	doc := newDocument(main)
+	doc.read(main, s.Text)
+	include, isSet := doc.top.settings[includeKey]
+	if !isSet || doc.faults.stopped {
+		return doc, nil
+	}
+	var included []Included
+	patterns, err := includePatterns(include.value)
+	if err == nil {
+		included, err = in.included(patterns)
+	}
+	if err != nil {
+		doc.top.reject(includeKey, err.Error())
+	}
+	for i, file := range included {
+		doc.read(&origin{order: i + 1, path: s.pathOf(file.Name), folder: filepath.Dir(file.Name)}, file.Text)
+	}
+	return doc, included
+}
+
+// loadKeys reads a table's key_file, and leaves its name in e as the main file would have to write it.
+func (s Source) loadKeys(t *table, e *entry, ring keyring) {
+	if e.keyFile == "" {
+		return
+	}
+	if folder := t.settings["key_file"].at.file.folder; folder != "" {
+		e.keyFile = resolve(folder, e.keyFile)
+	}
+	var err error
+	e.Keys, err = ring.load(s.pathOf(e.keyFile))
+	if err != nil {
+		t.reject("key_file", err.Error())
+	}
 }
 
 func readTunnel(t *table) entry {
@@ -149,19 +196,31 @@ func (f File) validate(doc *document) {
 	for _, err := range joined.Unwrap() {
 		var fault *tunnel.ConfigError
 		if !errors.As(err, &fault) || fault.Tunnel < 0 && fault.Overlay < 0 {
-			doc.faults.add(1, nil, err.Error())
+			doc.faults.add(doc.top.at, nil, err.Error())
 			continue
 		}
-		if fault.Overlay >= 0 {
-			doc.overlays[fault.Overlay].reject(fault.Key, fault.Problem)
-			continue
+		t := f.tableOf(doc, fault)
+		problem := fault.Problem
+		if fault.Key == "name" {
+			problem += t.placeOfName(slices.Concat(doc.tunnels, doc.overlays))
 		}
-		t := doc.tunnels[fault.Tunnel]
-		if _, written := t.settings[fault.Key]; !written {
-			t.settings[fault.Key] = setting{line: t.line, value: f.entry(fault.Tunnel).value(fault.Key), isDefault: true}
+		t.reject(fault.Key, problem)
+		if doc.faults.stopped {
+			return
 		}
-		t.reject(fault.Key, fault.Problem)
 	}
+}
+
+// tableOf returns the tunnel or overlay that has a fault, with the faulty setting in it even if that was not written.
+func (f File) tableOf(doc *document, fault *tunnel.ConfigError) *table {
+	if fault.Overlay >= 0 {
+		return doc.overlays[fault.Overlay] // Its defaults are never at fault.
+	}
+	t := doc.tunnels[fault.Tunnel]
+	if _, written := t.settings[fault.Key]; !written {
+		t.settings[fault.Key] = setting{at: t.at, value: f.entry(fault.Tunnel).value(fault.Key), isDefault: true}
+	}
+	return t
 }
 
 func (f File) entry(i int) *entry {
@@ -176,6 +235,7 @@ func (f File) String() string {
 	writeKeys(&b, "\n[zero_checksum]", zeroChecksumKeys, &f)
 	for i := range f.keyFiles {
 		writeKeys(&b, "\n[[tunnel]]", tunnelKeys, f.entry(i))
+		writeFingerprints(&b, f.Endpoint.Tunnels[i].Keys)
 	}
 	for i := range f.Endpoint.Overlays {
 		writeKeys(&b, "\n[[overlay]]", overlayKeys, &f.Endpoint.Overlays[i])
@@ -184,6 +244,18 @@ func (f File) String() string {
 		b.WriteString("\n# There is no [[tunnel]], so the daemon would run none.\n")
 	}
 	return b.String()
+}
+
+// writeFingerprints makes a comment, since they are not settings.
+func writeFingerprints(b *strings.Builder, keys []tunnel.Key) {
+	if len(keys) == 0 {
+		return
+	}
+	b.WriteString("# key fingerprints:")
+	for _, key := range keys {
+		b.WriteString(" " + key.Fingerprint())
+	}
+	b.WriteString("\n")
 }
 
 func resolve(folder, path string) string {

@@ -244,7 +244,9 @@ func BenchmarkTheMostTunnels(b *testing.B) {
 	}
 }
 
-// parse is Load for a text, with its key files on disk.
+// parse is Load for a text, with its other files on disk. It leaves out what depends on the spelling.
 func parse(path string, data []byte) (File, error) {
-	return parseWithKeys(path, data, newKeyring(readKeyFile))
+	f, err := Source{Path: path, Text: data}.parseFromDisk()
+	f.source, f.Warnings, f.Blank = nil, nil, false
+	return f, err
 }

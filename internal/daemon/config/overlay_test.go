@@ -60,7 +60,7 @@ func TestOneMistakeInAnOverlayGivesOneError(t *testing.T) {
 		good + "max_peers = 0":                           `:5: overlay "a": max_peers = 0 is out of range; use 1 to 16000`,
 		good + "encap = 'gre'":                           `:5: overlay "a": encap = "gre" is not known`,
 		good + "vni = 5":                                 `move it under [[tunnel]]`,
-		tooMany:                                          `:258: overlay "o64": name = "o64" is one overlay too many`,
+		tooMany:                                          `:257: there are more than 64 overlays`,
 		"[daemon]\nmetrics_peers = -1":                   `:2: metrics_peers = -1 is out of range`,
 
 		overlay("a", 1, "["+strings.Repeat(somePeers+",", 1025)+"]"): `has 1025 items`,

@@ -15,9 +15,25 @@ const (
 	maxQuotedRunes = 100
 )
 
-// report collects the faults of one file.
+// origin is the main file, or an included one.
+type origin struct {
+	// order is 0 for the main file.
+	order int
+	path  string
+	// folder is absolute, or relative to the main file's. It is empty for the main file.
+	folder string
+}
+
+// place is a line of a file.
+type place struct {
+	file *origin
+	line int
+}
+
+func (p place) String() string { return fmt.Sprintf("%s:%d", p.file.path, p.line) }
+
+// report collects the faults of all files.
 type report struct {
-	path   string
 	faults []fault
 	// stopped is set once reading on would be of no use.
 	stopped bool
@@ -25,37 +41,43 @@ type report struct {
 }
 
 type fault struct {
-	line    int
+	at      place
 	table   *table // its name may come later in the file than the fault
 	message string
 }
 
-func (r *report) add(line int, t *table, message string) {
+func (f fault) String() string {
+	return printable.String(fmt.Sprintf("%v: %s%s", f.at, f.table.label(), f.message))
+}
+
+func (r *report) add(at place, t *table, message string) {
 	if len(r.faults) == maxFaults {
-		r.stop(line, fmt.Sprintf("stopped after %d errors; mend those and check again", maxFaults))
+		r.stop(at, fmt.Sprintf("stopped after %d errors; mend those and check again", maxFaults))
 	}
 	if !r.stopped {
-		r.faults = append(r.faults, fault{line, t, message})
+		r.faults = append(r.faults, fault{at, t, message})
 	}
 }
 
-func (r *report) stop(line int, message string) {
+func (r *report) stop(at place, message string) {
 	if !r.stopped {
 		r.stopped = true
-		r.last = fault{line: line, message: message}
+		r.last = fault{at: at, message: message}
 	}
 }
 
-// err lists the faults in the order of the file.
+// err lists the faults in the order of the files and their lines.
 func (r *report) err() error {
-	slices.SortStableFunc(r.faults, func(a, b fault) int { return cmp.Compare(a.line, b.line) })
+	slices.SortStableFunc(r.faults, func(a, b fault) int {
+		return cmp.Or(cmp.Compare(a.at.file.order, b.at.file.order), cmp.Compare(a.at.line, b.at.line))
+	})
 	faults := slices.Clone(r.faults)
 	if r.stopped {
 		faults = append(faults, r.last)
 	}
 	var errs []error
 	for _, f := range faults {
-		errs = append(errs, errors.New(printable.String(fmt.Sprintf("%s:%d: %s%s", r.path, f.line, f.table.label(), f.message))))
+		errs = append(errs, errors.New(f.String()))
 	}
 	return errors.Join(errs...)
 }

@@ -23,19 +23,23 @@ var (
 	zeroChecksumSection = section{"zero_checksum", "[zero_checksum]", keyNames(zeroChecksumKeys)}
 	tunnelSection       = section{"tunnel", "[[tunnel]]", keyNames(tunnelKeys)}
 	overlaySection      = section{"overlay", "[[overlay]]", keyNames(overlayKeys)}
-	sections            = []section{daemonSection, zeroChecksumSection, tunnelSection, overlaySection}
+	defaultsSection     = section{"defaults", "[defaults]", sharedKeys()}
+	sections            = []section{daemonSection, zeroChecksumSection, tunnelSection, overlaySection, defaultsSection}
+	// topSection is what stands before the first header, and is no table.
+	topSection = section{keys: []string{includeKey}}
 )
 
-const allHeaders = "[daemon], [zero_checksum], [[tunnel]] or [[overlay]]"
+const allHeaders = "[daemon], [zero_checksum], [defaults], [[tunnel]] or [[overlay]]"
 
 // repeats reports whether a file may have many tables of this kind, each with a name.
 func (s section) repeats() bool { return strings.HasPrefix(s.header, "[[") }
 
 // setting is a value as TOML gives it.
 type setting struct {
-	line      int
-	value     any
-	isDefault bool
+	at    place
+	value any
+	// isDefault says that no file has it, and inherited that it is from [defaults].
+	isDefault, inherited bool
 	// rejected keeps one mistake from being reported twice.
 	rejected bool
 }
@@ -43,52 +47,60 @@ type setting struct {
 // table holds the known keys of one table of the file.
 type table struct {
 	section
-	line     int
+	at       place
 	settings map[string]setting
 	faults   *report
 }
 
-// document is a file's values, sorted into tables but not yet interpreted.
+// document is the values of all files, sorted into tables but not yet interpreted.
 type document struct {
-	daemon, zeroChecksum *table
-	tunnels, overlays    []*table
-	faults               *report
+	top, daemon, zeroChecksum, defaults *table
+	tunnels, overlays                   []*table
+	faults                              *report
 }
 
-func readDocument(text string, faults *report) *document {
-	d := &document{faults: faults}
-	d.daemon = d.newTable(daemonSection, 0)
-	d.zeroChecksum = d.newTable(zeroChecksumSection, 0)
-	var current *table // nil before the first header, and under a bad one
-	atTop := true
-	for s := range statements(text) {
-		if s.excess != "" {
-			faults.stop(s.line, s.excess+"; check that this is a udptund config file")
-			break
-		}
-		switch values := d.parse(s, current); {
-		case s.isHeader():
-			current = d.enter(s, values)
-			atTop = false
-		case atTop:
-			d.setTables(s.line, values)
-		case current != nil:
-			current.setAll(s.line, values)
-		}
-		if faults.stopped {
-			break
-		}
-	}
+func newDocument(main *origin) *document {
+	d := &document{faults: &report{}}
+	start := place{main, 1}
+	d.top = d.newTable(topSection, start)
+	d.daemon = d.newTable(daemonSection, start)
+	d.zeroChecksum = d.newTable(zeroChecksumSection, start)
+	d.defaults = d.newTable(defaultsSection, start)
 	return d
 }
 
-func (d *document) newTable(kind section, line int) *table {
-	return &table{section: kind, line: line, settings: map[string]setting{}, faults: d.faults}
+// read adds the values of one file.
+func (d *document) read(file *origin, data []byte) {
+	var current *table // nil before the first header, and under a bad one
+	atTop := true
+	for s := range statements(decodeText(data)) {
+		at := place{file, s.line}
+		if s.excess != "" {
+			d.faults.stop(at, s.excess+"; check that this is a udptund config file")
+			break
+		}
+		switch values := d.parse(file, s, current); {
+		case s.isHeader():
+			current = d.enter(at, s, values)
+			atTop = false
+		case atTop:
+			d.setTables(at, values)
+		case current != nil:
+			current.setAll(at, values)
+		}
+		if d.faults.stopped {
+			break
+		}
+	}
+}
+
+func (d *document) newTable(kind section, at place) *table {
+	return &table{section: kind, at: at, settings: map[string]setting{}, faults: d.faults}
 }
 
 // parse returns nil after reporting a syntax error. It never quotes the statement, which
 // could be a secret: the file may be a key file named by mistake.
-func (d *document) parse(s statement, current *table) map[string]any {
+func (d *document) parse(file *origin, s statement, current *table) map[string]any {
 	var values map[string]any
 	_, err := toml.Decode(s.text, &values)
 	if err == nil {
@@ -101,18 +113,18 @@ func (d *document) parse(s statement, current *table) map[string]any {
 		detail = syntax.Message
 	}
 	if s.isHeader() {
-		d.faults.add(line, nil, "this is not a table header; write "+allHeaders+" on a line of its own")
+		d.faults.add(place{file, line}, nil, "this is not a table header; write "+allHeaders+" on a line of its own")
 		return nil
 	}
 	subject := "this line"
 	if key := strings.TrimSpace(s.text[:indexOrEnd(s.text, "=")]); current != nil && slices.Contains(current.keys, key) {
 		subject = key
-		current.settings[key] = setting{line: s.line, rejected: true}
+		current.settings[key] = setting{at: place{file, s.line}, rejected: true}
 	}
 	if line != s.line {
 		subject += fmt.Sprintf(", begun on line %d,", s.line)
 	}
-	d.faults.add(line, current, subject+" "+syntaxProblem(s.text, detail))
+	d.faults.add(place{file, line}, current, subject+" "+syntaxProblem(s.text, detail))
 	return nil
 }
 
@@ -139,38 +151,44 @@ func syntaxProblem(text, detail string) string {
 }
 
 // enter returns the table that a header opens.
-func (d *document) enter(s statement, header map[string]any) *table {
+func (d *document) enter(at place, s statement, header map[string]any) *table {
 	for name, value := range header {
 		inner, isSingle := value.(map[string]any)
 		if len(inner) > 0 {
-			d.faults.add(s.line, nil, fmt.Sprintf("%s is a nested table; use only %s", s.text, allHeaders))
+			d.faults.add(at, nil, fmt.Sprintf("%s is a nested table; use only %s", s.text, allHeaders))
 			return nil
 		}
-		t := d.open(s.line, name)
+		t := d.open(at, name)
 		if t != nil && isSingle == t.repeats() {
-			d.faults.add(s.line, nil, fmt.Sprintf("%s has the wrong number of brackets; write %s", s.text, t.header))
+			d.faults.add(at, nil, fmt.Sprintf("%s has the wrong number of brackets; write %s", s.text, t.header))
 		}
 		return t
 	}
 	return nil
 }
 
-func (d *document) open(line int, name string) *table {
+func (d *document) open(at place, name string) *table {
 	name = strings.ToLower(name)
 	switch name {
 	case daemonSection.name:
-		return d.daemon
+		return d.inMainFile(at, d.daemon)
 	case zeroChecksumSection.name:
-		return d.zeroChecksum
+		return d.inMainFile(at, d.zeroChecksum)
+	case defaultsSection.name:
+		return d.inMainFile(at, d.defaults)
 	case tunnelSection.name:
 		if len(d.tunnels) == maxTunnels {
-			d.faults.stop(line, fmt.Sprintf("there are more than %d tunnels; share them among several daemons", maxTunnels))
+			d.faults.stop(at, fmt.Sprintf("there are more than %d tunnels; share them among several daemons", maxTunnels))
 			return nil
 		}
-		d.tunnels = append(d.tunnels, d.newTable(tunnelSection, line))
+		d.tunnels = append(d.tunnels, d.newTable(tunnelSection, at))
 		return d.tunnels[len(d.tunnels)-1]
 	case overlaySection.name:
-		d.overlays = append(d.overlays, d.newTable(overlaySection, line))
+		if len(d.overlays) == maxOverlays {
+			d.faults.stop(at, fmt.Sprintf("there are more than %d overlays; one covers every device on its port", maxOverlays))
+			return nil
+		}
+		d.overlays = append(d.overlays, d.newTable(overlaySection, at))
 		return d.overlays[len(d.overlays)-1]
 	}
 	remedy := "use " + allHeaders
@@ -179,43 +197,64 @@ func (d *document) open(line int, name string) *table {
 			remedy = "did you mean " + s.header + "?"
 		}
 	}
-	d.faults.add(line, nil, fmt.Sprintf("unknown table %s; %s", shorten(literal(name)), remedy))
+	d.faults.add(at, nil, fmt.Sprintf("unknown table %s; %s", shorten(literal(name)), remedy))
 	return nil
 }
 
-// setTables takes what stands before the first header: dotted keys and inline tables.
-func (d *document) setTables(line int, values map[string]any) {
+// inMainFile returns t, or nil if an included file tries to open it.
+func (d *document) inMainFile(at place, t *table) *table {
+	if at.file.order > 0 {
+		d.faults.add(at, nil, t.header+" belongs in the main file; an included one holds only [[tunnel]] and [[overlay]]")
+		return nil
+	}
+	return t
+}
+
+func (d *document) setInclude(at place, value any) {
+	if at.file.order > 0 {
+		d.faults.add(at, nil, "an included file cannot include others; add this to the main file's include")
+		return
+	}
+	d.top.setAll(at, map[string]any{includeKey: value})
+}
+
+// setTables takes what stands before the first header: include, dotted keys and inline tables.
+func (d *document) setTables(at place, values map[string]any) {
 	for name, value := range values {
+		if strings.EqualFold(name, includeKey) {
+			d.setInclude(at, value)
+			continue
+		}
 		for _, item := range items(value) {
 			inner, isTable := item.(map[string]any)
 			if !isTable {
-				d.faults.add(line, nil, unknownKey(strings.ToLower(name), nil))
+				d.faults.add(at, nil, unknownKey(strings.ToLower(name), nil))
 				return
 			}
-			t := d.open(line, name)
+			t := d.open(at, name)
 			if t == nil {
 				return
 			}
-			t.setAll(line, inner)
+			t.setAll(at, inner)
 		}
 	}
 }
 
-func (t *table) setAll(line int, values map[string]any) {
+func (t *table) setAll(at place, values map[string]any) {
 	for _, written := range slices.Sorted(maps.Keys(values)) {
 		key := strings.ToLower(written)
 		if earlier, taken := t.settings[key]; taken {
-			t.faults.add(line, t, fmt.Sprintf("%s is already set on line %d; remove one%s", key, earlier.line, t.duplicateHint(key)))
+			t.faults.add(at, t, fmt.Sprintf("%s is already set on line %d; remove one%s", key, earlier.at.line, t.duplicateHint(key)))
 		} else if slices.Contains(t.keys, key) {
-			t.settings[key] = setting{line: line, value: values[written]}
+			t.settings[key] = setting{at: at, value: values[written]}
 		} else {
-			t.faults.add(line, t, unknownKey(key, t.keys))
+			t.faults.add(at, t, unknownKey(key, t.keys))
 		}
 	}
 }
 
 func (t *table) duplicateHint(key string) string {
-	if key == "name" || key == "remote" {
+	if t.repeats() && (key == "name" || key == "remote") {
 		return ", or start the next " + t.name + " with " + t.header
 	}
 	return ""
@@ -223,7 +262,7 @@ func (t *table) duplicateHint(key string) string {
 
 // unknownKey leaves the value out, which may be a secret.
 func unknownKey(key string, known []string) string {
-	candidates := slices.Clone(known)
+	candidates := slices.Concat(known, topSection.keys)
 	headers := map[string]string{}
 	for _, s := range sections {
 		for _, k := range s.keys {
@@ -234,6 +273,8 @@ func unknownKey(key string, known []string) string {
 	unknown := "unknown key " + shorten(literal(key))
 	switch near := nearest(key, candidates); {
 	case near == "": // There is nothing to suggest.
+	case near == includeKey:
+		return unknownInclude(key, unknown)
 	case near == key:
 		return fmt.Sprintf("%s is in the wrong place; move it under %s", key, headers[key])
 	case slices.Contains(known, near):
@@ -247,6 +288,13 @@ func unknownKey(key string, known []string) string {
 	return unknown + "; the keys here are " + strings.Join(known, ", ")
 }
 
+func unknownInclude(key, unknown string) string {
+	if key == includeKey {
+		return "include is in the wrong place; move it to the top of the main file, before any table"
+	}
+	return unknown + "; did you mean include, at the top of the main file?"
+}
+
 // reject reports a problem with a key's value, unless one has been reported already.
 func (t *table) reject(key, problem string) {
 	s := t.settings[key]
@@ -256,18 +304,37 @@ func (t *table) reject(key, problem string) {
 	s.rejected = true
 	t.settings[key] = s
 	subject := key + " = " + shorten(literal(s.value))
-	if s.isDefault && s.value == nil {
+	switch {
+	case s.isDefault && s.value == nil:
 		subject = key + " (not set)"
-	} else if s.isDefault {
+	case s.isDefault:
 		subject += " (the default)"
+	case s.inherited:
+		subject += " (from [defaults])"
+		problem += fmt.Sprintf(`; or give the tunnel at %v its own, or %s = "" to do without`, t.at, key)
 	}
-	t.faults.add(s.line, t, subject+" "+problem)
+	t.faults.add(s.at, t, subject+" "+problem)
+}
+
+func (t *table) hasRejected() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(t.settings)), func(s setting) bool { return s.rejected })
+}
+
+// placeOfName says where a table of another file has the same name, if one does.
+func (t *table) placeOfName(tables []*table) string {
+	name, _ := text(t.settings["name"].value)
+	for _, other := range tables {
+		if theirs, _ := text(other.settings["name"].value); theirs == name && name != "" && other.at.file != t.at.file {
+			return fmt.Sprintf(" (the other is at %v)", other.settings["name"].at)
+		}
+	}
+	return ""
 }
 
 func (t *table) require(key, example string) {
 	if _, ok := t.settings[key]; !ok {
-		t.settings[key] = setting{line: t.line, rejected: true}
-		t.faults.add(t.line, t, fmt.Sprintf("%s is missing; add a line such as %s", key, example))
+		t.settings[key] = setting{at: t.at, rejected: true}
+		t.faults.add(t.at, t, fmt.Sprintf("%s is missing; add a line such as %s", key, example))
 	}
 }
 
