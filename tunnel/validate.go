@@ -238,7 +238,7 @@ func (v *validator) checkKeys(keys []Key) {
 		v.reject("key_file", "holds %d keys; keep one, or two while changing keys", len(keys))
 	}
 	if slices.ContainsFunc(keys, func(k Key) bool { return utf8.RuneCount(k.bytes()) < specMinKeyLength }) {
-		v.reject("key_file", "holds a key of fewer than %d characters; make one with `head -c 32 /dev/urandom | base64`", specMinKeyLength)
+		v.reject("key_file", "holds a key of fewer than %d characters; make one with `udptund key new FILE`", specMinKeyLength)
 	}
 }
 

@@ -83,7 +83,7 @@ func (v *validator) checkRoaming(s Spec) {
 	case s.Roaming && s.Peer != PeerUdptund:
 		v.reject("roaming", "needs a udptund peer, since a standard one cannot answer a challenge; remove it")
 	case s.Roaming && len(s.Keys) == 0:
-		v.reject("roaming", "needs key_file, or anyone could claim to be the peer; make a key with `head -c 32 /dev/urandom | base64`")
+		v.reject("roaming", "needs key_file, or anyone could claim to be the peer; make a key with `udptund key new FILE`")
 	}
 	other, roams := v.roaming[specVNI{s.Port, s.VNI}]
 	if s.Roaming {

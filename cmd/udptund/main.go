@@ -47,6 +47,7 @@ falls back by itself. It does not encrypt.`,
 	root.AddCommand(
 		newRunCommand(),
 		newCheckCommand(),
+		newKeyCommand(),
 		newStatusCommand(),
 		newReloadCommand(),
 		newProbeCommand(),

@@ -11,9 +11,9 @@ import (
 
 // compare says what a reload from old to now changes.
 func compare(old, now config.File) control.Changes {
-	var changes control.Changes
 	a := old.Endpoint
 	b := now.Endpoint
+	changes := control.Changes{Interruptions: a.Interruptions(b)}
 	changes.Unchanged = compareNamed(&changes, a.Tunnels, b.Tunnels, func(s tunnel.Spec) string { return s.Name })
 	changes.UnchangedOverlays = compareNamed(&changes, a.Overlays, b.Overlays, func(s tunnel.OverlaySpec) string { return s.Name })
 

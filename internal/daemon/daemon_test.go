@@ -170,7 +170,9 @@ func TestReloadReportsWhatChanged(t *testing.T) {
 		Added: []string{"new"}, Changed: []string{"moved"}, Removed: []string{"gone"},
 		Unchanged: 1, Settings: []string{"log_level", "send_ports"},
 	}
-	if got := f.reload(); !reflect.DeepEqual(got, want) {
+	got := f.reload()
+	got.Interruptions = nil // The tests of the dry run judge those.
+	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	if got := f.running(); got != "same moved new" {

@@ -59,21 +59,37 @@ func (d *daemon) Reload() (control.Changes, error) {
 	return changes, nil
 }
 
-func (d *daemon) reload() error {
-	file, err := config.Load(d.ConfigPath)
+// DryRun says what Reload would do with the files as they are, if the host refuses nothing.
+func (d *daemon) DryRun() (control.Changes, error) {
+	d.reloading.Lock()
+	defer d.reloading.Unlock()
+	file, err := d.loadNext()
 	if err != nil {
-		return err
+		return control.Changes{}, fmt.Errorf("%w\nA reload would be refused", err)
 	}
-	if err := checkNotTruncated(d.ConfigPath, d.file, file); err != nil {
-		return err
-	}
-	err = errors.Join(
-		d.requireSame("control_socket", d.file.Daemon.ControlSocket, file.Daemon.ControlSocket),
-		d.requireSame("log_format", d.file.Daemon.LogFormat, file.Daemon.LogFormat))
+	return compare(d.file, file), nil
+}
+
+func (d *daemon) reload() error {
+	file, err := d.loadNext()
 	if err != nil {
 		return err
 	}
 	return d.apply(file, d.endpoint.Reload)
+}
+
+// loadNext reads the files, and refuses what cannot follow the running configuration.
+func (d *daemon) loadNext() (config.File, error) {
+	file, err := config.Load(d.ConfigPath)
+	if err != nil {
+		return config.File{}, err
+	}
+	if err := checkNotTruncated(d.ConfigPath, d.file, file); err != nil {
+		return config.File{}, err
+	}
+	return file, errors.Join(
+		d.requireSame("control_socket", d.file.Daemon.ControlSocket, file.Daemon.ControlSocket),
+		d.requireSame("log_format", d.file.Daemon.LogFormat, file.Daemon.LogFormat))
 }
 
 // checkNotTruncated refuses what a failed write leaves, which must not take every tunnel with it.

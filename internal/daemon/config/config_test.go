@@ -244,9 +244,9 @@ func BenchmarkTheMostTunnels(b *testing.B) {
 	}
 }
 
-// parse is Load for a text, with its other files on disk. It leaves out what depends on the spelling.
+// parse is Load for a text, with its key files on disk, and no file to include. It leaves out what depends on the spelling.
 func parse(path string, data []byte) (File, error) {
-	f, err := Source{Path: path, Text: data}.parseFromDisk()
+	f, err := Source{Path: path, Text: data}.parse(inputs{key: readKeyFile, included: func([]string) ([]Included, error) { return nil, nil }})
 	f.source, f.Warnings, f.Blank = nil, nil, false
 	return f, err
 }

@@ -6,10 +6,12 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
 	"golang.org/x/text/encoding/unicode"
 )
 
@@ -159,15 +161,25 @@ func TestOneMistakeAmongManyFilesGivesOneErrorWhereItStands(t *testing.T) {
 
 func TestFolderThatCannotBeReadIsNotTakenForEmpty(t *testing.T) {
 	path := tree{"config.toml": includeAll, "conf.d/a.toml": spoke("a")}.write(t)
-	folder := filepath.Join(filepath.Dir(path), "conf.d")
-	if err := os.Chmod(folder, 0); err != nil {
-		t.Fatal(err)
+	etc := filepath.Dir(path)
+	folder := filepath.Join(etc, "conf.d")
+	for name, mode := range map[string]os.FileMode{filepath.Dir(filepath.Dir(etc)): 0o755, filepath.Dir(etc): 0o755, etc: 0o755, path: 0o644, folder: 0o300} {
+		if err := os.Chmod(name, mode); err != nil {
+			t.Fatal(err)
+		}
 	}
-	defer os.Chmod(folder, 0o700) //nolint:errcheck // TempDir reports what it cannot remove.
-	if _, err := os.ReadDir(folder); err == nil {
-		t.Skip("this user may read any folder")
-	}
-	if _, err := Load(path); !strings.Contains(withoutFolder(path, err), "leads to conf.d, which may not be read") {
+	t.Cleanup(func() { _ = os.Chmod(folder, 0o700) })
+
+	result := make(chan error)
+	go func() {
+		// Root may read any folder, so this thread, which ends with the goroutine, reads as nobody.
+		runtime.LockOSThread()
+		_ = unix.Setfsuid(65534)
+		_, err := Load(path)
+		result <- err
+	}()
+
+	if err := <-result; !strings.Contains(withoutFolder(path, err), "leads to conf.d, which may not be read") {
 		t.Errorf("got %v", err)
 	}
 }

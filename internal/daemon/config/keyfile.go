@@ -40,7 +40,7 @@ func (r keyring) load(path string) ([]tunnel.Key, error) {
 		}
 		switch {
 		case printable.String(line) != line:
-			return nil, errors.New("is not plain text; make a key with `head -c 32 /dev/urandom | base64`")
+			return nil, errors.New("is not plain text; make a key with `udptund key new FILE`")
 		case strings.HasPrefix(line, "#"):
 			// Taken as a key, a comment would be a guessable one.
 			return nil, errors.New("has a line that starts with '#'; a key file holds keys alone, and no comments")
@@ -49,7 +49,7 @@ func (r keyring) load(path string) ([]tunnel.Key, error) {
 		}
 	}
 	if len(keys) == 0 {
-		return nil, errors.New("is empty; make a key with `head -c 32 /dev/urandom | base64`")
+		return nil, errors.New("is empty; make a key with `udptund key new FILE`")
 	}
 	r.files[path] = data
 	r.keys[path] = keys

@@ -24,6 +24,11 @@ func (c Client) Status(ctx context.Context, query Query) (Status, error) {
 	return call[Status](ctx, c, request{commandStatus, query}, statusTimeout)
 }
 
+// DryRun asks what Reload would do.
+func (c Client) DryRun(ctx context.Context) (Changes, error) {
+	return call[Changes](ctx, c, request{Command: commandDryRun}, reloadTimeout)
+}
+
 // Reload makes the daemon read its file again.
 func (c Client) Reload(ctx context.Context) (Changes, error) {
 	return call[Changes](ctx, c, request{Command: commandReload}, reloadTimeout)

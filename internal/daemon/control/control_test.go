@@ -33,6 +33,8 @@ func (twoTunnels) Status() Status {
 	}}
 }
 
+func (twoTunnels) DryRun() (Changes, error) { return Changes{}, nil }
+
 func (twoTunnels) Reload() (Changes, error) { return Changes{}, errors.New("line 3 is wrong") }
 
 func (twoTunnels) HandOver(*Successor) error { return errors.New("not now") }

@@ -15,6 +15,7 @@ import (
 type Daemon interface {
 	Status() Status
 	Reload() (Changes, error)
+	DryRun() (Changes, error)
 	Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error)
 	HandOver(*Successor) error
 }
@@ -37,7 +38,7 @@ type Query struct {
 	NoHistory bool `json:"no_history,omitempty"`
 }
 
-// Changes is what a reload did.
+// Changes is what a reload did, or would do.
 type Changes struct {
 	// Added, Changed and Removed name tunnels and overlays.
 	Added   []string `json:"added,omitempty"`
@@ -48,12 +49,16 @@ type Changes struct {
 	UnchangedOverlays int `json:"unchanged_overlays,omitempty"`
 	// Settings names the changed keys that belong to no tunnel.
 	Settings []string `json:"settings,omitempty"`
+	// Interruptions are those of the changes that cost traffic, or may.
+	Interruptions []tunnel.Interruption `json:"interruptions,omitempty"`
 }
 
 const (
 	commandStatus = "status"
 	commandReload = "reload"
 	commandProbe  = "probe"
+	// commandDryRun is no flag of commandReload, since an older daemon would ignore that, and reload.
+	commandDryRun = "reload --dry-run"
 )
 
 type request struct {

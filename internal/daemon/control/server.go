@@ -78,6 +78,8 @@ func answer(ctx context.Context, daemon Daemon, req request) (any, error) {
 	switch req.Command {
 	case commandStatus:
 		return narrow(daemon.Status(), req.Query)
+	case commandDryRun:
+		return daemon.DryRun()
 	case commandReload:
 		return daemon.Reload()
 	case commandProbe:
