@@ -199,6 +199,12 @@ func TestNamesKeepTheirCaseAndPunctuation(t *testing.T) {
 	}
 }
 
+func TestDescriptionHasPlainSpaces(t *testing.T) {
+	if got := mustParse(t, minimal+"description = 'Zürich\u00a0West'").Endpoint.Tunnels[0].Description; got != "Zürich West" {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestRelativePathsStartAtTheFilesFolder(t *testing.T) {
 	dir := t.TempDir()
 	writeFile(t, filepath.Join(dir, "k"), "\uFEFF 0123456789abcdef \r\n\r\n")

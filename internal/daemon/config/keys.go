@@ -44,7 +44,7 @@ var zeroChecksumKeys = []key[File]{
 
 var tunnelKeys = []key[entry]{
 	field("name", text, func(e *entry) *string { return &e.Name }),
-	optional("description", text, func(e *entry) *string { return &e.Description }),
+	optional("description", prose, func(e *entry) *string { return &e.Description }),
 	{name: "remote", read: readRemote, show: showRemote},
 	{name: "local", read: readLocal, show: showLocal},
 	optional("roaming", boolean, func(e *entry) *bool { return &e.Roaming }),
@@ -75,7 +75,7 @@ var tunnelKeys = []key[entry]{
 
 var overlayKeys = []key[tunnel.OverlaySpec]{
 	field("name", text, func(o *tunnel.OverlaySpec) *string { return &o.Name }),
-	optional("description", text, func(o *tunnel.OverlaySpec) *string { return &o.Description }),
+	optional("description", prose, func(o *tunnel.OverlaySpec) *string { return &o.Description }),
 	field("port", number[uint16](1, math.MaxUint16), func(o *tunnel.OverlaySpec) *uint16 { return &o.Port }),
 	field("encap", choice(tunnel.EncapGeneve, tunnel.EncapVXLAN), func(o *tunnel.OverlaySpec) *tunnel.Encap { return &o.Encap }),
 	field("peers", peerList, func(o *tunnel.OverlaySpec) *[]netip.Prefix { return &o.Peers }),

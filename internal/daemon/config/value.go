@@ -27,6 +27,12 @@ func text(value any) (string, error) {
 	return strings.TrimSpace(s), nil
 }
 
+// prose makes a no-break space a plain one, since status would show it as an escape.
+func prose(value any) (string, error) {
+	s, err := text(value)
+	return strings.ReplaceAll(s, "\u00a0", " "), err
+}
+
 func filePath(value any) (string, error) {
 	s, err := text(value)
 	if err == nil && (s == "" || printable.String(s) != s) {
