@@ -199,6 +199,12 @@ func TestNamesKeepTheirCaseAndPunctuation(t *testing.T) {
 	}
 }
 
+func TestDescriptionHasPlainSpaces(t *testing.T) {
+	if got := mustParse(t, minimal+"description = 'Zürich\u00a0West'").Endpoint.Tunnels[0].Description; got != "Zürich West" {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestRelativePathsStartAtTheFilesFolder(t *testing.T) {
 	dir := t.TempDir()
 	writeFile(t, filepath.Join(dir, "k"), "\uFEFF 0123456789abcdef \r\n\r\n")
@@ -244,7 +250,9 @@ func BenchmarkTheMostTunnels(b *testing.B) {
 	}
 }
 
-// parse is Load for a text, with its key files on disk.
+// parse is Load for a text, with its key files on disk, and no file to include. It leaves out what depends on the spelling.
 func parse(path string, data []byte) (File, error) {
-	return parseWithKeys(path, data, newKeyring(readKeyFile))
+	f, err := Source{Path: path, Text: data}.parse(inputs{key: readKeyFile, included: func([]string) ([]Included, error) { return nil, nil }})
+	f.source, f.Warnings, f.Blank = nil, nil, false
+	return f, err
 }
