@@ -6,7 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/udptund/udptund/internal/daemon/printable"
+	"github.com/udptund/udptund/internal/daemon/trouble"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -35,6 +35,7 @@ var (
 	tunnelStatus = gauge("tunnel_status", "What the tunnel is doing, and why.",
 		"tunnel", "state", "send_checksum", "receive_checksum", "reason", "datapath")
 	up          = gauge("tunnel_up", "Whether the tunnel is up.", "tunnel")
+	troubled    = gauge("tunnel_troubled", "Whether the tunnel is not up, warns or loses data.", "tunnel")
 	sendingZero = gauge("tunnel_sending_zero", "Whether data is sent with zero checksums.", "tunnel")
 	kernelPath  = gauge("tunnel_kernel_path", "Whether plain data is sent on the kernel path.", "tunnel")
 	lastChange  = gauge("tunnel_last_change_timestamp_seconds", "When the state or the reason last changed.", "tunnel")
@@ -85,6 +86,8 @@ type Snapshot struct {
 	tunnel.Status
 	Version      string
 	ReloadFailed bool
+	// MaxPeers is the most peers of each overlay that get series of their own.
+	MaxPeers int
 }
 
 // collector takes a Snapshot for each scrape, so that the datapaths know nothing of metrics.
@@ -106,6 +109,9 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		out.traffic(t.Name, t.Counters)
 		out.faults(tunnelFaults, t.Drops, t.ICMP, t.Name)
 	}
+	for _, o := range snapshot.Overlays {
+		out.overlay(o, snapshot.MaxPeers)
+	}
 	for _, p := range snapshot.Ports {
 		port := strconv.Itoa(int(p.Port))
 		out.put(portZero, flag(p.SendZero), p.Local, port, "tx")
@@ -114,20 +120,12 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	}
 }
 
-type sink chan<- prometheus.Metric
-
-func (s sink) put(m metric, value float64, labels ...string) {
-	for i, label := range labels {
-		labels[i] = printable.String(label)
-	}
-	s <- prometheus.MustNewConstMetric(m.desc, m.kind, value, labels...)
-}
-
 func (s sink) condition(t tunnel.TunnelStatus) {
 	s.put(tunnelInfo, 1, t.Name, string(t.Mode), string(t.Encap), string(t.Peer),
 		strconv.Itoa(int(t.VNI)), t.Local, t.Remote, strconv.Itoa(int(t.Port)))
 	s.put(tunnelStatus, 1, t.Name, t.State, t.SendChecksum, t.ReceiveChecksum, t.Reason, string(t.Datapath))
 	s.put(up, flag(t.State == "up"), t.Name)
+	s.put(troubled, flag(trouble.OfTunnel(t).Troubled()), t.Name)
 	s.put(sendingZero, flag(t.SendChecksum == "zero"), t.Name)
 	s.put(kernelPath, flag(t.Datapath == tunnel.DatapathKernel), t.Name)
 	s.put(lastChange, float64(t.Since.UnixMilli())/1000, t.Name)
@@ -136,22 +134,11 @@ func (s sink) condition(t tunnel.TunnelStatus) {
 	if t.RTTMillis > 0 {
 		s.put(rtt, t.RTTMillis/1000, t.Name)
 	}
-	seen := map[string]bool{}
-	for _, w := range t.Warnings {
-		if !seen[w.Kind] {
-			seen[w.Kind] = true
-			s.put(warning, 1, t.Name, w.Kind)
-		}
-	}
+	s.about(t.Name).warnings(warning, t.Warnings)
 }
 
 func (s sink) loss(t tunnel.TunnelStatus) {
-	if t.Loss.Tx != nil {
-		s.put(loss, *t.Loss.Tx, t.Name, "tx")
-	}
-	if t.Loss.Rx != nil {
-		s.put(loss, *t.Loss.Rx, t.Name, "rx")
-	}
+	s.about(t.Name).loss(loss, t.Loss)
 	if t.Step != "" {
 		s.put(step, 1, t.Name, t.Step)
 	}

@@ -51,6 +51,7 @@ udptund_tunnel_info{encap="geneve",local="fd00::a",mode="tap",peer="udptund",por
 udptund_tunnel_status{datapath="socket",reason="peer_refuses",receive_checksum="zero",send_checksum="calculated",state="up",tunnel="t"} 1
 udptund_tunnel_up{tunnel="t"} 1
 udptund_tunnel_up{tunnel="bad\\xff\\n"} 0
+udptund_tunnel_troubled{tunnel="t"} 1
 udptund_tunnel_sending_zero{tunnel="t"} 0
 udptund_tunnel_kernel_path{tunnel="t"} 0
 udptund_tunnel_last_change_timestamp_seconds{tunnel="t"} 1.5
