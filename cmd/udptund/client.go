@@ -2,7 +2,10 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
+	"net/netip"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -21,18 +24,40 @@ func socketFlag(cmd *cobra.Command) *control.Client {
 	return client
 }
 
-// completeTunnels offers the running daemon's tunnels to the shell.
-func completeTunnels(client *control.Client) cobra.CompletionFunc {
+// parsePeer reads the ADDRESS of an overlay's peer.
+func parsePeer(text string) (netip.Addr, error) {
+	address, err := netip.ParseAddr(text)
+	if err != nil || !address.Is6() || address.Is4In6() {
+		return netip.Addr{}, fmt.Errorf("%q is not an IPv6 address; give the peer's outer address, as `udptund status` shows it", text)
+	}
+	return address, nil
+}
+
+// completeNameAndPeer offers the shell the running daemon's tunnels and overlays, and after an overlay its peers.
+// With no daemon to ask, there is nothing to offer.
+func completeNameAndPeer(client *control.Client) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
-		var names []cobra.Completion
-		if len(args) == 0 {
-			// With no daemon to ask, there is nothing to offer.
-			status, _ := client.Status(cmd.Context(), control.Query{NoHistory: true})
+		var words []cobra.Completion
+		switch len(args) {
+		case 0:
+			status, _ := client.Status(cmd.Context(), control.Query{NoHistory: true, MaxPeers: 1})
 			for _, t := range status.Tunnels {
-				names = append(names, printable.String(t.Name))
+				words = append(words, printable.String(t.Name))
 			}
+			for _, o := range status.Overlays {
+				words = append(words, printable.String(o.Name))
+			}
+		case 1:
+			status, _ := client.Status(cmd.Context(), control.Query{Name: args[0], NoHistory: true})
+			for _, o := range status.Overlays {
+				for _, p := range o.Peers {
+					words = append(words, printable.String(p.Remote))
+				}
+			}
+			slices.Sort(words)
+			words = slices.Compact(words)
 		}
-		return names, cobra.ShellCompDirectiveNoFileComp
+		return words, cobra.ShellCompDirectiveNoFileComp
 	}
 }
 

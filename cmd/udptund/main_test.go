@@ -34,13 +34,16 @@ func TestVersionAndCompletion(t *testing.T) {
 func TestMistakesSayWhatToDo(t *testing.T) {
 	nowhere := " --socket " + filepath.Join(t.TempDir(), "s")
 	for line, want := range map[string]string{
-		"stats":                        "Did you mean this?",
-		"status --jsno":                "udptund status --help",
-		"probe":                        "usage: udptund probe NAME",
-		"reload now":                   "usage: udptund reload",
-		"status --watch --interval 0s": "the least is 100ms",
-		"status" + nowhere:             "no daemon is running",
-		"status --watch" + nowhere:     "no daemon is running",
+		"stats":                         "Did you mean this?",
+		"status --jsno":                 "udptund status --help",
+		"probe":                         "usage: udptund probe NAME",
+		"probe fabric spine1":           `"spine1" is not an IPv6 address`,
+		"probe fabric 192.0.2.1":        "not an IPv6 address",
+		"probe fabric fd00::1 --path 2": "give only one",
+		"reload now":                    "usage: udptund reload",
+		"status --watch --interval 0s":  "the least is 100ms",
+		"status" + nowhere:              "no daemon is running",
+		"status --watch" + nowhere:      "no daemon is running",
 	} {
 		if out, err := execute(strings.Fields(line)...); err == nil || out != "" || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %q, %v; want an error with %q", line, out, err, want)

@@ -24,7 +24,7 @@ With a NAME, show that tunnel in full, with its recent changes and their causes.
 	asJSON := cmd.Flags().Bool("json", false, "print JSON; with --watch, one object per line")
 	watching := cmd.Flags().BoolP("watch", "w", false, "show live rates until interrupted")
 	interval := cmd.Flags().Duration("interval", time.Second, "`time` between the updates of --watch")
-	cmd.ValidArgsFunction = completeTunnels(client)
+	cmd.ValidArgsFunction = completeNameAndPeer(client)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var query control.Query
 		if len(args) > 0 {

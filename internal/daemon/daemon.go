@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net/netip"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,7 @@ type Endpoint interface {
 	Reload(tunnel.Config) error
 	Status() tunnel.Status
 	ProbePath(ctx context.Context, name string, path int) (tunnel.Diagnosis, error)
+	ProbePeer(ctx context.Context, name string, peer netip.Addr) (tunnel.Diagnosis, error)
 	Close() error
 }
 
@@ -120,8 +122,8 @@ func run(ctx context.Context, options Options, passed *store.File) error {
 	services.Go(func() { d.reportToManager(serving) })
 	err = finish(ctx)
 	if err == nil && ctx.Err() == nil {
-		d.log.Info("started", "version", d.Version, "tunnels", len(file.Endpoint.Tunnels), "control_socket", file.Daemon.ControlSocket,
-			"adopted", d.store.HasInherited())
+		d.log.Info("started", "version", d.Version, "tunnels", len(file.Endpoint.Tunnels), "overlays", len(file.Endpoint.Overlays),
+			"control_socket", file.Daemon.ControlSocket, "adopted", d.store.HasInherited())
 		d.notify(sd.SdNotifyReady)
 	}
 	d.reloading.Unlock()
@@ -174,6 +176,10 @@ func (d *daemon) Status() control.Status {
 
 func (d *daemon) Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error) {
 	return d.endpoint.ProbePath(ctx, name, path)
+}
+
+func (d *daemon) ProbePeer(ctx context.Context, name string, peer netip.Addr) (tunnel.Diagnosis, error) {
+	return d.endpoint.ProbePeer(ctx, name, peer)
 }
 
 func (d *daemon) snapshot() metrics.Snapshot {

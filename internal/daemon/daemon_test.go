@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -55,6 +56,10 @@ func (e *fakeEndpoint) Status() (status tunnel.Status) {
 
 func (e *fakeEndpoint) ProbePath(_ context.Context, name string, _ int) (tunnel.Diagnosis, error) {
 	return tunnel.Diagnosis{Name: name}, nil
+}
+
+func (e *fakeEndpoint) ProbePeer(_ context.Context, name string, peer netip.Addr) (tunnel.Diagnosis, error) {
+	return tunnel.Diagnosis{Name: name, Remote: peer.String()}, nil
 }
 
 func (e *fakeEndpoint) Close() error {

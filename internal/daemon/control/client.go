@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"net"
+	"net/netip"
 	"os"
 	"time"
 
@@ -32,6 +33,11 @@ func (c Client) Reload(ctx context.Context) (Changes, error) {
 // Probe diagnoses one tunnel's path: the one with this number, or with 0 the one in use.
 func (c Client) Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error) {
 	return call[tunnel.Diagnosis](ctx, c, request{commandProbe, Query{Name: name, Path: path}}, probeTimeout+transferTimeout)
+}
+
+// ProbePeer diagnoses the path to one peer of an overlay.
+func (c Client) ProbePeer(ctx context.Context, name string, peer netip.Addr) (tunnel.Diagnosis, error) {
+	return call[tunnel.Diagnosis](ctx, c, request{commandProbe, Query{Name: name, Peer: peer}}, probeTimeout+transferTimeout)
 }
 
 func call[T any](ctx context.Context, c Client, req request, timeout time.Duration) (T, error) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -42,6 +43,10 @@ func (d twoTunnels) Probe(ctx context.Context, _ string, _ int) (tunnel.Diagnosi
 	<-ctx.Done()
 	close(d.cancelled)
 	return tunnel.Diagnosis{}, ctx.Err()
+}
+
+func (twoTunnels) ProbePeer(_ context.Context, name string, peer netip.Addr) (tunnel.Diagnosis, error) {
+	return tunnel.Diagnosis{Name: name, Remote: peer.String()}, nil
 }
 
 func socketPath(t *testing.T) string { return filepath.Join(t.TempDir(), "s") }
@@ -85,7 +90,7 @@ func TestStatusIsNarrowedByTheQuery(t *testing.T) {
 func TestEmptyStatusHasVersionFirstAndNoNulls(t *testing.T) {
 	status, _ := narrow(Status{Version: "1.2.3"}, Query{})
 	got, _ := json.Marshal(status)
-	if want := `{"version":"1.2.3","tunnels":[],"ports":[],"udp_checksum_errors":0}`; string(got) != want {
+	if want := `{"version":"1.2.3","tunnels":[],"overlays":[],"ports":[],"udp_checksum_errors":0}`; string(got) != want {
 		t.Fatalf("got %s, want %s", got, want)
 	}
 }

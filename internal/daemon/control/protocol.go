@@ -6,8 +6,10 @@ package control
 
 import (
 	"context"
+	"net/netip"
 	"time"
 
+	"github.com/udptund/udptund/internal/daemon/trouble"
 	"github.com/udptund/udptund/tunnel"
 )
 
@@ -16,6 +18,7 @@ type Daemon interface {
 	Status() Status
 	Reload() (Changes, error)
 	Probe(ctx context.Context, name string, path int) (tunnel.Diagnosis, error)
+	ProbePeer(ctx context.Context, name string, peer netip.Addr) (tunnel.Diagnosis, error)
 	HandOver(*Successor) error
 }
 
@@ -25,14 +28,20 @@ type Status struct {
 	// ConfigError is why the config file was refused, while the previous configuration runs in its place.
 	ConfigError string `json:"config_error,omitempty"`
 	tunnel.Status
+	// PeerTotals counts the peers of each overlay, by its name, if the Query may have left some out. See PeersOf.
+	PeerTotals map[string]trouble.Tally `json:"peer_totals,omitempty"`
 }
 
 // Query narrows a Status.
 type Query struct {
-	// Name selects one tunnel and its port. Empty selects all.
+	// Name selects one overlay, or one tunnel and its port. For a status it may be a pattern, and empty selects all.
 	Name string `json:"name,omitempty"`
 	// Path selects one of its paths, for a probe.
 	Path int `json:"path,omitempty"`
+	// Peer selects one peer of the overlay, by its remote address.
+	Peer netip.Addr `json:"peer,omitzero"`
+	// MaxPeers, if set, keeps the answer short: a large overlay lists no healthy peer, and at most this many others.
+	MaxPeers int `json:"max_peers,omitempty"`
 	// NoHistory leaves out the largest part of the answer.
 	NoHistory bool `json:"no_history,omitempty"`
 }

@@ -6,12 +6,9 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/udptund/udptund/tunnel"
 )
 
 const acceptBackoff = 100 * time.Millisecond
@@ -81,45 +78,7 @@ func answer(ctx context.Context, daemon Daemon, req request) (any, error) {
 	case commandReload:
 		return daemon.Reload()
 	case commandProbe:
-		if _, err := find(daemon.Status(), req.Name); err != nil {
-			return nil, err
-		}
-		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-		defer cancel()
-		return daemon.Probe(ctx, req.Name, req.Path)
+		return probe(ctx, daemon, req.Query)
 	}
 	return nil, fmt.Errorf("the running daemon does not know the command %q; restart it if it was upgraded", req.Command)
-}
-
-func narrow(status Status, query Query) (Status, error) {
-	tunnels := status.Tunnels
-	ports := status.Ports
-	if query.Name != "" {
-		found, err := find(status, query.Name)
-		if err != nil {
-			return Status{}, err
-		}
-		tunnels = []tunnel.TunnelStatus{found}
-		ports = slices.DeleteFunc(slices.Clone(ports), func(p tunnel.PortStatus) bool {
-			return p.Local != found.Local || p.Port != found.Port
-		})
-	}
-	// Copies that are never nil: scripts expect [] rather than null.
-	status.Tunnels = append([]tunnel.TunnelStatus{}, tunnels...)
-	status.Ports = append([]tunnel.PortStatus{}, ports...)
-	if query.NoHistory {
-		for i := range status.Tunnels {
-			status.Tunnels[i].History = []tunnel.Change{}
-		}
-	}
-	return status, nil
-}
-
-func find(status Status, name string) (tunnel.TunnelStatus, error) {
-	for _, t := range status.Tunnels {
-		if t.Name == name {
-			return t, nil
-		}
-	}
-	return tunnel.TunnelStatus{}, fmt.Errorf("no tunnel is named %q; `udptund status` lists them", name)
 }
