@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/udptund/udptund/internal/wire/packet"
@@ -21,21 +23,28 @@ const (
 	specMaxSourcePorts = 64
 	specMaxAddresses   = 4
 	specMinKeyLength   = 16
+	specMaxDescription = 200
 )
 
 // ConfigError is one fault in a Config.
 type ConfigError struct {
-	// Tunnel is an index into Config.Tunnels, or -1 for a setting of the whole endpoint.
+	// Tunnel is an index into Config.Tunnels, or -1 for a setting that belongs to no tunnel.
 	Tunnel int
+	// Overlay is an index into Config.Overlays, or -1 for a setting that belongs to no overlay.
+	Overlay int
 	// Key names the setting as the configuration file spells it, such as probe_address.
 	Key string
 	// Problem continues a sentence that starts with the setting, and says what to do.
 	Problem string
 
-	name string
+	name      string
+	ofOverlay bool
 }
 
 func (e *ConfigError) Error() string {
+	if e.ofOverlay {
+		return fmt.Sprintf("overlay %q: %s %s", e.name, e.Key, e.Problem)
+	}
 	if e.Tunnel < 0 {
 		return e.Key + " " + e.Problem
 	}
@@ -81,6 +90,7 @@ func (c Config) Validate() error {
 		v.checkSharedPaths(s)
 		v.checkRoaming(s)
 	}
+	v.checkOverlays()
 	return errors.Join(v.errs...)
 }
 
@@ -98,7 +108,7 @@ type validator struct {
 }
 
 func (v *validator) reject(key, format string, args ...any) {
-	err := &ConfigError{Tunnel: v.index, Key: key, Problem: fmt.Sprintf(format, args...)}
+	err := &ConfigError{Tunnel: v.index, Overlay: -1, Key: key, Problem: fmt.Sprintf(format, args...)}
 	if v.index >= 0 {
 		err.name = v.cfg.Tunnels[v.index].Name
 	}
@@ -138,6 +148,9 @@ func (v *validator) checkDevice(s Spec) {
 	} else if first := v.names[s.Name]; first != v.index {
 		v.reject("name", "is taken by tunnel number %d; give each tunnel a device of its own", first+1)
 	}
+	if problem := descriptionProblem(s.Description); problem != "" {
+		v.reject("description", "%s", problem)
+	}
 	requireOneOf(v, "mode", s.Mode, ModeTUN, ModeTAP)
 	if s.MTU != 0 && (s.MTU < specMinMTU || s.MTU > specMaxMTU) {
 		v.reject("mtu", "is out of range; use %d to %d, or leave it out to follow the path", specMinMTU, specMaxMTU)
@@ -157,6 +170,16 @@ func (v *validator) checkDevice(s Spec) {
 	case s.Mode == ModeTUN:
 		v.reject("bridge", `needs Ethernet frames; set mode = "tap"`)
 	}
+}
+
+func descriptionProblem(description string) string {
+	switch {
+	case utf8.RuneCountInString(description) > specMaxDescription:
+		return fmt.Sprintf("is too long; use at most %d characters", specMaxDescription)
+	case !utf8.ValidString(description) || strings.ContainsFunc(description, unicode.IsControl):
+		return "is not one line of text; leave out line breaks, tabs and other control characters"
+	}
+	return ""
 }
 
 func (v *validator) checkWire(s Spec) {
