@@ -65,10 +65,10 @@ func TestWatchShowsLiveRatesAndOutlastsARestart(t *testing.T) {
 	t.Parallel()
 	a, b := newNetwork(t).StartZeroPair()
 	watch := a.Spawn(exec.Command(udptund, "status", "--watch", "--interval", "500ms", "--socket", a.Socket))
-	watch.WaitOutput("0 b/s")
+	watch.WaitOutput(" 0/0 ")
 
 	stream := lab.StartStream(a, b, b.Inner6, 500_000)
-	sending := regexp.MustCompile(`tun0 +up +zero +[345](\.\d+)? Mb/s`)
+	sending := regexp.MustCompile(`tun0 +2001:db8:b::1 +up .* zero +[345](\.\d+)?M/`)
 	lab.Wait(t, lab.Patience, "a rate near 4 Mb/s", func() bool { return sending.MatchString(watch.Output()) })
 	must(t, stream.Stop())
 

@@ -14,8 +14,12 @@ import (
 	"github.com/udptund/udptund/internal/daemon/printable"
 )
 
-// exitConfig is EX_CONFIG of sysexits.h. The systemd unit does not restart after it.
-const exitConfig = 78
+const (
+	// exitProblems lets a health check tell trouble from a daemon that it cannot reach.
+	exitProblems = 2
+	// exitConfig is EX_CONFIG of sysexits.h. The systemd unit does not restart after it.
+	exitConfig = 78
+)
 
 func main() {
 	root := newRootCommand()
@@ -23,6 +27,9 @@ func main() {
 		root.SetErr(daemon.Journal{Stream: os.Stderr})
 	}
 	if err := root.Execute(); err != nil {
+		if errors.Is(err, errProblems) {
+			os.Exit(exitProblems)
+		}
 		fmt.Fprintln(root.ErrOrStderr(), printable.Lines(err.Error()))
 		if errors.As(err, new(daemon.ConfigError)) {
 			os.Exit(exitConfig)

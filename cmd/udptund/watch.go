@@ -24,7 +24,7 @@ type watcher struct {
 	client      *control.Client
 	query       control.Query
 	out, errOut io.Writer
-	asJSON      bool
+	view        statusView
 	previous    render.Sample
 }
 
@@ -59,12 +59,16 @@ func (w *watcher) run(ctx context.Context, interval time.Duration) error {
 
 func (w *watcher) show(status control.Status) error {
 	before := w.previous
-	w.previous = render.Sample{Status: status.Status, Time: time.Now()}
-	if w.asJSON {
-		return writeJSON(w.out, status, "")
+	w.previous = render.Sample{Status: status, Time: time.Now()}
+	if w.view.asJSON {
+		return w.view.writeJSON(w.out, status, "")
 	}
 	screen := render.ScreenOf(w.out)
-	frame := screen.Rates(before, w.previous)
+	rates := screen.Rates
+	if w.view.onlyProblems {
+		rates = screen.ProblemRates
+	}
+	frame := rates(before, w.previous)
 	if screen.Height > 0 {
 		frame = clearScreen + frame
 	} else {

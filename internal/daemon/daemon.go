@@ -50,6 +50,7 @@ type daemon struct {
 	log          hclog.Logger
 	endpoint     Endpoint
 	reloadFailed atomic.Bool
+	metricsPeers atomic.Int64
 	configError  atomic.Value // a string
 	store        store.Store
 	// managed says that systemd has the store.
@@ -183,5 +184,7 @@ func (d *daemon) ProbePeer(ctx context.Context, name string, peer netip.Addr) (t
 }
 
 func (d *daemon) snapshot() metrics.Snapshot {
-	return metrics.Snapshot{Status: d.endpoint.Status(), Version: d.Version, ReloadFailed: d.reloadFailed.Load()}
+	return metrics.Snapshot{
+		Status: d.endpoint.Status(), Version: d.Version, ReloadFailed: d.reloadFailed.Load(), MaxPeers: int(d.metricsPeers.Load()),
+	}
 }

@@ -110,6 +110,7 @@ func (d *daemon) apply(file config.File, configureEndpoint func(tunnel.Config) e
 		}
 		return err
 	}
+	d.metricsPeers.Store(int64(file.Daemon.MetricsPeers))
 	if server != nil {
 		server.Start(d.snapshot, d.log)
 	}

@@ -18,7 +18,7 @@ const (
 	feedsPerTimeout = 4
 	fastestReport   = time.Second
 	slowestReport   = 15 * time.Second
-	// restPerLook holds the cost of looking at thousands of tunnels to half a percent of a core.
+	// restPerLook holds the cost of looking at thousands of tunnels or peers to half a percent of a core.
 	restPerLook = 200
 	// Each progressInterval in which the daemon has got anywhere earns it timeoutExtension from then on.
 	progressInterval = time.Second
@@ -73,7 +73,7 @@ func (d *daemon) reportToManager(ctx context.Context) {
 
 // statusLine quotes nothing from the config file, since any user can read it.
 func (d *daemon) statusLine() string {
-	line := render.Summary(d.endpoint.Status())
+	line := render.Summary(d.Status())
 	if d.configErrorText() != "" {
 		line += "; the config file was refused, and the previous configuration is running (see `udptund status`)"
 	}

@@ -28,7 +28,7 @@ type Status struct {
 	// ConfigError is why the config file was refused, while the previous configuration runs in its place.
 	ConfigError string `json:"config_error,omitempty"`
 	tunnel.Status
-	// PeerTotals counts the peers of each overlay, by its name, if the Query may have left some out. See PeersOf.
+	// PeerTotals counts the peers of each overlay, by its name, if Query.MaxPeers is set. See PeersOf.
 	PeerTotals map[string]trouble.Tally `json:"peer_totals,omitempty"`
 }
 

@@ -111,7 +111,6 @@ func (s *Status) keepPeer(name string, address netip.Addr) error {
 	if !s.hasOverlay(name) {
 		return fmt.Errorf("%q is not the name of an overlay, so it takes no address", name)
 	}
-	s.countPeers()
 	overlay := &s.Overlays[0]
 	overlay.Peers = keepPeers(overlay.Peers, func(p tunnel.OverlayPeerStatus) bool {
 		remote, _ := netip.ParseAddr(p.Remote)
@@ -135,11 +134,10 @@ func (s *Status) keepWorstPeers(limit int) {
 
 // countPeers remembers the totals, before peers are left out.
 func (s *Status) countPeers() {
-	totals := map[string]trouble.Tally{}
+	s.PeerTotals = map[string]trouble.Tally{}
 	for _, o := range s.Overlays {
-		totals[o.Name] = s.PeersOf(o)
+		s.PeerTotals[o.Name] = trouble.CountPeers(o.Peers)
 	}
-	s.PeerTotals = totals
 }
 
 // PeersOf counts all the peers of an overlay, including those that were left out of this Status.

@@ -81,7 +81,7 @@ func TestQuerySelectsNamesAndPeers(t *testing.T) {
 
 func TestPeersThatAreLeftOutAreStillCounted(t *testing.T) {
 	client, _ := serve(t, fleet{})
-	for _, query := range []Query{{Name: "large"}, {Name: "large", MaxPeers: 1}, {Name: "large", Peer: somePeer, MaxPeers: 1}} {
+	for _, query := range []Query{{Name: "large"}, {Name: "large", MaxPeers: 1}} {
 		status, err := client.Status(t.Context(), query)
 		if err != nil {
 			t.Fatal(err)

@@ -6,10 +6,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/udptund/udptund/tunnel"
+	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/daemon/trouble"
 )
 
-func sixTunnels() (status tunnel.Status) {
+func sixTunnels() (status control.Status) {
 	for i := range 6 {
 		status.Tunnels = append(status.Tunnels, healthyTunnel(fmt.Sprint("tun", i)))
 	}
@@ -29,13 +30,14 @@ func TestTableExplainsNoHealthyTunnel(t *testing.T) {
 
 func TestTableShowsTheLossThatTheAlertFiresOn(t *testing.T) {
 	alerts, err := os.ReadFile("../../../packaging/alerts.yml")
-	if want := fmt.Sprintf("(udptund_tunnel_loss_ratio[5m]) > %v\n", notableLoss); err != nil || !strings.Contains(string(alerts), want) {
+	if want := fmt.Sprintf("(udptund_tunnel_loss_ratio[5m]) > %v\n", trouble.NotableLoss); err != nil || !strings.Contains(string(alerts), want) {
 		t.Errorf("the alerts lack %q: %v", want, err)
 	}
 	status := sixTunnels()
 	status.Tunnels[4].Loss.Tx = new(0.03)
 	text := Screen{}.Status(status, now)
-	if strings.Count(text, "3.0%") != 2 || !strings.Contains(text, "tun4: up\n  loss       3.0% sending") || strings.Contains(text, "tun3: ") {
+	if strings.Count(text, "3.0%") != 2 || !strings.Contains(text, "tun4: up\n  loss       3.0% sending") || strings.Contains(text, "tun3: ") ||
+		strings.Count(text, "up (!)") != 1 || !strings.Contains(text, ", 1 losing data") {
 		t.Error(text)
 	}
 }

@@ -39,10 +39,12 @@ func troubledTunnel(name string) tunnel.TunnelStatus {
 	return t
 }
 
-func statusOf(tunnels ...tunnel.TunnelStatus) tunnel.Status { return tunnel.Status{Tunnels: tunnels} }
+func statusOf(tunnels ...tunnel.TunnelStatus) control.Status {
+	return control.Status{Status: tunnel.Status{Tunnels: tunnels}}
+}
 
-func thousandTunnels() tunnel.Status {
-	var status tunnel.Status
+func thousandTunnels() control.Status {
+	var status control.Status
 	for i := range 1000 {
 		describe := healthyTunnel
 		if i%100 == 50 {
@@ -95,7 +97,7 @@ tun0: waiting
 func TestTroubledTunnelWithHistory(t *testing.T) {
 	status := statusOf(troubledTunnel("tun0"))
 	status.Ports = []tunnel.PortStatus{{Local: "fd00::a", Port: 6081, Drops: map[string]uint64{"unknown_peer": 3}}}
-	requireText(t, Screen{}.History(status, now), `
+	requireText(t, Screen{}.Details(status, now), `
 tun0: up
   path       fd00::a -> fd00::b port 6081, geneve tun, VNI 1, udptund peer
   sending    calculated checksums (path_drops_zero) on the socket path; 1000 packets, 1.25 MB
@@ -163,10 +165,10 @@ func TestRates(t *testing.T) {
 	requireText(t, Screen{}.Rates(before, after), `
 12:00:02  3 tunnels: 3 up (3 sending zero checksums)
 
-NAME      STATE  SENDING  TX                RX            DROPS  RTT
-tun0      up     zero     1 Gb/s   90 kpps  0 b/s  0 pps  3 pps  0.21 ms
-replaced  up     zero     400 b/s  1 pps    0 b/s  0 pps  0 pps  0.21 ms
-new       up     zero     -                 -             -      0.21 ms
+NAME      PEER     STATE  LOSS TX/RX  RTT      SENDING  BIT/S TX/RX  PKT/S TX/RX  DROP/S
+tun0      fd00::b  up     0.0%/1.2%   0.21 ms  zero     1G/0         90k/0        3
+replaced  fd00::b  up     0.0%/1.2%   0.21 ms  zero     400/0        1/0          0
+new       fd00::b  up     0.0%/1.2%   0.21 ms  zero     -/-          -/-          -
 `)
 }
 
@@ -220,7 +222,10 @@ func TestChanges(t *testing.T) {
 // everything renders a tunnel in every way there is.
 func everything(s Screen, t tunnel.TunnelStatus) string {
 	one, many := statusOf(t), statusOf(t, t, t, t, t, t)
-	return s.History(one, now) + s.Status(many, now) + s.Rates(Sample{}, Sample{one, now}) +
+	peer := tunnel.OverlayPeerStatus{Local: t.Remote, Remote: t.Remote, Detail: t.Detail, Warnings: t.Warnings}
+	one.Overlays = []tunnel.OverlayStatus{{Name: t.Name, Devices: []string{t.Name}, Peers: []tunnel.OverlayPeerStatus{peer, peer}}}
+	many.Overlays = one.Overlays
+	return s.Details(one, now) + s.Problems(many, now) + s.Status(many, now) + s.Rates(Sample{}, Sample{one, now}) +
 		s.Diagnosis(tunnel.Diagnosis{Name: t.Name, Summary: t.Detail}) + Changes(control.Changes{Added: []string{t.Name}})
 }
 

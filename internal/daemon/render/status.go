@@ -6,42 +6,80 @@ import (
 	"slices"
 	"time"
 
+	"github.com/udptund/udptund/internal/daemon/control"
+	"github.com/udptund/udptund/internal/daemon/trouble"
 	"github.com/udptund/udptund/internal/health"
 	"github.com/udptund/udptund/tunnel"
 )
 
-// maxInFull is the most tunnels that get a block each. More get a table.
+// maxInFull is the most tunnels, or peers of a named overlay, that get a block each. More get a table.
 const maxInFull = 4
 
-// Status describes every tunnel, and any port that has dropped something.
-func (s Screen) Status(status tunnel.Status, now time.Time) string {
+// Status describes every tunnel and overlay, and any port that has dropped something.
+func (s Screen) Status(status control.Status, now time.Time) string {
 	p := &page{Screen: s}
-	switch n := len(status.Tunnels); {
-	case n == 0:
-		p.paragraph(plain, "No tunnels are configured. Add a [[tunnel]] to the file, then run `udptund reload`.")
-	case n <= maxInFull:
+	if len(status.Tunnels)+len(status.Overlays) == 0 {
+		p.paragraph(plain, "No tunnels are configured. Add a [[tunnel]] or an [[overlay]] to the file, then run `udptund reload`.")
+		return p.String()
+	}
+	var rows []*row
+	if len(status.Tunnels) > maxInFull {
+		rows = tunnelRows(status.Tunnels)
+	} else {
 		for _, t := range status.Tunnels {
 			p.tunnel(t, now)
 		}
-		p.ports(status.Ports)
-	default:
-		// The end is what stays on the screen, so what needs attention goes there.
-		p.overview(status.Tunnels, now)
-		p.ports(status.Ports)
-		p.troubles(status.Tunnels)
+	}
+	for _, o := range status.Overlays {
+		p.overlay(o, status.PeersOf(o))
+	}
+	rows = append(rows, peerRows(status.Overlays...)...)
+
+	// The end is what stays on the screen, so what needs attention goes there.
+	p.overview(rows, now)
+	p.unlistedPeers(status)
+	p.ports(status.Ports)
+	p.troubles(rows)
+	if len(rows) > 0 {
 		p.gap()
-		p.paragraph(strong, Summary(status)+". `udptund status NAME` shows one in full.")
+		p.paragraph(strong, Summary(status)+". "+howToSeeOne(rows))
 	}
 	return p.String()
 }
 
-// History describes each tunnel in full, with its recent changes.
-func (s Screen) History(status tunnel.Status, now time.Time) string {
+func howToSeeOne(rows []*row) string {
+	switch {
+	case rows[0].isPeer:
+		return "`udptund status NAME ADDRESS` shows one in full."
+	case rows[len(rows)-1].isPeer:
+		return "`udptund status NAME [ADDRESS]` shows one in full."
+	}
+	return "`udptund status NAME` shows one in full."
+}
+
+// Peers describes each peer in full, and nothing else.
+func (s Screen) Peers(status control.Status, now time.Time) string {
+	p := &page{Screen: s}
+	for _, o := range status.Overlays {
+		for _, peer := range o.Peers {
+			p.peer(o.Name, peer, now)
+		}
+	}
+	return p.String()
+}
+
+// Details describes each tunnel in full with its recent changes, and each overlay with its peers.
+func (s Screen) Details(status control.Status, now time.Time) string {
 	p := &page{Screen: s}
 	for _, t := range status.Tunnels {
 		p.tunnel(t, now)
 		p.history(t.History, now.Location())
 	}
+	for _, o := range status.Overlays {
+		p.overlay(o, status.PeersOf(o))
+		p.peers(o, now)
+	}
+	p.unlistedPeers(status)
 	p.ports(status.Ports)
 	return p.String()
 }
@@ -56,10 +94,10 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 	p.field("sending", reasonTone(t.Condition), sending(t)+"; "+traffic(c.TxPackets, c.TxBytes, c.TxFragmented, "fragmented"))
 	p.field("receiving", plain, receiving(t.ReceiveChecksum)+"; "+traffic(c.RxPackets, c.RxBytes, c.RxUnprotected, "unprotected"))
 	if t.State == "up" {
-		p.field("loss", plain, losses(t))
+		p.field("loss", lossTone(t.Loss), losses(t))
 	}
 	p.explanation(t)
-	p.field("changed", plain, fmt.Sprintf("%s ago, at %s", age(t.Since, now), t.Since.In(now.Location()).Format(time.DateTime+" MST")))
+	p.changed(t.Since, now)
 	p.field("datapath", plain, t.DatapathDetail)
 	if t.PathMTU > 0 {
 		p.field("MTU", plain, fmt.Sprintf("%d on the device, %d on the path", t.MTU, t.PathMTU))
@@ -98,7 +136,15 @@ func (p *page) explanation(t tunnel.TunnelStatus) {
 	p.field("why", plain, t.Detail)
 	p.field("step down", caution, t.StepDetail)
 	p.field("what to do", strong, t.Advice)
-	for _, w := range t.Warnings {
+	p.warnings(t.Warnings)
+}
+
+func (p *page) changed(since, now time.Time) {
+	p.field("changed", plain, fmt.Sprintf("%s ago, at %s", age(since, now), since.In(now.Location()).Format(time.DateTime+" MST")))
+}
+
+func (p *page) warnings(warnings []tunnel.Warning) {
+	for _, w := range warnings {
 		p.field("warning", caution, w.Kind+": "+w.Detail)
 	}
 }
@@ -141,6 +187,14 @@ func sending(t tunnel.TunnelStatus) string {
 		return "no data (" + t.Reason + ")"
 	}
 	return fmt.Sprintf("%s checksums (%s) on the %s path", t.SendChecksum, t.Reason, mainDatapath(t))
+}
+
+// mainDatapath is the one that sends most of the data.
+func mainDatapath(t tunnel.TunnelStatus) tunnel.Datapath {
+	if t.SocketShare > 0 {
+		return tunnel.DatapathSocket
+	}
+	return t.Datapath
 }
 
 func receiving(checksum string) string {
@@ -192,13 +246,15 @@ func stateTone(c tunnel.Condition) tone {
 }
 
 func reasonTone(c tunnel.Condition) tone {
-	if fellBack(c) {
+	if trouble.HasFallenBack(c.Reason, c.Step) {
 		return caution
 	}
 	return plain
 }
 
-// fellBack tells a fault of the path from a choice of either operator.
-func fellBack(c tunnel.Condition) bool {
-	return c.Reason == "path_drops_zero" || c.Reason == "path_corrupts" || c.Step != ""
+func lossTone(loss tunnel.Loss) tone {
+	if trouble.LosesData(loss) {
+		return caution
+	}
+	return plain
 }

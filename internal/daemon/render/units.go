@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/udptund/udptund/internal/daemon/printable"
 )
 
 // scaled writes a quantity to three figures with an SI prefix: "1.25 GB".
@@ -21,6 +23,30 @@ func scaled(value float64, unit string) string {
 		return fmt.Sprintf("%.0f %s", value, unit)
 	}
 	return fmt.Sprintf("%.3g %s%s", value, prefix, unit)
+}
+
+// compact is scaled in at most five characters, with no unit: "1.25G".
+func compact(value float64) string { return strings.ReplaceAll(scaled(value, ""), " ", "") }
+
+// shortShare writes a share in at most four characters: "1.2%", "12%", or "-" if it is not known.
+func shortShare(share *float64) string {
+	switch {
+	case share == nil:
+		return "-"
+	case *share < 0.0995:
+		return fmt.Sprintf("%.1f%%", 100**share)
+	}
+	return fmt.Sprintf("%.0f%%", 100**share)
+}
+
+// shorten cuts text to a width, and shows that it did.
+func shorten(text string, limit int) string {
+	const cut = "..."
+	runes := []rune(printable.String(text))
+	if len(runes) <= limit {
+		return text
+	}
+	return string(runes[:limit-len(cut)]) + cut
 }
 
 // age writes the time since then in its two largest units.
@@ -46,8 +72,10 @@ func roundTrip(millis float64) string {
 	switch {
 	case millis <= 0:
 		return "-"
-	case millis < 10:
+	case millis < 9.995:
 		return fmt.Sprintf("%.2f ms", millis)
+	case millis >= 9999.5:
+		return fmt.Sprintf("%.0f s", millis/1000)
 	}
 	return fmt.Sprintf("%.0f ms", millis)
 }
