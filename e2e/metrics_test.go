@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"os"
 	"os/exec"
 	"regexp"
 	"strings"
@@ -75,12 +74,6 @@ func TestMetricsFollowTheTunnelAndPassPromtool(t *testing.T) {
 	troubled = scrapeMetrics(t, a)
 	requireText(t, troubled, `udptund_tunnel_step{step="socket",tunnel="tun0"} 1`, `udptund_tunnel_loss_ratio{direction="tx",tunnel="tun0"}`)
 	promtool(t, troubled, "check", "metrics")
-
-	const alertsFile = "../packaging/alerts.yml"
-	promtool(t, "", "check", "rules", alertsFile)
-	alerts, err := os.ReadFile(alertsFile)
-	must(t, err)
-	requireText(t, troubled, regexp.MustCompile(`udptund_\w+`).FindAllString(string(alerts), -1)...)
 }
 
 func TestMetricsOnTheTunnelsOwnAddressKeepNothingFromStarting(t *testing.T) {

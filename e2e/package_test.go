@@ -98,7 +98,8 @@ func TestInstalledBinariesRunTheDemo(t *testing.T) {
 
 	system.run("dpkg", "--install", deb)
 
-	requireText(t, system.run("dpkg", "--listfiles", "udptund"), "/man8/udptund.8.gz", "/bash-completion/completions/udptund", "troubleshooting.md")
+	requireText(t, system.run("dpkg", "--listfiles", "udptund"), "/man8/udptund.8.gz", "/bash-completion/completions/udptund", "troubleshooting.md",
+		"/usr/share/udptund/alerts.yml", "/usr/share/udptund/dashboard.json")
 	port := fmt.Sprint(lab.Port)
 	requireText(t, system.run("cat", "/usr/lib/firewalld/services/udptund.xml"), `protocol="udp" port="`+port+`"`)
 	requireText(t, system.run("cat", "/etc/ufw/applications.d/udptund"), "ports="+port+"/udp")

@@ -99,3 +99,78 @@ groups:
         annotations:
           summary: "The configuration file on {{ $labels.instance }} is not the one that runs"
           description: "`udptund reload` says why. After a stop or a reboot, the daemon might not start."
+
+  # Only metrics_peers peers have series of their own, so the rules that must see every peer use the overlay's totals.
+  - name: udptund-overlays
+    rules:
+      - alert: UdptundOverlayInactive
+        expr: udptund_overlay_active == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.overlay }} on {{ $labels.instance }} is not looked after"
+          description: "Its packets pass untouched. `udptund status {{ $labels.overlay }}` says why."
+
+      - alert: UdptundOverlayWarning
+        expr: udptund_overlay_warning{kind!="overlay_inactive"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.overlay }} on {{ $labels.instance }} warns of {{ $labels.kind }}"
+          description: "`udptund status {{ $labels.overlay }}` says what to do."
+
+      - alert: UdptundOverlayPeersDown
+        expr: sum without (state, peer) (udptund_overlay_peers{state="down"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.overlay }} on {{ $labels.instance }} cannot reach {{ $value }} of its peers"
+          description: "`udptund status --problems {{ $labels.overlay }}` lists them."
+
+      - alert: UdptundOverlayFellBack
+        expr: udptund_overlay_peers_checksummed{reason=~"path_drops_zero|path_corrupts"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The paths to {{ $value }} of the peers of {{ $labels.overlay }} on {{ $labels.instance }} do not carry zero checksums"
+          description: "Traffic flows, with checksums. `udptund status {{ $labels.overlay }}` lists the peers."
+
+      - alert: UdptundOverlayPeersUnseen
+        expr: udptund_overlay_peers_troubled > sum without (state, peer) (udptund_overlay_peers) - udptund_overlay_peers_omitted
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.overlay }} on {{ $labels.instance }} has {{ $value }} peers in trouble, which is more than metrics_peers"
+          description: "Some have no alert of their own. `udptund status --problems {{ $labels.overlay }}` lists them all."
+
+      - alert: UdptundPeerLosingData
+        expr: avg_over_time(udptund_overlay_peer_loss_ratio[5m]) > 0.02
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.overlay }} on {{ $labels.instance }} loses {{ $value | humanizePercentage }} of its data with {{ $labels.remote }} ({{ $labels.direction }})"
+          description: "`udptund status {{ $labels.overlay }} ADDRESS` at the sending end names the cause."
+
+      - alert: UdptundPeerSteppedDown
+        expr: udptund_overlay_peer_step == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.overlay }} on {{ $labels.instance }} needs the step {{ $labels.step }} to get its data to {{ $labels.remote }}"
+          description: "Traffic flows, more slowly. `udptund status {{ $labels.overlay }} {{ $labels.remote }}` says what to look for."
+
+      - alert: UdptundPeerLegsFailing
+        expr: udptund_overlay_peer_legs_failing_ratio > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the ways from {{ $labels.instance }} to {{ $labels.remote }} fail"
+          description: "`udptund probe {{ $labels.overlay }} {{ $labels.remote }}` finds the router."
+
+      - alert: UdptundPeerWarning
+        expr: udptund_overlay_peer_warning{kind!~"data_lost|legs_failing"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.overlay }} on {{ $labels.instance }} warns of {{ $labels.kind }} for {{ $labels.remote }}"
+          description: "`udptund status {{ $labels.overlay }} {{ $labels.remote }}` says what to do."

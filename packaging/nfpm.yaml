@@ -23,6 +23,7 @@ contents:
   - {dst: /etc/udptund, type: dir}
   - {src: config.toml.example, dst: /usr/share/udptund/config.toml.example}
   - {src: packaging/alerts.yml, dst: /usr/share/udptund/alerts.yml}
+  - {src: packaging/dashboard.json, dst: /usr/share/udptund/dashboard.json}
   - {src: "${DIST}/share/udptund.8.gz", dst: /usr/share/man/man8/udptund.8.gz, expand: true}
   - {src: "${DIST}/share/completion.bash", dst: /usr/share/bash-completion/completions/udptund, expand: true}
   - {src: "${DIST}/share/completion.fish", dst: /usr/share/fish/vendor_completions.d/udptund.fish, expand: true}
