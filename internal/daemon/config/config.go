@@ -54,7 +54,7 @@ type Daemon struct {
 	LogFormat string
 	// MetricsListen is host:port, or empty for no metrics.
 	MetricsListen string
-	// MetricsPeers is how many overlay peers get series of their own.
+	// MetricsPeers is how many peers of each overlay get series of their own.
 	MetricsPeers int
 }
 
