@@ -45,6 +45,36 @@ func TestStatusTellsTheStoryOfAFallback(t *testing.T) {
 	}
 }
 
+func TestProblemsIsAHealthCheck(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	a, b := net.StartZeroPair()
+	requireText(t, outputOf(t, a, "status", "--problems", "tun*"), "No problems")
+
+	net.Router.Drop(lab.From(a), lab.Percent(4))
+	lab.StartFlows(a, b, b.Inner6, steadyFlows)
+
+	requireText(t, waitProblems(t, a), "up (!)", b.Addr.String(), "1 problem.")
+	a.Stop()
+	if result := a.Command("status", "--problems"); result.ExitCode != 1 {
+		t.Errorf("with no daemon: %+v", result)
+	}
+}
+
+// waitProblems waits until `status --problems` exits with its status for trouble, and returns what it printed.
+func waitProblems(t *testing.T, d *lab.Daemon) string {
+	t.Helper()
+	var result lab.Result
+	lab.Wait(t, lab.Patience, "a problem", func() bool {
+		result = d.Command("status", "--problems")
+		return result.ExitCode == 2
+	})
+	if result.Stderr != "" {
+		t.Errorf("a problem is no error, but: %s", result.Stderr)
+	}
+	return result.Stdout
+}
+
 func TestStatusHasColourOnlyOnATerminal(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
