@@ -31,7 +31,7 @@ var (
 	checksumErrors = counter("udp_checksum_errors", "IPv6 datagrams, on any port, that the kernel discarded for their checksum.")
 
 	tunnelInfo = gauge("tunnel_info", "How the tunnel is set up.",
-		"tunnel", "mode", "encap", "peer", "vni", "local", "remote", "port")
+		"tunnel", "mode", "encap", "peer", "vni", "local", "remote", "port", "description")
 	tunnelStatus = gauge("tunnel_status", "What the tunnel is doing, and why.",
 		"tunnel", "state", "send_checksum", "receive_checksum", "reason", "datapath")
 	up          = gauge("tunnel_up", "Whether the tunnel is up.", "tunnel")
@@ -122,7 +122,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 
 func (s sink) condition(t tunnel.TunnelStatus) {
 	s.put(tunnelInfo, 1, t.Name, string(t.Mode), string(t.Encap), string(t.Peer),
-		strconv.Itoa(int(t.VNI)), t.Local, t.Remote, strconv.Itoa(int(t.Port)))
+		strconv.Itoa(int(t.VNI)), t.Local, t.Remote, strconv.Itoa(int(t.Port)), t.Description)
 	s.put(tunnelStatus, 1, t.Name, t.State, t.SendChecksum, t.ReceiveChecksum, t.Reason, string(t.Datapath))
 	s.put(up, flag(t.State == "up"), t.Name)
 	s.put(troubled, flag(trouble.OfTunnel(t).Troubled()), t.Name)

@@ -33,7 +33,7 @@ func TestStatusBecomesSeries(t *testing.T) {
 	icmp := tunnel.ICMPStatus{Accepted: 11, Rejected: 12, RejectedBy: map[string]uint64{"vni": 12}}
 	text := scrape(t, Snapshot{Version: "1.2.3", ReloadFailed: true, Status: tunnel.Status{
 		Tunnels: []tunnel.TunnelStatus{{
-			Name: "t", Mode: "tap", Encap: "geneve", Peer: "udptund", VNI: 7, Local: "fd00::a", Remote: "fd00::b", Port: 6081,
+			Name: "t", Description: `the "lab"`, Mode: "tap", Encap: "geneve", Peer: "udptund", VNI: 7, Local: "fd00::a", Remote: "fd00::b", Port: 6081,
 			Condition:       tunnel.Condition{State: "up", SendChecksum: "calculated", Reason: "peer_refuses", Datapath: "socket", MTU: 1422, PathMTU: 1500},
 			ReceiveChecksum: "zero", RTTMillis: 250, Since: time.UnixMilli(1500),
 			Counters: tunnel.Counters{
@@ -47,7 +47,7 @@ func TestStatusBecomesSeries(t *testing.T) {
 	}})
 	for want := range strings.Lines(`udptund_build_info{version="1.2.3"} 1
 udptund_last_reload_successful 0
-udptund_tunnel_info{encap="geneve",local="fd00::a",mode="tap",peer="udptund",port="6081",remote="fd00::b",tunnel="t",vni="7"} 1
+udptund_tunnel_info{description="the \"lab\"",encap="geneve",local="fd00::a",mode="tap",peer="udptund",port="6081",remote="fd00::b",tunnel="t",vni="7"} 1
 udptund_tunnel_status{datapath="socket",reason="peer_refuses",receive_checksum="zero",send_checksum="calculated",state="up",tunnel="t"} 1
 udptund_tunnel_up{tunnel="t"} 1
 udptund_tunnel_up{tunnel="bad\\xff\\n"} 0

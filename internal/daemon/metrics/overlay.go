@@ -8,7 +8,7 @@ import (
 )
 
 var (
-	overlayInfo    = gauge("overlay_info", "How the overlay is set up.", "overlay", "encap", "port")
+	overlayInfo    = gauge("overlay_info", "How the overlay is set up.", "overlay", "encap", "port", "description")
 	overlayActive  = gauge("overlay_active", "Whether the overlay's packets are looked after.", "overlay")
 	overlayDevices = gauge("overlay_devices", "The kernel's devices on the overlay's port.", "overlay")
 	overlayWarning = gauge("overlay_warning", "A fault of the whole overlay.", "overlay", "kind")
@@ -56,7 +56,7 @@ type trafficCounters struct{ packets, bytes, checksumsAdded metric }
 // overlay gives the totals, and the series of at most maxPeers peers.
 func (s sink) overlay(o tunnel.OverlayStatus, maxPeers int) {
 	out := s.about(o.Name)
-	out.put(overlayInfo, 1, string(o.Encap), strconv.Itoa(int(o.Port)))
+	out.put(overlayInfo, 1, string(o.Encap), strconv.Itoa(int(o.Port)), o.Description)
 	out.put(overlayActive, flag(o.Active))
 	out.put(overlayDevices, float64(len(o.Devices)))
 	out.warnings(overlayWarning, o.Warnings)

@@ -12,7 +12,7 @@ import (
 
 func busyOverlay() tunnel.OverlayStatus {
 	return tunnel.OverlayStatus{
-		Name: "f", Port: 4789, Encap: "vxlan", Active: true, Devices: []string{"vx1", "vx2"},
+		Name: "f", Description: "rack 7", Port: 4789, Encap: "vxlan", Active: true, Devices: []string{"vx1", "vx2"},
 		Counters: tunnel.OverlayCounters{TxPackets: 11, TxBytes: 12, RxPackets: 13, RxBytes: 14, TxChecksumsAdded: 15},
 		Drops:    map[string]uint64{"unknown_peer": 16}, Warnings: []tunnel.Warning{{Kind: "peer_limit"}},
 		Peers: []tunnel.OverlayPeerStatus{{
@@ -43,7 +43,7 @@ func requireLines(t *testing.T, text, lines string) {
 
 func TestOverlayBecomesSeries(t *testing.T) {
 	text := scrapeOverlay(t, busyOverlay(), 100)
-	requireLines(t, text, `udptund_overlay_info{encap="vxlan",overlay="f",port="4789"} 1
+	requireLines(t, text, `udptund_overlay_info{description="rack 7",encap="vxlan",overlay="f",port="4789"} 1
 udptund_overlay_active{overlay="f"} 1
 udptund_overlay_devices{overlay="f"} 2
 udptund_overlay_warning{kind="peer_limit",overlay="f"} 1

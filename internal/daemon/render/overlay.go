@@ -14,6 +14,7 @@ import (
 func (p *page) overlay(o tunnel.OverlayStatus, peers trouble.Tally) {
 	p.gap()
 	p.line(span{o.Name + ": ", strong}, activity(o))
+	p.field("about", plain, o.Description)
 	p.field("overlay", plain, fmt.Sprintf("%s on port %d", o.Encap, o.Port))
 	p.field("devices", plain, cmp.Or(someOf(o.Devices), "none on this port yet"))
 	if peers.All > 0 {

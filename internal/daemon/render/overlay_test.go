@@ -2,6 +2,7 @@ package render
 
 import (
 	"fmt"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -176,7 +177,7 @@ func TestTablesFitAHundredColumns(t *testing.T) {
 	before := Sample{statusOf(healthyTunnel("fifteen-chars-0")), now}
 
 	for _, text := range []string{Screen{}.Status(status, now), Screen{}.Problems(status, now), Screen{}.Rates(before, Sample{status, now.Add(time.Second)})} {
-		table, _, _ := strings.Cut(text[strings.Index(text, "NAME  "):], "\n\n")
+		table := regexp.MustCompile(`(?m)^NAME  (.+\n)+`).FindString(text)
 		for line := range strings.Lines(table) {
 			if width(strings.TrimSuffix(line, "\n")) > 100 {
 				t.Errorf("too wide: %q", line)

@@ -23,6 +23,7 @@ func (p *page) overview(rows []*row, now time.Time) {
 		{"MTU", (*row).mtuCell, 7},
 		{"DROPS", (*row).dropsCell, 4},
 		{"CHANGED", func(r *row) span { return r.changedCell(now) }, 6},
+		{"ABOUT", (*row).aboutCell, 8},
 	}, rows)
 }
 
@@ -66,6 +67,7 @@ func (p *page) explainAlike(rows []*row) {
 	default:
 		p.line(span{someOf(titles(rows)) + ": ", strong}, state, span{". Taking " + first.Name + ":", plain})
 	}
+	p.field("about", plain, first.Description)
 	if trouble.LosesData(first.Loss) {
 		p.field("loss", caution, losses(first.TunnelStatus))
 	}

@@ -78,6 +78,21 @@ tun0: up
 `)
 }
 
+func TestDescriptionsAndKeysAreShown(t *testing.T) {
+	status := fabric()
+	status.Overlays[0].Description = "rack 7"
+	status.Tunnels = []tunnel.TunnelStatus{healthyTunnel("tun0"), healthyTunnel("tun1")}
+	status.Tunnels[0].Description = "Zürich office"
+	status.Tunnels[0].KeyFingerprints = []string{"aaaa"}
+	status.Tunnels[1].KeyFingerprints = []string{"bbbb", "cccc"}
+	text := Screen{}.Status(status, now)
+	for _, want := range []string{"about      rack 7\n", "about      Zürich office\n", "key        aaaa\n", "key        bbbb signs; also accepted: cccc\n"} {
+		if !strings.Contains(text, want) {
+			t.Errorf("want %q in:\n%s", want, text)
+		}
+	}
+}
+
 func TestWaitingTunnelClaimsNoPath(t *testing.T) {
 	waiting := tunnel.TunnelStatus{
 		Name: "tun0", Mode: "tun", Encap: "geneve", Peer: "udptund", VNI: 1, Remote: "peer.example", Port: 6081,
@@ -243,7 +258,7 @@ func TestColourChangesNothingElse(t *testing.T) {
 func TestNamesStayText(t *testing.T) {
 	const hostile = "a\x1b[2J\xff\r\u009b"
 	status := troubledTunnel(hostile)
-	status.Remote, status.Detail, status.History[0].Cause = hostile, hostile, hostile
+	status.Remote, status.Detail, status.Description, status.History[0].Cause = hostile, hostile, hostile, hostile
 	text := everything(Screen{}, status)
 	if !utf8.ValidString(text) || strings.ContainsAny(text, "\x1b\r\u009b") || !strings.Contains(text, `a\x1b[2J\xff\r\u009b`) {
 		t.Errorf("%q", text)

@@ -151,6 +151,8 @@ func (r *row) dropsCell() span {
 
 func (r *row) changedCell(now time.Time) span { return span{age(r.Since, now), plain} }
 
+func (r *row) aboutCell() span { return span{r.Description, plain} }
+
 // cause is the same for rows that one explanation serves.
 // Advice and warnings quote names and VNIs, and a peer's detail its address, so their wording would set each row apart.
 func (r *row) cause() string {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/udptund/udptund/internal/daemon/control"
@@ -87,6 +88,7 @@ func (s Screen) Details(status control.Status, now time.Time) string {
 func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 	p.gap()
 	p.line(span{t.Name + ": ", strong}, span{t.State, stateTone(t.Condition)})
+	p.field("about", plain, t.Description)
 	p.field("path", plain, fmt.Sprintf("%s -> %s port %d, %s %s, VNI %d, %s peer",
 		cmp.Or(t.Local, "(no address yet)"), cmp.Or(t.Remote, "(not heard from)"), t.Port, t.Encap, t.Mode, t.VNI, t.Peer))
 	p.paths(t, now)
@@ -105,6 +107,7 @@ func (p *page) tunnel(t tunnel.TunnelStatus, now time.Time) {
 	if t.RTTMillis > 0 {
 		p.field("round trip", plain, roundTrip(t.RTTMillis))
 	}
+	p.field("key", plain, keys(t.KeyFingerprints))
 	p.field("drops", caution, causes(t.Drops))
 	p.field("send error", caution, t.SendError)
 	p.field("ICMPv6", plain, reports(t.ICMP))
@@ -195,6 +198,13 @@ func mainDatapath(t tunnel.TunnelStatus) tunnel.Datapath {
 		return tunnel.DatapathSocket
 	}
 	return t.Datapath
+}
+
+func keys(fingerprints []string) string {
+	if len(fingerprints) <= 1 {
+		return strings.Join(fingerprints, "")
+	}
+	return fingerprints[0] + " signs; also accepted: " + strings.Join(fingerprints[1:], ", ")
 }
 
 func receiving(checksum string) string {
