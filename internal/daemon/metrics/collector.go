@@ -30,8 +30,10 @@ var (
 
 	checksumErrors = counter("udp_checksum_errors", "IPv6 datagrams, on any port, that the kernel discarded for their checksum.")
 
-	tunnelInfo = gauge("tunnel_info", "How the tunnel is set up.",
-		"tunnel", "mode", "encap", "peer", "vni", "local", "remote", "port", "description")
+	// A tunnel with no description lacks that label, so that its series is the same as in earlier releases.
+	tunnelInfo          = newTunnelInfo()
+	describedTunnelInfo = newTunnelInfo("description")
+
 	tunnelStatus = gauge("tunnel_status", "What the tunnel is doing, and why.",
 		"tunnel", "state", "send_checksum", "receive_checksum", "reason", "datapath")
 	up          = gauge("tunnel_up", "Whether the tunnel is up.", "tunnel")
@@ -69,6 +71,11 @@ var (
 	portFaults   = newFaults("port", "local", "port")
 )
 
+func newTunnelInfo(more ...string) metric {
+	labels := []string{"tunnel", "mode", "encap", "peer", "vni", "local", "remote", "port"}
+	return gauge("tunnel_info", "How the tunnel is set up.", append(labels, more...)...)
+}
+
 // faults are the counters that tunnels and ports have in common.
 type faults struct{ drops, reports, rejections metric }
 
@@ -103,6 +110,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.put(reloadOK, flag(!snapshot.ReloadFailed))
 	out.put(checksumErrors, float64(snapshot.UDPChecksumErrors))
 	for _, t := range snapshot.Tunnels {
+		out.info(t)
 		out.condition(t)
 		out.loss(t)
 		out.paths(t)
@@ -120,9 +128,16 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	}
 }
 
+func (s sink) info(t tunnel.TunnelStatus) {
+	out := s.about(t.Name, string(t.Mode), string(t.Encap), string(t.Peer), strconv.Itoa(int(t.VNI)), t.Local, t.Remote, strconv.Itoa(int(t.Port)))
+	if t.Description == "" {
+		out.put(tunnelInfo, 1)
+	} else {
+		out.put(describedTunnelInfo, 1, t.Description)
+	}
+}
+
 func (s sink) condition(t tunnel.TunnelStatus) {
-	s.put(tunnelInfo, 1, t.Name, string(t.Mode), string(t.Encap), string(t.Peer),
-		strconv.Itoa(int(t.VNI)), t.Local, t.Remote, strconv.Itoa(int(t.Port)), t.Description)
 	s.put(tunnelStatus, 1, t.Name, t.State, t.SendChecksum, t.ReceiveChecksum, t.Reason, string(t.Datapath))
 	s.put(up, flag(t.State == "up"), t.Name)
 	s.put(troubled, flag(trouble.OfTunnel(t).Troubled()), t.Name)

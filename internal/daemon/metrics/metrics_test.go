@@ -48,6 +48,7 @@ func TestStatusBecomesSeries(t *testing.T) {
 	for want := range strings.Lines(`udptund_build_info{version="1.2.3"} 1
 udptund_last_reload_successful 0
 udptund_tunnel_info{description="the \"lab\"",encap="geneve",local="fd00::a",mode="tap",peer="udptund",port="6081",remote="fd00::b",tunnel="t",vni="7"} 1
+udptund_tunnel_info{encap="",local="",mode="",peer="",port="0",remote="",tunnel="bad\\xff\\n",vni="0"} 1
 udptund_tunnel_status{datapath="socket",reason="peer_refuses",receive_checksum="zero",send_checksum="calculated",state="up",tunnel="t"} 1
 udptund_tunnel_up{tunnel="t"} 1
 udptund_tunnel_up{tunnel="bad\\xff\\n"} 0
