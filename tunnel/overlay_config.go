@@ -38,7 +38,9 @@ func overlayConfigs(specs []OverlaySpec) []overlay.Config {
 	configs := make([]overlay.Config, len(specs))
 	for i := range specs {
 		s := &specs[i]
-		configs[i] = overlay.Config{Name: s.Name, Port: s.Port, Format: encap.Geneve, Peers: s.Peers, MaxPeers: cmp.Or(s.MaxPeers, maxOverlayPeers)}
+		configs[i] = overlay.Config{
+			Name: s.Name, Description: s.Description, Port: s.Port, Format: encap.Geneve, Peers: s.Peers, MaxPeers: cmp.Or(s.MaxPeers, maxOverlayPeers),
+		}
 		if s.encap() == EncapVXLAN {
 			configs[i].Format = encap.VXLAN
 		}

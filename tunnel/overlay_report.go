@@ -19,7 +19,7 @@ func overlayStatuses(now time.Time, snapshots []*overlay.Snapshot) []OverlayStat
 
 func overlayStatus(now time.Time, s *overlay.Snapshot) OverlayStatus {
 	o := OverlayStatus{
-		Name: s.Config.Name, Port: s.Config.Port, Encap: EncapGeneve, Active: s.Active(), Devices: s.Devices(),
+		Name: s.Config.Name, Description: s.Config.Description, Port: s.Config.Port, Encap: EncapGeneve, Active: s.Active(), Devices: s.Devices(),
 		Warnings: warnings(s.Faults(now)), Peers: make([]OverlayPeerStatus, len(s.Peers)),
 	}
 	if s.Config.Format == encap.VXLAN {
