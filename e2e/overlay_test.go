@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -46,8 +47,9 @@ func requireOverlayTransfer(t *testing.T, from, to lab.Node, addr netip.Addr) {
 	must(t, lab.Transfer(from, to, addr, 4<<20))
 }
 
-func overlayData(ps lab.Packets) lab.Packets {
-	return ps.Where(func(p lab.Packet) bool { return p.DstPort == lab.VXLANPort && p.Payload[0] != 0 })
+// checksumErrorsOf returns the kernel's count, which zero checksums also raise until a device takes them.
+func checksumErrorsOf(d *lab.Daemon) string {
+	return regexp.MustCompile(`Udp6InCsumErrors\s+\d+`).FindString(d.ProcNet("snmp6"))
 }
 
 func TestOverlayLabelsAndCountsEachFlow(t *testing.T) {
@@ -105,6 +107,7 @@ func TestOverlayAddsChecksumsWhileThePathDropsZero(t *testing.T) {
 			t.Parallel()
 			n := newNetwork(t, lab.Topology{Links: links})
 			a, b := n.StartOverlayPair(zero)
+			errorsBefore := checksumErrorsOf(b)
 			flows := lab.StartLegFlows(a, b)
 			flows.WaitWhole(lab.Patience)
 
@@ -124,7 +127,7 @@ func TestOverlayAddsChecksumsWhileThePathDropsZero(t *testing.T) {
 			if back := b.Peer(a.Addr); back.SendChecksum != zero {
 				t.Errorf("the way back is %+v", back)
 			}
-			if !strings.Contains(b.ProcNet("snmp6"), "Udp6InCsumErrors                \t0\n") {
+			if checksumErrorsOf(b) != errorsBefore {
 				t.Error("some added checksum was wrong")
 			}
 
@@ -176,6 +179,7 @@ func TestOverlayMovesFlowsOffADeadLeg(t *testing.T) {
 				n := newNetwork(t, lab.Topology{Legs: 8, Links: lab.Wire})
 				fault.Prepare(n.Network)
 				a, b := n.StartOverlayPair(checksum)
+				errorsBefore := checksumErrorsOf(b)
 				flows := lab.StartLegFlows(a, b)
 				flows.WaitWhole(lab.Patience)
 				leg := n.BusiestLeg()
@@ -194,7 +198,7 @@ func TestOverlayMovesFlowsOffADeadLeg(t *testing.T) {
 				// A new source port must keep each kind of checksum right: finished, left to the link, and a train's.
 				must(t, a.Ping(b.Inner6))
 				requireOverlayTransfer(t, a, b, b.Inner6)
-				if !strings.Contains(b.ProcNet("snmp6"), "Udp6InCsumErrors                \t0\n") {
+				if checksumErrorsOf(b) != errorsBefore {
 					t.Error("some checksum was wrong")
 				}
 			})
@@ -302,5 +306,36 @@ func TestOverlayProbesOnePeer(t *testing.T) {
 
 	if out := a.Command("probe", lab.OverlayName, b.Addr.String()); !strings.Contains(strings.Join(strings.Fields(out.Stdout), " "), "zero-checksum datagrams are dropped") {
 		t.Errorf("probe says %+v", out)
+	}
+}
+
+func TestOverlayAddsChecksumsOnAPathThatCorrupts(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, noOffloads)
+	a, b := n.StartOverlayPair(zero)
+	lab.StartFlows(a, b, b.Inner6, lab.FlowOptions{Count: 8, Size: 1000, Interval: 10 * time.Millisecond})
+
+	n.Router.Corrupt(600, 1, lab.From(a), lab.ZeroChecksum())
+
+	a.WaitPeer(b.Addr, lab.Patience, "a fallback", peerReason("path_corrupts"))
+	requireOverlayTransfer(t, a, b, b.Inner6)
+}
+
+func TestOverlayTakesNoRemedyOnAPathThatIsOnlyFullAndLossy(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, lab.Topology{Legs: 4, Links: lab.Wire})
+	a, b := n.StartOverlayPair(zero)
+	n.Shape(2000, lab.SlowLinkQueue)
+	loss := n.Router.Drop(lab.UDP(), lab.Percent(3))
+
+	stream := lab.StartStream(a, b, b.Inner6, 0)
+	lab.Wait(t, 2*time.Minute, "two mebibytes", func() bool { return stream.Received() > 2<<20 })
+
+	peer := a.Peer(b.Addr)
+	if loss.Hits() == 0 || n.Shaped().Delayed == 0 {
+		t.Fatal("the path was neither lossy nor full")
+	}
+	if peer.State != "up" || peer.SendChecksum != zero || peer.Legs.Reroutes > 0 || peer.PathMTU != 1500 || peer.Step != "" {
+		t.Errorf("the peer is %+v", peer)
 	}
 }

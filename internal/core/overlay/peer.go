@@ -88,6 +88,8 @@ func (p *Peer) openPath(now time.Time, inherited *record.Path) {
 		// Data passes no socket of ours, and has no CRC.
 		Overrun:   func() uint64 { return 0 },
 		CRCCounts: func() path.CRCCounts { return path.CRCCounts{} },
+		// Probes have headers of our own making, so no label needs a lease.
+		LabelSent: func(label uint32) uint32 { return label },
 		Changed:   p.pathChanged,
 	}, p.pathConfig())
 	p.setRemedy(p.remedy.Load().following(p.path.State()))

@@ -43,7 +43,10 @@ func OpenRaw() (*Raw, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("socket", err)
 	}
-	if err := attach(fd, unix.SO_ATTACH_FILTER, []unix.SockFilter{{Code: returnK, K: 0}}); err != nil { // it only sends
+	err = errors.Join(
+		attach(fd, unix.SO_ATTACH_FILTER, []unix.SockFilter{{Code: returnK, K: 0}}), // it only sends
+		setOptions(fd, option{unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE}))
+	if err != nil {
 		_ = unix.Close(fd)
 		return nil, err
 	}
