@@ -37,8 +37,13 @@ func TestLossIsWithinTwoPointsOfTheTruth(t *testing.T) {
 			flows := lab.StartFlows(a, b, b.Inner6, steadyFlows)
 			waitSent(t, flows, 10_000)
 
-			atA := a.Tunnel().Loss
-			atB := b.Tunnel().Loss
+			// Under heavy loss, a direction is unknown whenever several counts in a row are lost.
+			var atA, atB tunnel.Loss
+			lab.Wait(t, lab.Patience, "the loss to be known", func() bool {
+				atA = a.Tunnel().Loss
+				atB = b.Tunnel().Loss
+				return atA.Tx != nil && atA.Rx != nil && atB.Tx != nil && atB.Rx != nil
+			})
 			report := flows.Stop()
 			truth := float64(report.Lost) / float64(report.Sent)
 			t.Logf("truth %.3f, sender %.3f, receiver %.3f", truth, *atA.Tx, *atB.Rx)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -100,6 +101,23 @@ func countingBytes(size int) []byte {
 	return b
 }
 
+// onOneCPU keeps what f sends in order. A veth queues each packet on its sender's CPU, so a sender that moves can overtake itself.
+func onOneCPU(t *testing.T, f func()) {
+	t.Helper()
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var allowed, one unix.CPUSet
+	must(t, unix.SchedGetaffinity(0, &allowed))
+	for cpu := 0; one.Count() == 0; cpu++ {
+		if allowed.IsSet(cpu) {
+			one.Set(cpu)
+		}
+	}
+	must(t, unix.SchedSetaffinity(0, &one))
+	defer func() { must(t, unix.SchedSetaffinity(0, &allowed)) }()
+	f()
+}
+
 // requireEverySize sends each size up to largest. Small bursts never overflow the receiver.
 func (p *datagramPipe) requireEverySize(largest int) {
 	p.t.Helper()
@@ -109,9 +127,11 @@ func (p *datagramPipe) requireEverySize(largest int) {
 		datagrams = append(datagrams, countingBytes(size))
 	}
 	for burst := range slices.Chunk(datagrams, 40) {
-		for _, payload := range burst {
-			p.send(payload)
-		}
+		onOneCPU(p.t, func() {
+			for _, payload := range burst {
+				p.send(payload)
+			}
+		})
 		p.requireNext(burst...)
 	}
 }
