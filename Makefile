@@ -28,7 +28,7 @@ RACE_TESTS := e2e/address_test.go e2e/probe_test.go e2e/reload_test.go e2e/verdi
 STATIC_BUILD := CGO_ENABLED=0 go build -trimpath -ldflags=-s
 GO_TEST := go test -exec $(CURDIR)/scripts/as-root
 
-.PHONY: build help test unit core e2e e2e-race guard vmtest lint generate fuzz bench soak package clean test-packages bpf-packages vm-packages tools apidiff-path
+.PHONY: build help test unit core e2e e2e-race guard vmtest lint generate fuzz bench soak package clean test-packages bpf-packages vm-packages frr tools apidiff-path
 .NOTPARALLEL:
 
 build: ## Build the static binary bin/udptund
@@ -47,7 +47,7 @@ core: ## As an ordinary user, test the concurrent core with the race detector, a
 unit: test-packages ## Run the other unit tests as root, with the race detector
 	CGO_ENABLED=1 $(GO_TEST) -race -skip ^TestFake $$(go list ./... | grep -v /e2e | grep -vxF "$$(go list $(CORE) $(SIMULATIONS))")
 
-e2e: test-packages $(NFPM) $(APIDIFF) ## Run the end-to-end tests, in network namespaces
+e2e: test-packages frr $(NFPM) $(APIDIFF) ## Run the end-to-end tests, in network namespaces
 	$(GO_TEST) -count=1 -timeout 20m ./e2e/...
 
 e2e-race: test-packages ## Run the reload, address, fallback and probe tests on a race-built daemon
@@ -105,6 +105,9 @@ bpf-packages:
 
 vm-packages:
 	@scripts/install-packages $(VM_PACKAGES)
+
+frr:
+	@scripts/as-root scripts/fetch-debian frr >/dev/null
 
 tools: $(LINT) $(NFPM) $(APIDIFF)
 

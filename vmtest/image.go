@@ -1,7 +1,6 @@
 package main
 
 import (
-	"crypto/sha256"
 	_ "embed"
 	"fmt"
 	"os"
@@ -13,8 +12,6 @@ import (
 )
 
 var (
-	//go:embed fetch
-	fetchScript string
 	//go:embed initramfs
 	initramfsScript string
 	//go:embed init
@@ -32,11 +29,11 @@ type image struct {
 
 // buildImage fetches what the cache lacks, and builds the programs under test and an initramfs in dir.
 func buildImage(dir, version string, o options) (img image, err error) {
-	img.root, err = fetch("root", "root")
+	img.root, err = fetch("root")
 	if err != nil {
 		return img, err
 	}
-	img.kernel, err = fetch("linux-"+version, "kernel", kernels[version])
+	img.kernel, err = fetch("kernel", kernels[version])
 	if err != nil {
 		return img, err
 	}
@@ -49,18 +46,15 @@ func buildImage(dir, version string, o options) (img image, err error) {
 	return img, execute("bash", "-c", initramfsScript, "initramfs", img.initramfs, img.root, img.kernel, tree, initScript)
 }
 
-// fetch returns a directory of the cache, which the fetch script fills if it is missing.
-func fetch(name string, args ...string) (string, error) {
-	cache, err := os.UserCacheDir()
+// fetch returns a directory of unpacked Debian packages, which is kept between runs.
+func fetch(args ...string) (string, error) {
+	cmd := exec.Command("scripts/fetch-debian", args...)
+	cmd.Stderr = os.Stderr
+	dir, err := cmd.Output()
 	if err != nil {
-		return "", err
+		return "", fmt.Errorf("%v: %w", cmd, err)
 	}
-	dir := filepath.Join(cache, "udptund-vmtest", fmt.Sprintf("%s-%.4x", name, sha256.Sum256([]byte(fetchScript))))
-	if _, err := os.Stat(dir); err == nil {
-		return dir, nil
-	}
-	fmt.Println("Fetching", dir)
-	return dir, execute("bash", append([]string{"-c", fetchScript, "fetch", dir}, args...)...)
+	return strings.TrimSpace(string(dir)), nil
 }
 
 func packageLatestRelease(dir, nfpm string) (deb string, err error) {
