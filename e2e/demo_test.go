@@ -27,11 +27,16 @@ type demoRun struct {
 // startDemo runs the demo after a wrapper, if there is one.
 func startDemo(t *testing.T, wrapper ...string) demoRun {
 	t.Helper()
+	return startDemoCommand(t, wrapper, "demo")
+}
+
+func startDemoCommand(t *testing.T, wrapper []string, args ...string) demoRun {
+	t.Helper()
 	dir, err := os.MkdirTemp("", "udptund-demo-")
 	must(t, err)
 	t.Cleanup(func() { os.RemoveAll(dir) })
 	must(t, os.Chmod(dir, 0o777))
-	line := slices.Concat(wrapper, []string{"env", "-i", "TMPDIR=" + dir, udptund, "demo"})
+	line := slices.Concat(wrapper, []string{"env", "-i", "TMPDIR=" + dir, udptund}, args)
 	cmd := exec.Command(line[0], line[1:]...)
 	cmd.Dir = dir
 	host := lab.NewHost(t, "laptop")
@@ -92,6 +97,30 @@ func TestDemo(t *testing.T) {
 
 	root.requireSuccess(t, "on the kernel path")
 	nobody.requireSuccess(t, "user namespace", "on the socket path")
+}
+
+func TestOverlayDemo(t *testing.T) {
+	t.Parallel()
+	run := startDemoCommand(t, nil, "demo", "overlay")
+
+	must(t, run.WaitExit(2*demoLimit))
+
+	for _, want := range []string{"stays dark", "64 flows now", "a moved its flows", "a adds checksums", "as it was", "All 6 steps passed"} {
+		if !strings.Contains(run.Output(), want) {
+			t.Errorf("the output lacks %q", want)
+		}
+	}
+	run.requireNothingLeft(t)
+}
+
+func TestOverlayDemoSaysThatItNeedsRoot(t *testing.T) {
+	t.Parallel()
+	run := startDemoCommand(t, asNobody("666"), "demo", "overlay")
+
+	if run.WaitExit(demoLimit) == nil || !strings.Contains(run.Output(), "sudo") {
+		t.Errorf("the demo did not fail with a remedy: %s", run.Output())
+	}
+	run.requireNothingLeft(t)
 }
 
 func TestDemoSaysWhatItNeeds(t *testing.T) {

@@ -21,10 +21,20 @@ type demo struct {
 	dropZero *lab.Fault
 }
 
-var steps = []struct {
+type step struct {
 	title string
 	run   func(*demo)
-}{
+}
+
+// script is one demo from its start to its end.
+type script struct {
+	introduce func(*demo)
+	steps     []step
+	// next tells the reader how to do the same on real hosts.
+	next string
+}
+
+var tunnelSteps = []step{
 	{"Zero checksums are proven before they are used", (*demo).validate},
 	{"Traffic flows, and every byte is checked on arrival", (*demo).measureThroughput},
 	{"Each inner flow gets its own flow label, for ECMP", (*demo).spreadFlows},
@@ -37,11 +47,11 @@ var steps = []struct {
 	{"a gets a second uplink, and its first one dies", (*demo).failOver},
 }
 
-// Run shows every step on out. If one fails, the daemons' logs go to log.
+// Run shows the demo of tunnels on out. If one fails, the daemons' logs go to log.
 func Run(out, log io.Writer) error {
-	binary, err := os.Executable()
+	binary, err := thisProgram()
 	if err != nil {
-		return fmt.Errorf("find this program, to run it as the daemons: %w", err)
+		return err
 	}
 	if err := checkTUN(); err != nil {
 		return err
@@ -49,6 +59,19 @@ func Run(out, log io.Writer) error {
 	if !privileged() && !inUserNamespace() {
 		return runInUserNamespace(binary, out)
 	}
+	const next = "To join two real hosts, start from config.toml.example and `udptund run -c FILE`."
+	return script{(*demo).introduce, tunnelSteps, next}.play(binary, out, log)
+}
+
+func thisProgram() (string, error) {
+	binary, err := os.Executable()
+	if err != nil {
+		return "", fmt.Errorf("find this program, to run it as the daemons: %w", err)
+	}
+	return binary, nil
+}
+
+func (s script) play(binary string, out, log io.Writer) error {
 	dir, err := privateDir()
 	if err != nil {
 		return withRemedy(err)
@@ -60,8 +83,8 @@ func Run(out, log io.Writer) error {
 	err = lab.Run(log, func(t lab.T) {
 		d := &demo{t: t, out: p, net: lab.New(t, binary, lab.Topology{Legs: 8})}
 		d.net.TempDir = dir.Name()
-		d.introduce()
-		for i, step := range steps {
+		s.introduce(d)
+		for i, step := range s.steps {
 			p.heading(i+1, step.title)
 			step.run(d)
 		}
@@ -70,22 +93,26 @@ func Run(out, log io.Writer) error {
 		return withRemedy(fmt.Errorf("the demo failed: %w", err))
 	}
 	p.line("")
-	p.line("All %d steps passed in %s, and the network is gone again.", len(steps), duration(time.Since(start)))
-	p.line("To join two real hosts, start from config.toml.example and `udptund run -c FILE`.")
+	p.line("All %d steps passed in %s, and the network is gone again.", len(s.steps), duration(time.Since(start)))
+	fmt.Fprintln(out, s.next)
 	return nil
 }
 
 func (d *demo) introduce() {
 	d.out.line("%s: two daemons and two routers, in private network namespaces", "udptund demo")
-	d.out.line("")
-	d.out.line("         %s ──── router ══ 8 links ══ router ──── %s", "a", "b")
-	d.out.note("%v                             %v", d.net.A.Addr, d.net.B.Addr)
+	d.drawNetwork()
 	d.out.note("      └╌╌╌╌╌╌ Geneve over UDP over IPv6 ╌╌╌╌╌╌╌┘")
 	if inUserNamespace() {
 		d.out.line("")
 		d.out.line("Running without root, in a user namespace. eBPF cannot be loaded there, so the")
 		d.out.line("daemons use the socket path. With sudo they use the faster kernel path.")
 	}
+}
+
+func (d *demo) drawNetwork() {
+	d.out.line("")
+	d.out.line("         %s ──── router ══ 8 links ══ router ──── %s", "a", "b")
+	d.out.note("%v                             %v", d.net.A.Addr, d.net.B.Addr)
 }
 
 // require fails the step unless ok.
