@@ -74,7 +74,7 @@ generate: bpf-packages ## Compile the eBPF programs into the committed object
 fuzz: ## Run every fuzzer for FUZZTIME (1m)
 	scripts/fuzz $(FUZZTIME)
 
-bench: build ## Measure every figure of docs/performance.md, in about 50 minutes; ARGS=-help lists the choices
+bench: build ## Measure every figure of docs/performance.md, in over an hour; ARGS=-help lists the choices
 	@scripts/install-packages $(BENCH_PACKAGES)
 	go run -exec $(CURDIR)/scripts/as-root ./internal/lab/bench $(ARGS)
 

@@ -4,7 +4,6 @@ import (
 	"encoding/xml"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,17 +18,61 @@ var (
 	someSpeeds = speeds{lab.Wire: {
 		twoRows[0].reference: {oneStream: {20, 10, 24}},
 		twoRows[0].subject:   {oneStream: {10, 5, 6}},
+		twoRows[1].subject:   nil,
 	}}
 )
 
 func TestSpeedTableGivesMediansOfRatiosTakenByRound(t *testing.T) {
-	want := `|                    |   TCP, wire |
-|--------------------|------------:|
-| **VXLAN, zero**    | 20.0 Gbit/s |
-| udptund, zero      |    0.50±12% |
-| udptund, zero, TAP |           – |
+	want := `|                    |   TCP, wire | CPU, wire | Runs × rounds |
+|--------------------|------------:|----------:|--------------:|
+| **VXLAN, zero**    | 20.0 Gbit/s |         – |         1 × 3 |
+| udptund, zero      |    0.50±12% |         – |         1 × 3 |
+| udptund, zero, TAP |      failed |    failed |         1 × 3 |
 `
-	if got := (options{rows: twoRows, links: wireOnly}).speedTable(someSpeeds); got != want {
+	o := options{runs: 1, rounds: 3, metrics: metrics[1:2]}
+	if got := table(o.speedTable(speedRows, twoRows, someSpeeds)); got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
+
+func TestRunsThatDifferByOverATenthGiveARange(t *testing.T) {
+	r := twoRows[0]
+	for want, rates := range map[string]sample{
+		"0.80 to 1.00": {8, 8, 10, 10, 9, 9},
+		"1.00±2%":      {9.6, 9.8, 10, 10, 10.2, 10.4},
+	} {
+		results := map[subject]figures{r.reference: {oneStream: {10, 10, 10, 10, 10, 10}}, r.subject: {oneStream: rates}}
+		if got := (options{runs: 3}).describeRatio(results, r, oneStream); got != want {
+			t.Errorf("%v reads %q, want %q", rates, got, want)
+		}
+	}
+}
+
+func TestUpdateKeepsOnlyWhatWasNotMeasuredAndStillHasAPlace(t *testing.T) {
+	old := table([][]string{
+		{"", "x", "y", "gone"},
+		{"**one**", "1", "2", "3"},
+		{"same title", "4", "5", "6"},
+		{"**two**", "7", "8", "9"},
+		{"same title", "10", "11", "12"},
+		{"gone", "13", "14", "15"},
+	})
+	lines := [][]string{
+		{"", "x", "added", "y"},
+		{"**one**", unmeasured, unmeasured, unmeasured},
+		{"same title", "new", "new", unmeasured},
+		{"**two**", unmeasured, unmeasured, unmeasured},
+		{"same title", unmeasured, unmeasured, failed},
+		{"never measured", unmeasured, unmeasured, unmeasured},
+	}
+	want := table([][]string{
+		{"", "x", "added", "y"},
+		{"**one**", "1", unmeasured, "2"},
+		{"same title", "new", "new", "5"},
+		{"**two**", "7", unmeasured, "8"},
+		{"same title", "10", unmeasured, failed},
+	})
+	if got := table(fillFrom(parseTable(old), lines)); got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }
@@ -54,11 +97,12 @@ func TestRewriteSectionLeavesTheRestOfThePage(t *testing.T) {
 	if err := os.WriteFile(path, []byte(page), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if err := rewriteSection(path, "a", "new\n"); err != nil {
+	edit := func(string) string { return "new\n" }
+	if err := rewriteSection(path, "a", edit); err != nil {
 		t.Fatal(err)
 	}
 	for _, name := range []string{"b", "absent"} {
-		if rewriteSection(path, name, "new\n") == nil {
+		if rewriteSection(path, name, edit) == nil {
 			t.Errorf("section %q was accepted", name)
 		}
 	}
@@ -74,34 +118,31 @@ func TestHealingThatRanOutOfTimeIsNotShownAsAFigure(t *testing.T) {
 }
 
 func TestCostTableComparesEachSubjectWithItsOwnVXLAN(t *testing.T) {
-	zero := costSubjects[0]
-	calculated := costSubjects[1]
-	release := costSubjects[2]
+	zero := costColumns[0].subject
+	calculated := costColumns[1].subject
+	release := costColumns[3].subject
 	delivered := func(lost int, delay time.Duration) outcome {
 		return outcome{delivery: lab.Delivery{Sent: 100_000, Lost: lost, MedianDelay: delay}}
 	}
 	outcomes := map[costRun]outcome{
-		{"control-call-loss2", zero}:             {usage: lab.Usage{Control: 12, Data: 100}},
-		{"link-128-tcp", zero}:                   {goodput: 95},
-		{"link-128-tcp", zero.reference()}:       {goodput: 100},
-		{"link-128-tcp", calculated}:             {goodput: 60},
-		{"link-128-tcp", calculated.reference()}: {goodput: 120},
-		{"link-128-half", zero}:                  delivered(0, 3*time.Millisecond),
-		{"link-128-half", zero.reference()}:      delivered(0, time.Millisecond),
-		{"link-128-half", calculated}:            delivered(0, time.Millisecond), // Its VXLAN failed.
-		{"link-128-half", release}:               delivered(1, 191*time.Millisecond),
+		{"control-call-loss2", zero}:              {usage: lab.Usage{Control: 12, Data: 100}},
+		{"link-128-tcp", zero}:                    {goodput: 95},
+		{"link-128-tcp", zero.reference()}:        {goodput: 100},
+		{"link-128-tcp", calculated}:              {goodput: 60},
+		{"link-128-tcp", calculated.reference()}:  {goodput: 120},
+		{"link-128-half", zero}:                   delivered(0, 3*time.Millisecond),
+		{"link-128-half", zero.reference()}:       delivered(0, time.Millisecond),
+		{"link-128-half", calculated}:             delivered(0, time.Millisecond),
+		{"link-128-half", calculated.reference()}: {failed: true},
+		{"link-128-half", release}:                delivered(1, 191*time.Millisecond),
 	}
-	rows := slices.DeleteFunc(slices.Clone(costs), func(c cost) bool {
-		_, measured := outcomes[costRun{c.name, zero}]
-		return !measured
-	})
 	want := `|                                                  |     Allowed | udptund, zero | udptund, calculated | udptund, zero, old |
 |--------------------------------------------------|------------:|--------------:|--------------------:|-------------------:|
 | Control, kbit/s: a call, 2% loss                 |      ≤ 20.0 |          12.0 |                   – |                  – |
 | TCP on 128 kbit/s, ratio to VXLAN                |      ≥ 0.90 |          0.95 |                0.50 |                  – |
-| 128 kbit/s half full: loss, delay beyond VXLAN's | 0%, < 30 ms |      0%, 2 ms |                   – |      0.01%, 190 ms |
+| 128 kbit/s half full: loss, delay beyond VXLAN's | 0%, < 30 ms |      0%, 2 ms |              failed |      0.01%, 190 ms |
 `
-	if got := (options{costs: rows, baselineName: "old"}).costTable(outcomes); got != want {
+	if got := table(options{baselineName: "old"}.costTable(outcomes)); got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }

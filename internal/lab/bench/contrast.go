@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/udptund/udptund/internal/lab"
 )
@@ -14,17 +15,21 @@ type contrast struct {
 	measure     func(t lab.T, binary string) string
 }
 
-func (o options) measureContrasts(section string, rows []contrast) error {
-	if len(rows) == 0 {
+func (o options) measureContrasts(section string, rows, chosen []contrast) error {
+	if len(chosen) == 0 {
 		return nil
 	}
 	lines := [][]string{{"", "udptund", o.baselineName}}
 	var errs []error
 	for _, row := range rows {
+		if !slices.ContainsFunc(chosen, func(other contrast) bool { return other.name == row.name }) {
+			lines = append(lines, unmeasuredLine(row.title, lines[0]))
+			continue
+		}
 		progress("%s", row.title)
 		line := []string{row.title}
 		for _, binary := range []string{o.binary, o.baseline} {
-			figure := "failed"
+			figure := failed
 			if err := lab.Run(os.Stderr, func(t lab.T) { figure = row.measure(t, binary) }); err != nil && binary == o.binary {
 				errs = append(errs, fmt.Errorf("%s: %w", row.title, err))
 			}
@@ -32,5 +37,5 @@ func (o options) measureContrasts(section string, rows []contrast) error {
 		}
 		lines = append(lines, line)
 	}
-	return errors.Join(append(errs, o.publish(section, table(lines)))...)
+	return errors.Join(append(errs, o.publish(section, lines))...)
 }

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/udptund/udptund/internal/lab"
+	"github.com/udptund/udptund/tunnel"
 )
 
 // load is the traffic and the path under which control traffic is measured.
@@ -11,7 +12,7 @@ type load struct {
 	name, title string
 	start       func(*lab.Network)
 	lossPercent int
-	// standard makes the peer one that is probed by echoes.
+	// standard makes the peer one that is not udptund. A tunnel probes it by echoes.
 	standard bool
 }
 
@@ -52,6 +53,21 @@ func controlCosts() (all []cost) {
 
 func (l load) measure(t lab.T, binary string, s subject, window time.Duration) outcome {
 	n := lab.New(t, binary, lab.Topology{})
+	var meter *lab.Meter
+	if s.datapath == overlay {
+		meter = l.connectOverlay(n, s)
+	} else {
+		meter = l.connectTunnel(t, n, s)
+	}
+	l.start(n)
+	if l.lossPercent > 0 {
+		n.Router.Drop(lab.UDP(), lab.Percent(l.lossPercent)).WaitHit()
+	}
+	time.Sleep(lab.LossOnset)
+	return outcome{usage: meter.Measure(window)}
+}
+
+func (l load) connectTunnel(t lab.T, n *lab.Network, s subject) *lab.Meter {
 	options := s.options(t)
 	control := lab.Control()
 	if l.standard {
@@ -61,10 +77,18 @@ func (l load) measure(t lab.T, binary string, s subject, window time.Duration) o
 	meter := n.NewMeter(control)
 	a, _ := n.StartPair(options)
 	a.WaitSending(s.checksum)
-	l.start(n)
-	if l.lossPercent > 0 {
-		n.Router.Drop(lab.UDP(), lab.Percent(l.lossPercent)).WaitHit()
+	return meter
+}
+
+func (l load) connectOverlay(n *lab.Network, s subject) *lab.Meter {
+	meter := n.NewMeter(lab.Control())
+	if !l.standard {
+		n.StartOverlayPair(s.checksum)
+		return meter
 	}
-	time.Sleep(lab.LossOnset)
-	return outcome{usage: meter.Measure(window)}
+	n.ConnectVXLAN(s.checksum)
+	a := n.Start(n.A, lab.Overlay())
+	a.WaitReachable(n.B.Inner6)
+	a.WaitPeer(n.B.Addr, lab.Patience, "a standard peer", func(p tunnel.OverlayPeerStatus) bool { return p.Peer == tunnel.PeerStandard })
+	return meter
 }

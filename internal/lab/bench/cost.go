@@ -35,7 +35,7 @@ const (
 	// slowLinkStage is judged against kernel VXLAN, which is then measured too.
 	slowLinkStage
 	healStage
-	// peersStage needs the machine to itself, so its subjects take turns. It has only those with zero checksums.
+	// peersStage needs the machine to itself, so its subjects take turns. It has only tunnels with zero checksums.
 	peersStage
 	stageCount
 )
@@ -48,18 +48,24 @@ type outcome struct {
 	healing  sample
 	cpu      sample
 	start    startTimes
+	failed   bool
 }
 
 var (
 	costs = slices.Concat(controlCosts(), slowLinkCosts(), []cost{callHealingCost(), idlePeersCost()}, startCosts())
 
-	// costSubjects are the table's columns.
-	costSubjects = []subject{
-		{datapath: kernel, checksum: lab.Zero, defaultMTU: true},
-		{datapath: kernel, checksum: lab.Calculated, defaultMTU: true},
-		{datapath: kernel, checksum: lab.Zero, defaultMTU: true, baseline: true},
+	costColumns = []costColumn{
+		{"zero", "udptund, zero", subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true}},
+		{"calculated", "udptund, calculated", subject{datapath: kernel, checksum: lab.Calculated, defaultMTU: true}},
+		{"overlay", "overlay, zero", subject{datapath: overlay, checksum: lab.Zero}},
+		{"baseline", "udptund, zero", subject{datapath: kernel, checksum: lab.Zero, defaultMTU: true, baseline: true}},
 	}
 )
+
+type costColumn struct {
+	name, title string
+	subject     subject
+}
 
 func (s subject) reference() subject { return subject{datapath: vxlan, checksum: s.checksum} }
 
@@ -93,7 +99,7 @@ func (o options) runStage(rows []cost, into map[costRun]outcome) error {
 	)
 	for _, c := range rows {
 		progress("%s", c.title)
-		for _, s := range c.subjects() {
+		for _, s := range c.subjects(o.costColumns) {
 			binary, title := o.program(s.baseline, s.String())
 			running.Go(func() {
 				var got outcome
@@ -102,7 +108,7 @@ func (o options) runStage(rows []cost, into map[costRun]outcome) error {
 				defer mu.Unlock()
 				if err != nil {
 					errs = append(errs, fmt.Errorf("%s, %s: %w", c.title, title, err))
-					return
+					got.failed = true
 				}
 				into[costRun{c.run(), s}] = got
 			})
@@ -116,12 +122,13 @@ func (o options) runStage(rows []cost, into map[costRun]outcome) error {
 	return errors.Join(errs...)
 }
 
-func (c cost) subjects() []subject {
-	subjects := slices.Clone(costSubjects)
-	if c.stage == peersStage {
-		return slices.DeleteFunc(subjects, func(s subject) bool { return s.checksum != lab.Zero })
-	}
-	for _, s := range costSubjects {
+func (c cost) subjects(columns []costColumn) (subjects []subject) {
+	for _, column := range columns {
+		s := column.subject
+		if c.stage == peersStage && (s.checksum != lab.Zero || s.datapath == overlay) {
+			continue
+		}
+		subjects = append(subjects, s)
 		if c.stage == slowLinkStage && !slices.Contains(subjects, s.reference()) {
 			subjects = append(subjects, s.reference())
 		}
@@ -129,28 +136,31 @@ func (c cost) subjects() []subject {
 	return subjects
 }
 
-func (o options) costTable(outcomes map[costRun]outcome) string {
+func (o options) costTable(outcomes map[costRun]outcome) [][]string {
 	heading := []string{"", "Allowed"}
-	for _, s := range costSubjects {
-		_, title := o.program(s.baseline, "udptund, "+s.checksum)
+	for _, column := range costColumns {
+		_, title := o.program(column.subject.baseline, column.title)
 		heading = append(heading, title)
 	}
 	lines := [][]string{heading}
-	for _, c := range o.costs {
-		line := []string{c.title, sample{}.String()}
-		for i, s := range costSubjects {
-			got, measured := outcomes[costRun{c.run(), s}]
-			overVXLAN, compared := outcomes[costRun{c.run(), s.reference()}]
-			if !measured || c.stage == slowLinkStage && !compared {
-				line = append(line, sample{}.String())
-				continue
-			}
-			line = append(line, c.describe(got, overVXLAN))
-			if i == 0 {
-				line[1] = c.limit(got)
+	for _, c := range costs {
+		line := []string{c.title, unmeasured}
+		for i, column := range costColumns {
+			got, measured := outcomes[costRun{c.run(), column.subject}]
+			overVXLAN := outcomes[costRun{c.run(), column.subject.reference()}]
+			switch {
+			case !measured:
+				line = append(line, unmeasured)
+			case got.failed || overVXLAN.failed:
+				line = append(line, failed)
+			default:
+				line = append(line, c.describe(got, overVXLAN))
+				if i == 0 {
+					line[1] = c.limit(got)
+				}
 			}
 		}
 		lines = append(lines, line)
 	}
-	return table(lines)
+	return lines
 }

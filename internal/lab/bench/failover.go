@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/udptund/udptund/internal/lab"
 )
@@ -17,7 +18,11 @@ func (o options) measureFailover() error {
 	}
 	lines := [][]string{{"", "Allowed, ms", "Kernel path, ms", "Socket path, ms"}}
 	var errs []error
-	for _, fault := range o.failovers {
+	for _, fault := range lab.UplinkFaults {
+		if !slices.ContainsFunc(o.failovers, func(other lab.UplinkFault) bool { return other.Name == fault.Name }) {
+			lines = append(lines, unmeasuredLine(fault.Title, lines[0]))
+			continue
+		}
 		progress("%s", fault.Title)
 		line := []string{fault.Title, fmt.Sprint(fault.Promise.Milliseconds())}
 		for _, datapath := range []string{"kernel", "socket"} {
@@ -28,9 +33,13 @@ func (o options) measureFailover() error {
 					times = append(times, 1000*took.Seconds())
 				}))
 			}
-			line = append(line, times.String())
+			if len(times) == 0 {
+				line = append(line, failed)
+			} else {
+				line = append(line, times.String())
+			}
 		}
 		lines = append(lines, line)
 	}
-	return errors.Join(append(errs, o.publish("failover", table(lines)))...)
+	return errors.Join(append(errs, o.publish("failover", lines))...)
 }

@@ -29,9 +29,21 @@ const (
 )
 
 var (
-	healings     = append(flowHealings(), healing{"quiet-tcp", "A leg dies under quiet TCP connections", func(*lab.Network) {}, healQuietTCP})
-	healSubjects = []subject{{datapath: kernel, checksum: lab.Zero}, {datapath: socket, checksum: lab.Zero}, {datapath: vxlan, checksum: lab.Zero}}
+	healings    = append(flowHealings(), healing{"quiet-tcp", "A leg dies under quiet TCP connections", func(*lab.Network) {}, healQuietTCP})
+	allHealings = slices.Concat(healings, overlayHealings)
+
+	healColumns = []healColumn{
+		{"udptund", subject{datapath: kernel, checksum: lab.Zero}},
+		{"udptund sockets", subject{datapath: socket, checksum: lab.Zero}},
+		{"VXLAN", subject{datapath: vxlan, checksum: lab.Zero}},
+	}
+	overlayHealColumns = []healColumn{{"overlay", subject{datapath: overlay, checksum: lab.Zero}}}
 )
+
+type healColumn struct {
+	title   string
+	subject subject
+}
 
 func flowHealings() (all []healing) {
 	for _, fault := range lab.LegFaults {
@@ -81,23 +93,35 @@ func healQuietTCP(n *lab.Network) (time.Duration, bool) {
 	return connections.SendByteEach(healPatience)
 }
 
-func (o options) measureHealing() error {
-	if len(o.healings) == 0 {
+// measureHealing measures those rows of one table that were chosen.
+func (o options) measureHealing(section string, rows []healing, columns []healColumn) error {
+	chosen := func(h healing) bool {
+		return slices.ContainsFunc(o.healings, func(other healing) bool { return other.name == h.name })
+	}
+	if !slices.ContainsFunc(rows, chosen) {
 		return nil
 	}
-	lines := [][]string{{"Median (worst), s", "udptund", "udptund sockets", "VXLAN"}}
+	heading := []string{"Median (worst), s"}
+	for _, column := range columns {
+		heading = append(heading, column.title)
+	}
+	lines := [][]string{heading}
 	var errs []error
-	for _, h := range o.healings {
+	for _, h := range rows {
+		if !chosen(h) {
+			lines = append(lines, unmeasuredLine(h.title, heading))
+			continue
+		}
 		progress("%s", h.title)
 		line := []string{h.title}
-		for _, s := range healSubjects {
-			times, err := h.run(s, o.binary)
+		for _, column := range columns {
+			times, err := h.run(column.subject, o.binary)
 			line = append(line, describeHealing(times))
 			errs = append(errs, err)
 		}
 		lines = append(lines, line)
 	}
-	return errors.Join(append(errs, o.publish("heal", table(lines)))...)
+	return errors.Join(append(errs, o.publish(section, lines))...)
 }
 
 // run returns the seconds that each trial took to heal. One that did not heal counts as healPatience.
@@ -132,7 +156,7 @@ func (h healing) run(s subject, binary string) (sample, error) {
 
 func describeHealing(times sample) string {
 	if len(times) == 0 {
-		return times.String()
+		return failed
 	}
 	seconds := func(v float64) string {
 		if v >= healPatience.Seconds() {

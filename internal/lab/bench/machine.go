@@ -11,7 +11,7 @@ import (
 	"github.com/udptund/udptund/internal/lab"
 )
 
-func describeMachine(o options) string {
+func describeMachine() string {
 	processor := runtime.GOARCH
 	cpuinfo, _ := os.ReadFile("/proc/cpuinfo") // Not every architecture names its processor there.
 	if model := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(cpuinfo); model != nil {
@@ -23,8 +23,8 @@ func describeMachine(o options) string {
 	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
 	version, _, _ := strings.Cut(strings.TrimSpace(string(release)), "-")
 	congestion, _ := os.ReadFile("/proc/sys/net/ipv4/tcp_congestion_control")
-	return fmt.Sprintf("Measured on %d cores (%s) with Linux %s and %s: %d rounds, TCP runs of %d s, %s by default.\n",
-		runtime.NumCPU(), processor, version, runtime.Version(), o.rounds, o.seconds,
+	return fmt.Sprintf("Measured on %d cores (%s) with Linux %s and %s. TCP uses %s by default.\n",
+		runtime.NumCPU(), processor, version, runtime.Version(),
 		strings.ToUpper(strings.TrimSpace(string(congestion))))
 }
 

@@ -18,26 +18,25 @@ import (
 	"github.com/udptund/udptund/internal/lab/release"
 )
 
-const (
-	pagePath  = "docs/performance.md"
-	chartPath = "docs/performance.svg"
-)
-
 type options struct {
 	// binary is the program under test, and baseline the one that it is compared with.
-	binary, baseline    string
-	baselineName        string
-	rows                []row
-	links               []lab.LinkKind
-	metrics             []metric
-	scales              []scale
-	healings            []healing
-	busyHosts, restarts []contrast
-	costs               []cost
-	failovers           []lab.UplinkFault
-	rounds, seconds     int
-	window              time.Duration
-	update              bool
+	binary, baseline      string
+	baselineName          string
+	rows, overlayRows     []row
+	links                 []lab.LinkKind
+	metrics               []metric
+	scales                []scale
+	crowds                []crowd
+	healings              []healing
+	busyHosts, restarts   []contrast
+	costs                 []cost
+	costColumns           []costColumn
+	failovers             []lab.UplinkFault
+	runs, rounds, seconds int
+	window                time.Duration
+	update                bool
+	// everything says that no table was left out.
+	everything bool
 }
 
 func main() {
@@ -47,31 +46,37 @@ func main() {
 	var rowNames []string
 	choose(&rowNames, "rows", allRowNames(), nil, func(name string) string { return name })
 	choose(&o.scales, "scale", scales, nil, func(s scale) string { return s.name })
-	choose(&o.healings, "heal", healings, nil, func(h healing) string { return h.name })
+	choose(&o.crowds, "peers", crowds, nil, func(c crowd) string { return c.name })
+	choose(&o.healings, "heal", allHealings, nil, func(h healing) string { return h.name })
 	choose(&o.busyHosts, "busy", busyHosts(), nil, func(c contrast) string { return c.name })
 	choose(&o.restarts, "restart", restarts(), nil, func(c contrast) string { return c.name })
 	choose(&o.failovers, "failover", lab.UplinkFaults, nil, func(f lab.UplinkFault) string { return f.Name })
-	links := []lab.LinkKind{lab.Veth, lab.Wire}
-	choose(&o.links, "links", links, links, lab.LinkKind.String)
+	choose(&o.costColumns, "columns", costColumns, costColumns, func(c costColumn) string { return c.name })
+	choose(&o.links, "links", allLinks, allLinks, lab.LinkKind.String)
 	choose(&o.metrics, "metrics", metrics, metrics[:3], func(m metric) string { return m.name })
-	flag.IntVar(&o.rounds, "rounds", 5, "how often each speed is measured")
+	flag.IntVar(&o.runs, "runs", 1, "how often the rounds are run, each time on new networks and daemons")
+	flag.IntVar(&o.rounds, "rounds", 5, "how often each speed is measured in a run")
 	flag.IntVar(&o.seconds, "seconds", 1, "length of each TCP run")
-	flag.DurationVar(&o.window, "window", time.Minute, "how long idle CPU and the control-* and link-* rows are measured")
-	flag.BoolVar(&o.update, "update", false, "write the results into "+pagePath+" and "+chartPath)
+	flag.DurationVar(&o.window, "window", time.Minute, "how long a daemon's CPU and the control-* and link-* rows are measured")
+	flag.BoolVar(&o.update, "update", false, "replace the figures that are measured in "+pagePath+" and "+chartPath)
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -heal, -failover, -busy and -restart, all of them are measured. A name in a list may have a *.")
+		fmt.Fprintln(os.Stderr, "With none of -rows, -scale, -peers, -heal, -failover, -busy and -restart, all of them are measured. A name in a list may have a *.")
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	if rowNames == nil && o.scales == nil && o.healings == nil && o.busyHosts == nil && o.restarts == nil && o.failovers == nil {
+	o.everything = len(rowNames)+len(o.scales)+len(o.crowds)+len(o.healings)+len(o.busyHosts)+len(o.restarts)+len(o.failovers) == 0
+	if o.everything {
 		rowNames = allRowNames()
 		o.scales = scales
-		o.healings = healings
+		o.crowds = crowds
+		o.healings = allHealings
 		o.busyHosts = busyHosts()
 		o.restarts = restarts()
 		o.failovers = lab.UplinkFaults
 	}
-	o.rows = slices.DeleteFunc(slices.Clone(speedRows), func(r row) bool { return !slices.Contains(rowNames, r.name) })
+	leftOut := func(r row) bool { return !slices.Contains(rowNames, r.name) }
+	o.rows = slices.DeleteFunc(slices.Clone(speedRows), leftOut)
+	o.overlayRows = slices.DeleteFunc(slices.Clone(overlaySpeedRows), leftOut)
 	o.costs = slices.DeleteFunc(slices.Clone(costs), func(c cost) bool { return !slices.Contains(rowNames, c.name) })
 	if err := run(o); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -81,7 +86,7 @@ func main() {
 
 // allRowNames lists the rows of the tables of speed and of cost.
 func allRowNames() (names []string) {
-	for _, r := range speedRows {
+	for _, r := range slices.Concat(speedRows, overlaySpeedRows) {
 		names = append(names, r.name)
 	}
 	for _, c := range costs {
@@ -127,8 +132,8 @@ func run(o options) (err error) {
 	switch {
 	case flag.NArg() > 0:
 		return fmt.Errorf("unexpected argument %q; see -help", flag.Arg(0))
-	case o.rounds < 1 || o.seconds < 1:
-		return errors.New("-rounds and -seconds must be at least 1")
+	case o.runs < 1 || o.rounds < 1 || o.seconds < 1:
+		return errors.New("-runs, -rounds and -seconds must be at least 1")
 	case o.window < time.Second:
 		return errors.New("-window must be at least 1s")
 	}
@@ -147,9 +152,13 @@ func run(o options) (err error) {
 	if err := o.provideBaseline(dir); err != nil {
 		return err
 	}
-	// A row that fails is left blank and fails the run, but the others are still measured.
-	return errors.Join(o.publish("machine", describeMachine(o)), o.measureSpeeds(), o.measureCosts(), o.measureHealing(), o.measureFailover(),
-		o.measureContrasts("busy", o.busyHosts), o.measureContrasts("restart", o.restarts), o.measureScales())
+	if err := o.publishMachine(); err != nil {
+		return err
+	}
+	// A row that fails says so and fails the run, but the others are still measured.
+	return errors.Join(o.measureTunnelSpeeds(), o.measureOverlaySpeeds(), o.measureCosts(),
+		o.measureHealing("heal", healings, healColumns), o.measureHealing("overlay-heal", overlayHealings, overlayHealColumns), o.measureFailover(),
+		o.measureContrasts("busy", busyHosts(), o.busyHosts), o.measureContrasts("restart", restarts(), o.restarts), o.measureScales(), o.measureCrowds())
 }
 
 // provideBaseline builds the latest release in dir, if a row needs a baseline and none was named.
@@ -159,15 +168,21 @@ func (o *options) provideBaseline(dir string) (err error) {
 		o.baseline, err = filepath.Abs(o.baseline)
 		return err
 	}
-	if len(o.costs)+len(o.busyHosts)+len(o.restarts) == 0 && !slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) &&
-		!slices.ContainsFunc(o.scales, func(s scale) bool { return s.baseline }) {
+	latest := release.All[len(release.All)-1]
+	o.baselineName = "release " + latest.Version
+	if !o.needsBaseline() {
 		return nil
 	}
-	latest := release.All[len(release.All)-1]
 	tree, err := latest.Build(dir)
 	o.baseline = tree.Binary
-	o.baselineName = "release " + latest.Version
 	return err
+}
+
+func (o options) needsBaseline() bool {
+	return len(o.busyHosts)+len(o.restarts) > 0 ||
+		len(o.costs) > 0 && slices.ContainsFunc(o.costColumns, func(c costColumn) bool { return c.subject.baseline }) ||
+		slices.ContainsFunc(o.rows, func(r row) bool { return r.reference.baseline }) ||
+		slices.ContainsFunc(o.scales, func(s scale) bool { return s.baseline })
 }
 
 // program returns the binary for a row, and the row's title with the baseline's name, if it is the baseline's.
@@ -176,15 +191,6 @@ func (o options) program(baseline bool, title string) (binary, fullTitle string)
 		return o.baseline, title + ", " + o.baselineName
 	}
 	return o.binary, title
-}
-
-// publish prints one part of the results as soon as it is known.
-func (o options) publish(section, text string) error {
-	fmt.Println(text)
-	if !o.update {
-		return nil
-	}
-	return rewriteSection(pagePath, section, text)
 }
 
 func progress(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }

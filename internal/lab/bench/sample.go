@@ -40,11 +40,23 @@ func (s sample) over(reference sample) sample {
 func (s sample) String() string {
 	switch len(s) {
 	case 0:
-		return "–"
+		return unmeasured
 	case 1:
 		return threeDigits(s[0])
 	}
 	return fmt.Sprintf("%s±%.0f%%", threeDigits(s.median()), 100*s.spread())
+}
+
+// rangeOfRuns gives the lowest and the highest median of the runs that s was measured in,
+// if they differ by more than a tenth.
+func (s sample) rangeOfRuns(runs int) (text string, differ bool) {
+	var medians sample
+	for run := range slices.Chunk(s, max(len(s)/runs, 1)) {
+		medians = append(medians, run.median())
+	}
+	lowest := slices.Min(medians)
+	highest := slices.Max(medians)
+	return threeDigits(lowest) + " to " + threeDigits(highest), highest > 1.1*lowest
 }
 
 func threeDigits(v float64) string {
@@ -59,3 +71,24 @@ func threeDigits(v float64) string {
 type figures map[column]sample
 
 func (f figures) add(c column, value float64) { f[c] = append(f[c], value) }
+
+func headingOf(columns []column) []string {
+	heading := []string{""}
+	for _, c := range columns {
+		heading = append(heading, c.title+", "+c.unit)
+	}
+	return heading
+}
+
+// line returns the cells of a row whose measurement ended with err.
+func (f figures) line(title string, columns []column, err error) []string {
+	line := []string{title}
+	for _, c := range columns {
+		if err != nil {
+			line = append(line, failed)
+		} else {
+			line = append(line, f[c].String())
+		}
+	}
+	return line
+}

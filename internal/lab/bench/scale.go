@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -52,26 +53,22 @@ func (o options) measureScales() error {
 	if len(o.scales) == 0 {
 		return nil
 	}
-	heading := []string{""}
-	for _, c := range scaleColumns {
-		heading = append(heading, c.title+", "+c.unit)
-	}
-	lines := [][]string{heading}
+	lines := [][]string{headingOf(scaleColumns)}
 	var errs []error
-	for _, s := range o.scales {
+	for _, s := range scales {
 		binary, title := o.program(s.baseline, s.title)
-		progress("%s", title)
 		f := figures{}
-		if err := lab.Run(os.Stderr, func(t lab.T) { s.measure(t, binary, o.window, f) }); err != nil {
+		var err error
+		if slices.Contains(o.scales, s) {
+			progress("%s", title)
+			err = lab.Run(os.Stderr, func(t lab.T) { s.measure(t, binary, o.window, f) })
+		}
+		if err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", title, err))
 		}
-		line := []string{title}
-		for _, c := range scaleColumns {
-			line = append(line, f[c].String())
-		}
-		lines = append(lines, line)
+		lines = append(lines, f.line(title, scaleColumns, err))
 	}
-	return errors.Join(append(errs, o.publish("scale", table(lines)))...)
+	return errors.Join(append(errs, o.publish("scale", lines))...)
 }
 
 func idlePeersCost() cost {

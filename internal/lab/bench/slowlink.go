@@ -44,9 +44,14 @@ func describeHalfFull(got, overVXLAN outcome) string {
 func (link slowLink) connect(t lab.T, binary string, s subject) *lab.Network {
 	n := lab.New(t, binary, lab.Topology{Links: lab.NoOffloads})
 	n.Shape(int(link), lab.SlowLinkQueue)
-	if s.datapath == vxlan {
+	switch s.datapath {
+	case vxlan:
 		n.ConnectVXLAN(s.checksum)
-	} else {
+	case overlay:
+		n.ConnectVXLAN(s.checksum)
+		n.Start(n.A, lab.Overlay())
+		n.Start(n.B, lab.Overlay())
+	default:
 		n.StartPair(s.options(t))
 	}
 	return n

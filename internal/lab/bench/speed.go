@@ -10,7 +10,9 @@ import (
 	"github.com/udptund/udptund/internal/lab"
 )
 
-// speeds holds what was measured of each subject on each kind of link.
+var allLinks = []lab.LinkKind{lab.Veth, lab.Wire}
+
+// speeds holds what was measured of each subject on each kind of link. A subject that failed has nil.
 type speeds map[lab.LinkKind]map[subject]figures
 
 // subjectsOf lists each subject once, a reference before the rows that refer to it.
@@ -29,24 +31,60 @@ func subjectsOf(rows []row) (subjects []subject) {
 	return subjects
 }
 
-// measureSpeeds measures the chosen rows side by side.
-func (o options) measureSpeeds() error {
+// headlineRows are those that the README quotes. The chart is redrawn only if it would have them all.
+var headlineRows = []string{"zero-tun", "calculated-tun", "calculated-socket"}
+
+func (o options) measureTunnelSpeeds() error {
 	if len(o.rows) == 0 {
 		return nil
 	}
-	subjects := subjectsOf(o.rows)
-	results := speeds{}
-	var errs []error
-	for _, link := range o.links {
-		results[link] = map[subject]figures{}
-		errs = append(errs, o.takeTurns(link, subjects, results[link]))
-	}
-	errs = append(errs, o.publish("speed", o.speedTable(results)))
-	if o.update {
-		drawn := slices.DeleteFunc(subjects, func(s subject) bool { return s.baseline || s.packaged || s.multipath || s.displaced })
+	results, err := o.measureSpeeds(o.rows)
+	errs := []error{err, o.publish("speed", o.speedTable(speedRows, o.rows, results))}
+	if o.update && coversHeadline(results) {
+		drawn := slices.DeleteFunc(subjectsOf(o.rows), func(s subject) bool { return s.baseline || s.packaged || s.multipath || s.displaced })
 		errs = append(errs, os.WriteFile(chartPath, []byte(chart(drawn, o.links, results)), 0o644))
 	}
 	return errors.Join(errs...)
+}
+
+func coversHeadline(results speeds) bool {
+	for _, r := range speedRows {
+		for _, link := range allLinks {
+			if slices.Contains(headlineRows, r.name) && len(results[link][r.subject][oneStream]) == 0 {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+func (o options) measureOverlaySpeeds() error {
+	if len(o.overlayRows) == 0 {
+		return nil
+	}
+	results, err := o.measureSpeeds(o.overlayRows)
+	return errors.Join(err, o.publish("overlay-speed", o.speedTable(overlaySpeedRows, o.overlayRows, results)))
+}
+
+// measureSpeeds measures rows side by side. The rounds of all runs follow each other in one sample.
+func (o options) measureSpeeds(rows []row) (speeds, error) {
+	subjects := subjectsOf(rows)
+	results := speeds{}
+	for _, link := range o.links {
+		results[link] = map[subject]figures{}
+		for _, s := range subjects {
+			results[link][s] = figures{}
+		}
+	}
+	var errs []error
+	for run := range o.runs {
+		progress("run %d/%d", run+1, o.runs)
+		for _, link := range o.links {
+			working := slices.DeleteFunc(slices.Clone(subjects), func(s subject) bool { return results[link][s] == nil })
+			errs = append(errs, o.takeTurns(link, working, results[link]))
+		}
+	}
+	return results, errors.Join(errs...)
 }
 
 // takeTurns measures one thing of every subject before the next thing, so that the figures in a ratio
@@ -60,7 +98,6 @@ func (o options) takeTurns(link lab.LinkKind, subjects []subject, into map[subje
 		binary, titles[i] = o.program(s.baseline, s.String())
 		progress("%v links: %s", link, titles[i])
 		runners[i] = lab.NewRunner(os.Stderr)
-		into[s] = figures{}
 		runners[i].Step(func() { rigs[i] = s.rig(runners[i], lab.New(runners[i], binary, s.topology(link))) })
 	}
 	for round := range o.rounds {
@@ -69,7 +106,7 @@ func (o options) takeTurns(link lab.LinkKind, subjects []subject, into map[subje
 			order = slices.Backward(subjects)
 		}
 		for _, m := range o.metrics {
-			latest := slices.Repeat([]string{"failed"}, len(subjects))
+			latest := slices.Repeat([]string{failed}, len(subjects))
 			for range m.turns {
 				for i, s := range order {
 					runners[i].Step(func() {
@@ -86,7 +123,7 @@ func (o options) takeTurns(link lab.LinkKind, subjects []subject, into map[subje
 	var errs []error
 	for i, s := range subjects {
 		if err := runners[i].Close(); err != nil {
-			delete(into, s)
+			into[s] = nil
 			errs = append(errs, fmt.Errorf("%s, on %v links: %w", titles[i], link, err))
 		}
 	}
@@ -94,31 +131,70 @@ func (o options) takeTurns(link lab.LinkKind, subjects []subject, into map[subje
 }
 
 // speedTable gives each reference's own figures in a bold row, and under it the ratios to them.
-func (o options) speedTable(results speeds) string {
+// It has a line for all rows, but figures only for the chosen ones.
+func (o options) speedTable(all, chosen []row, results speeds) [][]string {
 	var lines [][]string
-	addLine := func(title string, cell func(lab.LinkKind, column) string) {
+	addLine := func(title, rounds string, cell func(lab.LinkKind, column) string) {
 		line := []string{title}
 		for _, c := range speedColumns {
-			for _, link := range o.links {
+			for _, link := range allLinks {
 				line = append(line, cell(link, c))
 			}
 		}
-		lines = append(lines, line)
+		lines = append(lines, append(line, rounds))
 	}
-	addLine("", func(link lab.LinkKind, c column) string { return c.title + ", " + link.String() })
-	for i, r := range o.rows {
-		if i == 0 || r.reference != o.rows[i-1].reference {
-			_, title := o.program(r.reference.baseline, r.reference.String())
-			addLine("**"+title+"**", func(link lab.LinkKind, c column) string {
-				if values := results[link][r.reference][c]; len(values) > 0 {
-					return threeDigits(values.median()) + " " + c.unit
-				}
-				return sample{}.String()
-			})
+	addFigures := func(title string, measured bool, cell func(lab.LinkKind, column) string) {
+		if measured {
+			addLine(title, fmt.Sprint(o.runs, " × ", o.rounds), cell)
+		} else {
+			addLine(title, unmeasured, func(lab.LinkKind, column) string { return unmeasured })
 		}
-		addLine(r.subject.String(), func(link lab.LinkKind, c column) string {
-			return results[link][r.subject][c].over(results[link][r.reference][c]).String()
-		})
 	}
-	return table(lines)
+	addLine("", "Runs × rounds", func(link lab.LinkKind, c column) string { return c.title + ", " + link.String() })
+	for i, r := range all {
+		if i == 0 || r.reference != all[i-1].reference {
+			_, title := o.program(r.reference.baseline, r.reference.String())
+			used := slices.ContainsFunc(chosen, func(other row) bool { return other.reference == r.reference })
+			addFigures("**"+title+"**", used, func(link lab.LinkKind, c column) string { return o.describeSpeed(results[link], r.reference, c) })
+		}
+		addFigures(r.subject.String(), slices.Contains(chosen, r), func(link lab.LinkKind, c column) string { return o.describeRatio(results[link], r, c) })
+	}
+	return lines
+}
+
+// failedIn reports whether a subject failed, in a run that was to fill this column.
+func (o options) failedIn(results map[subject]figures, s subject, c column) bool {
+	if c == cpuCost {
+		c = oneStream // One metric fills both.
+	}
+	got, tried := results[s]
+	return tried && got == nil && slices.ContainsFunc(o.metrics, func(m metric) bool { return m.column == c })
+}
+
+func (o options) describeSpeed(results map[subject]figures, s subject, c column) string {
+	values := results[s][c]
+	switch {
+	case o.failedIn(results, s, c):
+		return failed
+	case len(values) == 0:
+		return unmeasured
+	}
+	if text, differ := values.rangeOfRuns(o.runs); differ {
+		return text + " " + c.unit
+	}
+	return threeDigits(values.median()) + " " + c.unit
+}
+
+func (o options) describeRatio(results map[subject]figures, r row, c column) string {
+	ratios := results[r.subject][c].over(results[r.reference][c])
+	switch {
+	case o.failedIn(results, r.subject, c) || o.failedIn(results, r.reference, c):
+		return failed
+	case len(ratios) == 0:
+		return unmeasured
+	}
+	if text, differ := ratios.rangeOfRuns(o.runs); differ {
+		return text
+	}
+	return ratios.String()
 }

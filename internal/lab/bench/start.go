@@ -19,7 +19,7 @@ func startCosts() []cost {
 			measure: func(t lab.T, binary string, _ subject, _ time.Duration) outcome {
 				return outcome{start: scale{tunnels: 2000}.measureStart(t, binary)}
 			},
-			limit:    func(outcome) string { return sample{}.String() },
+			limit:    func(outcome) string { return unmeasured },
 			describe: func(got, _ outcome) string { return threeDigits(figure(got.start).Seconds()) },
 		}
 	}

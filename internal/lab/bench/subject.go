@@ -13,7 +13,7 @@ import (
 
 // subject is one way to carry packets between two hosts.
 type subject struct {
-	// datapath is udptund's, or vxlan for the kernel's own VXLAN device.
+	// datapath is udptund's, vxlan for the kernel's own VXLAN device, or overlay for that device under udptund.
 	datapath tunnel.Datapath
 	checksum string
 	tap      bool
@@ -28,18 +28,23 @@ type subject struct {
 	multipath, rerouted bool
 	// displaced is set to send zero checksums by the kernel path, but an htb qdisc on the device keeps it from that.
 	displaced bool
+	// dropsZero has the router drop every zero checksum.
+	dropsZero bool
+	// secondPeer is set if an overlay has a peer besides the one that is measured.
+	secondPeer condition
 	// baseline runs the baseline program instead of the one under test.
 	baseline bool
 }
 
 const (
-	vxlan  tunnel.Datapath = "vxlan"
-	kernel                 = tunnel.DatapathKernel
-	socket                 = tunnel.DatapathSocket
+	vxlan   tunnel.Datapath = "vxlan"
+	overlay tunnel.Datapath = "overlay"
+	kernel                  = tunnel.DatapathKernel
+	socket                  = tunnel.DatapathSocket
 )
 
 func (s subject) String() string {
-	title := map[tunnel.Datapath]string{vxlan: "VXLAN", kernel: "udptund", socket: "udptund sockets"}[s.datapath]
+	title := map[tunnel.Datapath]string{vxlan: "VXLAN", overlay: "overlay", kernel: "udptund", socket: "udptund sockets"}[s.datapath]
 	if s.hub {
 		title += " hub"
 	}
@@ -47,6 +52,10 @@ func (s subject) String() string {
 	switch {
 	case s.displaced:
 		title = "udptund, zero, with an htb qdisc"
+	case s.dropsZero:
+		title += ", router drops zero"
+	case s.secondPeer != "":
+		title += ", another peer " + string(s.secondPeer)
 	case s.tap:
 		title += ", TAP"
 	case s.defaultMTU:
@@ -106,8 +115,14 @@ const (
 
 // connect sets up the subject's tunnels, and returns a check that they have been what the title says ever since.
 func (s subject) connect(t lab.T, n *lab.Network) (verify func()) {
+	if s.datapath == overlay {
+		return s.connectOverlay(t, n)
+	}
 	if s.datapath == vxlan {
 		n.ConnectVXLAN(s.checksum)
+		if s.dropsZero {
+			n.Router.Drop(lab.ZeroChecksum())
+		}
 		return func() {}
 	}
 	a, b := n.StartPair(s.options(t))
