@@ -11,8 +11,8 @@ import (
 	"github.com/udptund/udptund/tunnel"
 )
 
-// StartOpenVSwitch runs a private Open vSwitch in B, and then a script that sets it up.
-func (n *network) StartOpenVSwitch(script string) {
+// StartOpenVSwitch runs a private Open vSwitch in B, and then a script that sets it up. The result runs its tools.
+func (n *network) StartOpenVSwitch(script string) (run func(command ...string) string) {
 	n.t.Helper()
 	// t.TempDir's names can be too long for a socket's.
 	dir, err := os.MkdirTemp("", "ovs-")
@@ -26,8 +26,10 @@ func (n *network) StartOpenVSwitch(script string) {
 	lab.Wait(n.t, lab.Patience, "the Open vSwitch database", func() bool {
 		return n.B.Exec("env", private("ovs-vsctl", "--no-wait", "init")...).ExitCode == 0
 	})
-	n.B.Spawn(exec.Command("env", private("ovs-vswitchd", "--disable-system")...))
-	n.B.Run("env", private("sh", "-ec", script)...)
+	n.B.Spawn(exec.Command("env", private("ovs-vswitchd", "--disable-system", "--pidfile")...))
+	run = func(command ...string) string { return n.B.Run("env", private(command...)...) }
+	run("sh", "-ec", script)
+	return run
 }
 
 func TestOpenVSwitchRecipeWorksAndFallsBack(t *testing.T) {
