@@ -20,7 +20,9 @@ nothing behind. Without root it uses a user namespace, and the socket path.`,
 			return demo.Run(cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
-	command.AddCommand(newOverlayDemoCommand())
+	overlay := newOverlayDemoCommand()
+	explainArgs(overlay)
+	command.AddCommand(overlay)
 	return command
 }
 
