@@ -3,6 +3,9 @@ package tunnel
 import (
 	"cmp"
 	"net/netip"
+
+	"github.com/udptund/udptund/internal/core/overlay"
+	"github.com/udptund/udptund/internal/wire/encap"
 )
 
 // maxOverlayPeers is how many peers an Endpoint looks after, in all its overlays together.
@@ -12,7 +15,9 @@ const maxOverlayPeers = 16000
 // It covers every device on that port, whoever makes it and whenever.
 type OverlaySpec struct {
 	Name string
-	Port uint16
+	// Description is as in Spec.
+	Description string
+	Port        uint16
 	// Encap, if empty, is EncapGeneve on port 6081 and EncapVXLAN on any other.
 	Encap Encap
 	// Peers holds the outer addresses of all other ends. Packets to the port from anywhere else are dropped.
@@ -27,4 +32,18 @@ func (s *OverlaySpec) encap() Encap {
 		return cmp.Or(s.Encap, EncapGeneve)
 	}
 	return cmp.Or(s.Encap, EncapVXLAN)
+}
+
+func overlayConfigs(specs []OverlaySpec) []overlay.Config {
+	configs := make([]overlay.Config, len(specs))
+	for i := range specs {
+		s := &specs[i]
+		configs[i] = overlay.Config{
+			Name: s.Name, Description: s.Description, Port: s.Port, Format: encap.Geneve, Peers: s.Peers, MaxPeers: cmp.Or(s.MaxPeers, maxOverlayPeers),
+		}
+		if s.encap() == EncapVXLAN {
+			configs[i].Format = encap.VXLAN
+		}
+	}
+	return configs
 }

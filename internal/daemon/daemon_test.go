@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -55,6 +56,10 @@ func (e *fakeEndpoint) Status() (status tunnel.Status) {
 
 func (e *fakeEndpoint) ProbePath(_ context.Context, name string, _ int) (tunnel.Diagnosis, error) {
 	return tunnel.Diagnosis{Name: name}, nil
+}
+
+func (e *fakeEndpoint) ProbePeer(_ context.Context, name string, peer netip.Addr) (tunnel.Diagnosis, error) {
+	return tunnel.Diagnosis{Name: name, Remote: peer.String()}, nil
 }
 
 func (e *fakeEndpoint) Close() error {
@@ -170,7 +175,9 @@ func TestReloadReportsWhatChanged(t *testing.T) {
 		Added: []string{"new"}, Changed: []string{"moved"}, Removed: []string{"gone"},
 		Unchanged: 1, Settings: []string{"log_level", "send_ports"},
 	}
-	if got := f.reload(); !reflect.DeepEqual(got, want) {
+	got := f.reload()
+	got.Interruptions = nil // The tests of the dry run judge those.
+	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	if got := f.running(); got != "same moved new" {

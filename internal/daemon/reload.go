@@ -12,6 +12,7 @@ import (
 	"github.com/udptund/udptund/internal/daemon/config"
 	"github.com/udptund/udptund/internal/daemon/control"
 	"github.com/udptund/udptund/internal/daemon/metrics"
+	"github.com/udptund/udptund/internal/daemon/printable"
 	"github.com/udptund/udptund/internal/daemon/render"
 	"github.com/udptund/udptund/tunnel"
 )
@@ -58,27 +59,46 @@ func (d *daemon) Reload() (control.Changes, error) {
 	return changes, nil
 }
 
-func (d *daemon) reload() error {
-	file, err := config.Load(d.ConfigPath)
+// DryRun says what Reload would do with the files as they are, if the host refuses nothing.
+func (d *daemon) DryRun() (control.Changes, error) {
+	d.reloading.Lock()
+	defer d.reloading.Unlock()
+	file, err := d.loadNext()
 	if err != nil {
-		return err
+		return control.Changes{}, fmt.Errorf("%w\nA reload would be refused", err)
 	}
-	if err := checkNotTruncated(d.ConfigPath, d.file, file); err != nil {
-		return err
-	}
-	err = errors.Join(
-		d.requireSame("control_socket", d.file.Daemon.ControlSocket, file.Daemon.ControlSocket),
-		d.requireSame("log_format", d.file.Daemon.LogFormat, file.Daemon.LogFormat))
+	return compare(d.file, file), nil
+}
+
+func (d *daemon) reload() error {
+	file, err := d.loadNext()
 	if err != nil {
 		return err
 	}
 	return d.apply(file, d.endpoint.Reload)
 }
 
+// loadNext reads the files, and refuses what cannot follow the running configuration.
+func (d *daemon) loadNext() (config.File, error) {
+	file, err := config.Load(d.ConfigPath)
+	if err != nil {
+		return config.File{}, err
+	}
+	if err := checkNotTruncated(d.ConfigPath, d.file, file); err != nil {
+		return config.File{}, err
+	}
+	return file, errors.Join(
+		d.requireSame("control_socket", d.file.Daemon.ControlSocket, file.Daemon.ControlSocket),
+		d.requireSame("log_format", d.file.Daemon.LogFormat, file.Daemon.LogFormat))
+}
+
 // checkNotTruncated refuses what a failed write leaves, which must not take every tunnel with it.
 func checkNotTruncated(path string, running, file config.File) error {
 	if file.Blank && len(running.Endpoint.Tunnels)+len(running.Endpoint.Overlays) > 0 {
 		return fmt.Errorf("%s: the file is empty; to remove every tunnel, leave at least a comment in it", path)
+	}
+	if emptied := file.EmptiedSince(running); emptied != "" {
+		return fmt.Errorf("%s: the file is empty; to remove its tunnels, delete it, or leave at least a comment in it", printable.String(emptied))
 	}
 	return nil
 }
@@ -110,6 +130,7 @@ func (d *daemon) apply(file config.File, configureEndpoint func(tunnel.Config) e
 		}
 		return err
 	}
+	d.metricsPeers.Store(int64(file.Daemon.MetricsPeers))
 	if server != nil {
 		server.Start(d.snapshot, d.log)
 	}
