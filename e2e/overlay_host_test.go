@@ -139,7 +139,7 @@ func TestOverlayLeavesOtherTrafficAndProgramsAlone(t *testing.T) {
 		attachOn(t, n.A, func() (link.Link, error) { return link.AttachTCX(options) })
 	}
 	n.A.Nft("add table ip6 f; add chain ip6 f in { type filter hook input priority 0; }; add rule ip6 f in udp dport 4789 meta mark != 7 drop")
-	a, b := n.StartOverlayPair(zero, lab.Only(n.A, lab.SetOverlay("peers", []string{"2001:db8:b::/48"})))
+	a, b := n.StartOverlayPair(zero, lab.Only(n.A, lab.SetOverlay("peers", []string{"2001:db8:b::/48", "8000::/1"})))
 
 	outsider := netip.MustParseAddr("2001:db8:bad::1")
 	group := netip.MustParseAddr("ff05::100")

@@ -210,3 +210,22 @@ func TestOverlayCountsForAPeerThatItSendsNothing(t *testing.T) {
 	})
 	b.WaitPeer(a.Addr, lab.Patience, "the loss", func(p tunnel.OverlayPeerStatus) bool { return isAFifth(p.Loss.Rx) && p.Counters.TxPackets == 0 })
 }
+
+func TestOverlayFollowsALinkThatGrows(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, lab.Topology{Links: lab.NoOffloads, MTU: 9000})
+	n.A.SetMTU(lab.Uplink, 1500)
+	n.ConnectVXLAN(zero)
+	a := n.Start(n.A, lab.Overlay()) // The peer has no udptund, so no probe could raise the MTU.
+	a.WaitReachable(n.B.Inner6)
+
+	a.SetMTU(lab.Uplink, 9000)
+	a.SetMTU(lab.Device, 8000)
+	n.B.SetMTU(lab.Device, 8000)
+
+	a.WaitPeer(n.B.Addr, lab.Patience, "the link's MTU", func(p tunnel.OverlayPeerStatus) bool { return p.PathMTU == 9000 })
+	must(t, a.PingSize(n.B.Inner6, 8000))
+	if strings.Contains(a.Output(), "warning=") {
+		t.Error("it warned")
+	}
+}

@@ -84,9 +84,10 @@ func (d *Discoverer) SetLinkMTU(now time.Time, mtu int) {
 	if mtu == d.link {
 		return
 	}
+	followsLink := d.prober.TrustsLink && d.prober.MTU == d.link
 	d.link = mtu
 	d.prober.MTU = min(d.prober.MTU, mtu)
-	if d.unanswered && d.hint.expires.IsZero() {
+	if followsLink || d.unanswered && d.hint.expires.IsZero() {
 		d.prober.MTU = mtu
 	}
 	d.abandon()

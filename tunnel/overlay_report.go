@@ -30,8 +30,7 @@ func overlayStatus(now time.Time, s *overlay.Snapshot) OverlayStatus {
 		peer := p.Snapshot()
 		counters := peer.Counters()
 		total.Add(counters)
-		o.Peers[i] = overlayPeerStatus(now, s.Config, peer)
-		o.Peers[i].Counters = overlayCounters(counters)
+		o.Peers[i] = overlayPeerStatus(now, s.Config, peer, counters)
 	}
 	o.Counters = overlayCounters(total)
 	o.Drops = s.Drops(total)
@@ -42,8 +41,7 @@ func overlayCounters(c programs.Counters) OverlayCounters {
 	return OverlayCounters{TxPackets: c.TxPackets, TxBytes: c.TxBytes, RxPackets: c.RxPackets, RxBytes: c.RxBytes, TxChecksumsAdded: c.TxAdded}
 }
 
-// overlayPeerStatus leaves out the counters.
-func overlayPeerStatus(now time.Time, cfg *overlay.Config, s *overlay.PeerSnapshot) OverlayPeerStatus {
+func overlayPeerStatus(now time.Time, cfg *overlay.Config, s *overlay.PeerSnapshot, counters programs.Counters) OverlayPeerStatus {
 	way := s.Path()
 	state := way.State()
 	stats := way.Stats()
@@ -51,14 +49,14 @@ func overlayPeerStatus(now time.Time, cfg *overlay.Config, s *overlay.PeerSnapsh
 	p := OverlayPeerStatus{
 		Local: way.Local.Addr().String(), Remote: way.Remote.Addr().String(),
 		State: s.State(), Peer: Peer(s.Peer()), SendChecksum: s.Checksum(), Reason: string(s.Reason), PathMTU: s.PathMTU, Since: s.Since,
-		Legs: legsStatus(state, stats), ICMP: icmpStatus(way.ICMP()), Warnings: warnings(s.Faults(now)),
+		Counters: overlayCounters(counters), Legs: legsStatus(state, stats), ICMP: icmpStatus(way.ICMP()), Warnings: warnings(s.Faults(now)),
 	}
 	p.Legs.Rerouted = len(remedy.Entropies) > 0
 	about := explain.OverlayPeer{
 		Tunnel: explain.Tunnel{
 			Name: cfg.Name + " " + p.Remote, Port: cfg.Port, Path: way, Reason: s.Reason, Cause: s.Cause, Since: s.Since, Interval: s.Interval,
 		},
-		Standard: s.Presence == overlay.Standard, Adding: remedy.AddChecksums,
+		Standard: s.Presence == overlay.Standard, Adding: remedy.AddChecksums, NothingArrived: counters.RxPackets == 0,
 	}
 	if s.Presence == overlay.Down {
 		p.Detail, p.Advice = about.Down(now)

@@ -17,6 +17,7 @@ type OverlayPeer struct {
 	Tunnel
 	// Standard says that the peer has no udptund, and Adding that its packets are given checksums.
 	Standard, Adding bool
+	NothingArrived   bool
 }
 
 // Up says why the peer is sent the checksums that it is, and what to do about it.
@@ -25,6 +26,9 @@ func (p OverlayPeer) Up() (detail, advice string) {
 	switch {
 	case p.Standard && p.Adding:
 		return standard + " Checksums are still added, since zero did not get through when it was last tested.", "Start udptund at the peer again."
+	case p.Standard && p.NothingArrived:
+		return standard + " Nothing has ever arrived from it.",
+			fmt.Sprintf("If its data is expected, or it does run udptund, check that UDP port %d passes both ways.", p.Port)
 	case p.Standard:
 		return standard, ""
 	case p.Reason == keepalive.PortNotEnabled:

@@ -36,6 +36,7 @@ const inboxLimit = 1024
 // inbox is a bounded queue that never blocks. Unlike a channel it costs an idle path no memory.
 type inbox struct {
 	ready  chan struct{}
+	life   *life
 	mu     sync.Mutex
 	events []event
 }
@@ -70,4 +71,7 @@ func (b *inbox) wake() {
 	case b.ready <- struct{}{}:
 	default:
 	}
+	b.life.resume()
 }
+
+func (b *inbox) hasNews() bool { return len(b.ready) > 0 }

@@ -26,6 +26,8 @@ type monitor struct {
 	detectors    *detect.Set
 	peerMTU      PeerMTU
 	peerInstance uint64
+	// due is when the next step is.
+	due time.Time
 	// narrowestMTU is the Config's, as of followMTU.
 	narrowestMTU int
 	// stats are the latest, which conclude publishes.
@@ -79,29 +81,50 @@ func (s *setup) detectConfig() detect.Config {
 	return detect.Config{
 		Keepalive: keepalive.Config{Interval: s.Interval, SendZero: s.SendZero},
 		Legs:      reroute.Config{ReportOnly: s.DisableReroute, Label: s.Label, Ports: s.SourcePorts},
-		LinkMTU:   s.LinkMTU, FixedDSCP: s.QoS.FixedDSCP, Quiet: s.quiet(),
+		LinkMTU:   s.LinkMTU, FixedDSCP: s.QoS.FixedDSCP, Quiet: s.quiet(), TrustsLink: s.Overlay != nil,
 	}
 }
 
+// A path that is woken only by its keepalives keeps no goroutine between them, if that is at least leastParking.
+const leastParking = 100 * time.Millisecond
+
+// run begins with news in the inbox.
 func (m *monitor) run() {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	defer m.slot.release()
-	for due := time.Now(); ; {
+	p := m.path
+	var timer *time.Timer
+	var timeout <-chan time.Time
+	for {
 		select {
-		case <-m.path.stop:
+		case <-p.life.stop:
+			m.slot.release()
 			return
-		case <-timer.C:
-		case <-m.path.inbox.ready:
+		case <-timeout:
+		case <-p.inbox.ready:
 		case m.slot.queue() <- struct{}{}:
 			m.slot.hold(time.Now(), m.detectors.RTT.Smoothed())
 		}
 		now := time.Now()
-		m.path.Limiter.NoteDelay(now, now.Sub(due))
-		m.detectors.NoteDelay(now, now.Sub(due))
-		due = m.step(now)
-		timer.Reset(time.Until(due))
+		delay := now.Sub(cmp.Or(m.due, now))
+		p.Limiter.NoteDelay(now, delay)
+		m.detectors.NoteDelay(now, delay)
+		m.due = m.step(now)
+		switch {
+		case m.rests() && m.due.Sub(now) >= leastParking && m.slot.idle():
+			p.life.park(m.due, p.inbox.wake, p.inbox.hasNews)
+			return
+		case timer == nil:
+			timer = time.NewTimer(time.Until(m.due))
+			timeout = timer.C
+		default:
+			timer.Reset(time.Until(m.due))
+		}
 	}
+}
+
+// rests reports whether the path has nothing to do between its keepalives.
+func (m *monitor) rests() bool {
+	d := m.detectors
+	return d.OnDemand && d.Down || d.Quiet
 }
 
 // step does all that is due, and returns when more will be.
@@ -132,7 +155,7 @@ func (m *monitor) step(now time.Time) time.Time {
 	}
 	m.publish(now)
 	m.path.shared.suspected.CompareAndSwap(suspected, 0) // The State says so now.
-	if d.OnDemand && d.Down || d.Quiet {
+	if m.rests() {
 		next = now.Add(time.Hour) // The meter can wait for the next keepalive.
 	}
 	return probing.Earliest(probing.Earliest(next, d.Next()), m.slot.ends)
@@ -258,7 +281,7 @@ func (m *monitor) conclude(now time.Time) State {
 	v := m.verdict()
 	state := State{
 		Up: v.Up, Zero: v.SendZero, Reason: v.Reason, Cause: v.Cause, Silent: d.Failure.Silent(),
-		MTU: d.MTU, ToldMTU: m.toldMTU(), PeerMTU: m.peerMTU, PeerInstance: m.peerInstance,
+		MTU: d.MTU, ToldMTU: m.toldMTU(), LinkMTU: m.setup.LinkMTU, PeerMTU: m.peerMTU, PeerInstance: m.peerInstance,
 		Entropies: d.Steering.Entropies, LegFailure: m.stats.Legs.Failure, Counted: v.Up && d.PeerCounts,
 		Fault: d.Fault(now), RetestSize: d.Failure.RetestSize(), PeerRole: m.peerRole,
 	}

@@ -9,7 +9,6 @@ package path
 import (
 	"math/rand/v2"
 	"net/netip"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -75,7 +74,9 @@ type State struct {
 	Silent bool
 	// ToldMTU is what the peer is told: MTU, or Config.NarrowestMTU if that is less.
 	MTU, ToldMTU int
-	PeerMTU      PeerMTU
+	// LinkMTU is the Config's, as of MTU.
+	LinkMTU int
+	PeerMTU PeerMTU
 	// PeerInstance tells one roaming peer from another that has a copy of its configuration. It is 0 unless the path has others.
 	PeerInstance uint64
 	// Entropies may lag behind a change of Config.SourcePorts; see its For method.
@@ -154,10 +155,7 @@ type Path struct {
 	inbox   inbox
 	shared  shared
 
-	start   func()
-	stop    chan struct{}
-	closing sync.Once
-	running sync.WaitGroup
+	life life
 }
 
 // New returns a Path with its first State. It sends nothing until Wake.
@@ -166,29 +164,27 @@ func New(o Options, cfg Config) *Path {
 	if o.Log == nil {
 		o.Log = hclog.NewNullLogger()
 	}
-	p := &Path{Options: o, epoch: rand.Uint64() | 1, stop: make(chan struct{}), inbox: inbox{ready: make(chan struct{}, 1)}}
+	p := &Path{Options: o, epoch: rand.Uint64() | 1, life: life{stop: make(chan struct{})}}
+	p.inbox = inbox{ready: make(chan struct{}, 1), life: &p.life}
 	p.heard.origin = now
-	p.Diagnosis = diagnose.New(diagnosisTransport{p}, p.stop)
+	p.Diagnosis = diagnose.New(diagnosisTransport{p}, p.life.stop)
 	// A peer of 0.3.0 or earlier admits a restarted daemon at once only if its numbers have risen.
 	p.control.sequence.Store(uint64(now.UnixNano()))
 	p.Configure(cfg)
 	m := newMonitor(now, p)
 	m.store(m.conclude(now))
-	p.start = sync.OnceFunc(func() { p.running.Go(m.run) })
+	p.life.run = m.run
 	return p
 }
 
 // Wake has the path's goroutine follow the latest Config, and starts it the first time.
 func (p *Path) Wake() {
-	p.start()
+	p.life.start()
 	p.inbox.wake()
 }
 
 // Close returns once the path's goroutine has ended.
-func (p *Path) Close() {
-	p.closing.Do(func() { close(p.stop) })
-	p.running.Wait()
-}
+func (p *Path) Close() { p.life.close() }
 
 // State returns the latest conclusion. It never waits.
 func (p *Path) State() *State { return p.state.Load() }

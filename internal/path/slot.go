@@ -43,6 +43,9 @@ func (s *validationSlot) follow(now time.Time, needed bool, rtt time.Duration) b
 	return s.waiting
 }
 
+// idle reports whether no slot is held or wanted.
+func (s *validationSlot) idle() bool { return !s.waiting && s.ends.IsZero() }
+
 // queue is the channel to send on for a slot, or nil if none is wanted. A send is followed by hold.
 func (s *validationSlot) queue() chan<- struct{} {
 	if s.waiting {

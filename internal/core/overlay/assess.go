@@ -51,7 +51,7 @@ func (p *Peer) assess(now time.Time) {
 	p.followPresence(now)
 	p.configurePath(now)
 	state := p.path.State()
-	p.followPathMTU(now, state.MTU)
+	p.followPathMTU(now, state)
 
 	was := p.Snapshot()
 	next := *was
@@ -93,7 +93,7 @@ func (p *Peer) logChange(was, is *PeerSnapshot) {
 	fields := []any{
 		"state", is.State(), "peer", is.Peer(), "send_checksum", is.Checksum(), "reason", string(is.Reason), "path_mtu", is.PathMTU, "cause", is.Cause,
 	}
-	fellBack := p.remedy.Load().AddChecksums && is.Reason != keepalive.Validating
+	fellBack := p.remedy.Load().Reason == is.Reason
 	returnsToZero := is.Zero && !was.Zero && was.Presence == Answering
 	lostItsDaemon := is.Presence == Standard && was.Presence != Standard
 	switch {
@@ -111,15 +111,19 @@ func (p *Peer) warn(now time.Time, state *path.State) {
 	if state.Up {
 		faults = explain.DataFaults(p.probeArguments(), state, p.path.Stats())
 	}
+	losesData := len(faults) > 0
 	if p.isNarrow() {
-		if tooWide := p.overlay.devices.tooWideFor(state.MTU); len(tooWide) > 0 {
-			faults = append(faults, explain.NarrowPath(state.MTU, tooWide.names(), p.route.lowerErr))
+		if tooWide := p.overlay.tooWideFor(state.MTU); len(tooWide) > 0 {
+			faults = append(faults, explain.NarrowPath(state.MTU, tooWide, p.route.lowerErr))
 		}
 	}
 	p.warnings.Hold(now, faults...)
-	p.warned = time.Time{}
-	if len(faults) > 0 || p.isNarrow() {
-		p.warned = now
+	p.reassess = time.Time{}
+	switch {
+	case losesData:
+		p.reassess = now.Add(time.Second) // Their figures change.
+	case p.isNarrow():
+		p.reassess = p.route.told.Add(retellGap)
 	}
 }
 

@@ -38,7 +38,7 @@ func (d devices) where(keep func(underlay.Link) bool) devices {
 	return slices.DeleteFunc(slices.Clone(d), func(l underlay.Link) bool { return !keep(l) })
 }
 
-// listening returns those that have a socket for IPv6. They all share it, so they agree on zero checksums.
+// listening returns those that have a socket for IPv6.
 func (d devices) listening() devices {
 	return d.where(func(l underlay.Link) bool { return l.Up && (!l.Tunnel.IPv4 || l.Tunnel.External) })
 }
@@ -47,9 +47,13 @@ func (d devices) overIPv4() devices {
 	return d.where(func(l underlay.Link) bool { return l.Tunnel.IPv4 })
 }
 
-// tooWideFor returns those whose largest packets do not fit a path.
-func (d devices) tooWideFor(pathMTU int) devices {
-	return d.listening().where(func(l underlay.Link) bool { return l.MTU+encap.Overhead(l.Ethernet, false, false) > pathMTU })
+// tooWideFor names the devices whose largest packets do not fit a path. Many peers ask the same.
+func (o *Overlay) tooWideFor(pathMTU int) []string {
+	if o.tooWide[pathMTU] == nil {
+		isTooWide := func(l underlay.Link) bool { return l.MTU+encap.Overhead(l.Ethernet, false, false) > pathMTU }
+		o.tooWide[pathMTU] = o.devices.listening().where(isTooWide).names()
+	}
+	return o.tooWide[pathMTU]
 }
 
 // deviceSettings is what the paths to all peers need to know of the devices. It is compared with ==.
@@ -61,10 +65,12 @@ type deviceSettings struct {
 func (d devices) settings() (s deviceSettings) {
 	first := firstSourcePort
 	last := lastSourcePort
-	for _, l := range d.listening() {
+	listening := d.listening()
+	s.listening = len(listening) > 0
+	// Geneve devices share the socket of whichever came up first, whatever their own flags.
+	s.acceptZero = s.listening && !slices.ContainsFunc(listening, func(l underlay.Link) bool { return !l.Tunnel.AcceptsZero })
+	for _, l := range listening {
 		t := l.Tunnel
-		s.listening = true
-		s.acceptZero = t.AcceptsZero
 		if t.SendsZero {
 			s.sendZero = true
 		}

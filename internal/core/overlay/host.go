@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/udptund/udptund/internal/core/system"
@@ -85,20 +86,15 @@ func (g *Group) underlayLinks(all []underlay.Link) (links []underlay.Link) {
 
 func (g *Group) attachToLinks(patience time.Duration) { g.programs.SetLinks(g.host.links, patience) }
 
-// findDevices looks in other namespaces only for a port that has no device here.
+// findDevices looks in other namespaces only for a port that has no device listening here.
 func (g *Group) findDevices(view system.View, links []underlay.Link) {
-	var moved []underlay.Link
-	searched := false
+	moved := sync.OnceValue(view.MovedTunnels)
 	for _, o := range g.overlays {
-		found := devicesOn(o.cfg.Port, links)
-		if len(found) == 0 && !searched {
-			moved = view.MovedTunnels()
-			searched = true
+		o.devices = devicesOn(o.cfg.Port, links)
+		o.tooWide = map[int][]string{}
+		if len(o.devices.listening()) == 0 {
+			o.devices = append(o.devices, devicesOn(o.cfg.Port, moved())...)
 			g.host.unannounced = true
 		}
-		if len(found) == 0 {
-			found = devicesOn(o.cfg.Port, moved)
-		}
-		o.devices = found
 	}
 }

@@ -36,12 +36,18 @@ type Overlay struct {
 	inactive error
 	devices  devices
 	settings deviceSettings
+	// tooWide remembers the answers of tooWideFor.
+	tooWide map[int][]string
+	// reportLost is when the kernel last failed to take a path's MTU.
+	reportLost time.Time
 	// hostFaults are those that the last review of the host has found.
 	hostFaults []health.Fault
 
 	peers map[programs.Key]*Peer
 	// sorted has the peers in order, or is nil if they have changed.
 	sorted []*Peer
+	// wereDown has the peers that were forgotten while they were down, which their next packet does not mend.
+	wereDown map[programs.Key]bool
 	// earlier counts what no present Peer or port does.
 	earlier programs.Counters
 	pace    pace
@@ -56,7 +62,7 @@ func (n *logName) String() string { return *n.Load() }
 func (n *logName) MarshalText() ([]byte, error) { return []byte(n.String()), nil }
 
 func newOverlay(g *Group) *Overlay {
-	o := &Overlay{group: g, peers: map[programs.Key]*Peer{}, pace: newPace()}
+	o := &Overlay{group: g, peers: map[programs.Key]*Peer{}, wereDown: map[programs.Key]bool{}, tooWide: map[int][]string{}, pace: newPace()}
 	o.log = g.Log.With("overlay", &o.name)
 	o.warnings.Log = o.log
 	o.warnings.Registry = g.Health
@@ -159,7 +165,7 @@ func (o *Overlay) findHostFaults(view system.View) (faults []health.Fault) {
 		faults = append(faults, explain.IPv4Underlay(overIPv4.names()))
 	}
 	for _, prefix := range o.cfg.Peers[:min(len(o.cfg.Peers), checkedPrefixes)] {
-		hop, err := view.NextHop(underlay.Flow{Local: anyAddress, Remote: prefix.Addr(), Port: o.cfg.Port})
+		hop, err := view.Route(underlay.Flow{Local: anyAddress, Remote: prefix.Addr(), Port: o.cfg.Port})
 		if link, found := view.LinkAt(hop.Link); err == nil && found && !link.Ethernet && link.Index != loopbackIndex {
 			return append(faults, explain.NotEthernet(prefix, link.Name))
 		}
@@ -186,16 +192,45 @@ func (o *Overlay) tick(now time.Time) {
 	if o.port == nil {
 		return
 	}
-	for _, p := range o.inOrder() {
-		p.tick(now)
-		if p.isForgotten(now) {
-			o.forget(p)
-		}
+	// Once the keepalives are stretched, a second's delay is nothing to a quiet peer.
+	paceDue := !now.Before(o.pace.next)
+	if paceDue || o.pace.interval == time.Second {
+		o.tickPeers(now)
 	}
-	o.followPace(now)
+	if paceDue {
+		o.followPace(now)
+	}
+	o.askWaiting(now)
 	o.advanceRouteReview(now)
 	_ = o.setPort() // The next tick tries again.
 	o.warn(now)
+}
+
+func (o *Overlay) tickPeers(now time.Time) {
+	var unstarted, standard []*Peer
+	for _, p := range o.inOrder() {
+		p.tick(now)
+		switch {
+		case p.isForgotten(now):
+			o.rememberIfDown(p)
+			o.forget(p)
+		case !p.started:
+			unstarted = append(unstarted, p)
+		case p.isDueAnAsk(now):
+			standard = append(standard, p)
+		}
+	}
+	o.pace.waiting = append(unstarted, standard...)
+}
+
+func (o *Overlay) rememberIfDown(p *Peer) {
+	if p.presence.Presence != Down {
+		return
+	}
+	if len(o.wereDown) >= o.cfg.MaxPeers {
+		clear(o.wereDown)
+	}
+	o.wereDown[p.key] = true
 }
 
 // inOrder returns a list that is never changed.

@@ -99,7 +99,8 @@ func TestARemedyStaysUntilThereIsEvidenceAgainstIt(t *testing.T) {
 		{keepalive.Validating, nil, true, false},
 		{keepalive.Validated, nil, false, false},
 		{keepalive.PeerRefuses, nil, true, false},
-		{keepalive.PortNotEnabled, nil, false, false},
+		{keepalive.PortNotEnabled, nil, true, false},
+		{keepalive.Validated, nil, false, false},
 		{path.ReasonSteppedDown, nil, true, false},
 	} {
 		up := step.reason != keepalive.PathDown

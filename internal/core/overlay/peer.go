@@ -45,8 +45,8 @@ type Peer struct {
 	presence        presence
 	traffic         traffic
 	route           route
-	// warned is when the warnings that the Peer holds were last worded. It is unset while there are none.
-	warned time.Time
+	// reassess, if set, is when to assess the Peer though nothing has changed.
+	reassess time.Time
 
 	asks   int
 	askGap probing.Backoff
@@ -65,7 +65,7 @@ func (o *Overlay) newPeer(now time.Time, key programs.Key, vrf int) (*Peer, erro
 	if err != nil {
 		return nil, err
 	}
-	p := &Peer{overlay: o, key: key, vrf: vrf, found: now, end: end, log: o.log.With("remote", key.Remote.String())}
+	p := &Peer{overlay: o, key: key, vrf: vrf, found: now, end: end, log: o.log.With("remote", key.Remote, "local", key.Local)}
 	p.warnings.Log = p.log
 	p.warnings.Registry = o.group.Health
 	p.traffic = traffic{sendsZero: o.settings.sendZero, rateFrom: now}
@@ -155,12 +155,10 @@ func (t transport) Send(sourcePort uint16, to udpport.Destination, payload []byt
 func (p *Peer) tick(now time.Time) {
 	before := p.traffic.read(now, p.end.Read())
 	p.warnOfCounters(now, before)
-	wordingDue := !p.warned.IsZero() && now.Sub(p.warned) >= time.Second
 	zeroChanged := p.traffic.sendsZero != p.configured.sendZero
-	if wordingDue || zeroChanged || p.followPresence(now) {
+	if probing.Due(p.reassess, now) || zeroChanged || p.followPresence(now) {
 		p.assess(now)
 	}
-	p.ask(now)
 }
 
 // followPresence reports whether that has changed.

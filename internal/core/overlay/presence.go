@@ -40,6 +40,11 @@ type presence struct {
 	since, firstRequest, firstData time.Time
 }
 
+// presenceDown is that of a peer which has answered before, and then stopped.
+func presenceDown(now time.Time) presence {
+	return presence{Presence: Down, everAnswered: true, since: now}
+}
+
 func (p *presence) enter(next Presence, since time.Time) {
 	*p = presence{Presence: next, everAnswered: p.everAnswered || next == Answering, since: since}
 }

@@ -58,7 +58,11 @@ func (g receiver) find(key programs.Key, link int, sent programs.Counters) {
 	if err != nil {
 		return // Its next packet tries again.
 	}
-	p.log.Debug("found the peer", "local", key.Local.String())
+	p.log.Debug("found the peer")
+	if o.wereDown[key] {
+		delete(o.wereDown, key)
+		p.presence = presenceDown(now)
+	}
 	p.noteMissed(now, sent)
 	p.openPath(now, nil)
 	if len(o.peers) <= fewPeers {

@@ -103,7 +103,7 @@ func (o *Overlay) adoptPeer(now time.Time, key programs.Key, saved *record.Overl
 	case inherited != nil && inherited.Up:
 		p.presence.enter(Answering, now)
 	case saved.Down:
-		p.presence = presence{Presence: Down, everAnswered: true, since: now}
+		p.presence = presenceDown(now)
 	}
 	p.openPath(now, inherited)
 	next := *p.Snapshot()

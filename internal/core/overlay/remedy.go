@@ -27,8 +27,8 @@ func (r Remedy) following(state *path.State) *Remedy {
 	r.Entropies = state.Entropies.Table
 	r.Segment = state.Data.Steps.Has(stepdown.Unsegmented)
 	switch state.Reason {
-	case keepalive.Validating:
-	case keepalive.Validated, keepalive.PortNotEnabled:
+	case keepalive.Validating, keepalive.PortNotEnabled:
+	case keepalive.Validated:
 		r.Reason = ""
 		r.Cause = ""
 	default:

@@ -2,6 +2,7 @@ package overlay
 
 import (
 	"cmp"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/udptund/udptund/internal/core/system"
 	"github.com/udptund/udptund/internal/host/udpport"
 	"github.com/udptund/udptund/internal/host/underlay"
+	"github.com/udptund/udptund/internal/path"
 )
 
 const (
@@ -19,6 +21,8 @@ const (
 	routesPerTick = 250
 	// Linux forgets a route's MTU after ten minutes, and whenever the route changes.
 	retellGap = time.Minute
+	// The kernel has reportPatience to take a report. Once it has failed to, the others of that minute do not wait.
+	reportPatience = 50 * time.Millisecond
 )
 
 var anyAddress = netip.IPv6Unspecified()
@@ -41,23 +45,24 @@ func (p *Peer) lookUpRoute(view system.View) {
 	r := &p.route
 	r.linkMTU = cmp.Or(r.linkMTU, usualMTU)
 	r.told = time.Time{}
-	hop, err := view.NextHop(p.flow())
+	hop, err := view.Route(p.flow())
 	if err != nil {
 		_ = p.end.SetNextHops(nil)
 		return
 	}
-	if link, found := view.LinkAt(hop.Link); found {
-		r.linkMTU = link.MTU
-	}
 	gateways := hop.Gateways
-	for _, gateway := range hop.Gateways {
-		link, found := view.LinkAt(gateway.Link)
+	var mtus []int
+	for _, index := range hop.Links {
+		link, found := view.LinkAt(index)
 		if found {
-			r.linkMTU = min(r.linkMTU, link.MTU)
+			mtus = append(mtus, link.MTU)
 		}
 		if !link.Ethernet || hop.Encapsulates {
 			gateways = nil // The programs could not send as the route does.
 		}
+	}
+	if len(mtus) > 0 {
+		r.linkMTU = min(slices.Min(mtus), math.MaxUint16)
 	}
 	r.nextHops = len(hop.Gateways)
 	if err := p.end.SetNextHops(gateways); err != nil {
@@ -68,9 +73,11 @@ func (p *Peer) lookUpRoute(view system.View) {
 func (p *Peer) isNarrow() bool { return p.route.toldMTU != 0 }
 
 // followPathMTU tells the kernel of a path that is narrower than its link.
-func (p *Peer) followPathMTU(now time.Time, mtu int) {
+func (p *Peer) followPathMTU(now time.Time, state *path.State) {
 	r := &p.route
-	g := p.overlay.group
+	o := p.overlay
+	g := o.group
+	mtu := state.MTU
 	if !g.serving {
 		return
 	}
@@ -79,7 +86,7 @@ func (p *Peer) followPathMTU(now time.Time, mtu int) {
 		g.System.View().ForgetRouteMTU(p.flow())
 		r.toldMTU = 0
 	}
-	if mtu >= r.linkMTU {
+	if mtu >= state.LinkMTU {
 		r.toldMTU = 0
 		return
 	}
@@ -89,7 +96,14 @@ func (p *Peer) followPathMTU(now time.Time, mtu int) {
 	r.toldMTU = mtu
 	r.told = now
 	from := udpport.Source{AddrPort: p.path.Local, VRF: p.vrf}
-	r.lowerErr = g.programs.Raw.LowerRouteMTU(from, p.path.Remote, mtu, r.nextHops)
+	patience := reportPatience
+	if now.Sub(o.reportLost) < retellGap {
+		patience = 0
+	}
+	r.lowerErr = g.programs.Raw.LowerRouteMTU(from, p.path.Remote, mtu, r.nextHops, patience)
+	if r.lowerErr != nil {
+		o.reportLost = now
+	}
 }
 
 // routeReview spreads the lookups that follow a change of the host.

@@ -74,7 +74,7 @@ type View interface {
 	MovedTunnels() []underlay.Link
 	IPv6Addresses() []netip.Addr
 	IPsecCoversPort(port uint16, remotes []netip.Prefix) (bool, error)
-	NextHop(underlay.Flow) (underlay.NextHop, error)
+	Route(underlay.Flow) (underlay.NextHop, error)
 	ForgetRouteMTU(underlay.Flow)
 }
 

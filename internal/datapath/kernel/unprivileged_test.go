@@ -7,6 +7,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
+	"github.com/udptund/udptund/internal/datapath/tcx"
 	"github.com/udptund/udptund/internal/host/store"
 )
 
@@ -27,7 +28,7 @@ func loadWithoutPerfmon(objects *programs) error {
 		}
 		return objects.load(hashKey)
 	}
-	onSpareThread(func() { result <- load() })
+	tcx.OnSpareThread(func() { result <- load() })
 	return <-result
 }
 

@@ -150,7 +150,7 @@ func (d *Datapath) StopReading() { d.inbox.close() }
 func (d *Datapath) Close() {
 	d.inbox.close()
 	d.links.close()
-	d.segmenter.close()
+	d.segmenter.close(d.running)
 	d.Raw.Close()
 	d.store.Drop(d.entryPoints)
 	_ = d.objects.Close()

@@ -144,11 +144,11 @@ func (g *segmenter) detach() {
 	g.far = nil
 }
 
-// close does nothing if g is nil.
-func (g *segmenter) close() {
+// close leaves one that is in use to serve until a successor takes over. It does nothing if g is nil.
+func (g *segmenter) close(inUse bool) {
 	switch {
 	case g == nil:
-	case g.store.Leaving():
+	case inUse && g.store.Leaving():
 		g.detach()
 	default:
 		g.dismantle()

@@ -40,7 +40,7 @@ func NewNamespace(s *store.Store, isOurs func() bool) *Namespace {
 	n.home, err = netns.Get()
 	if err == nil {
 		entered := make(chan error)
-		onSpareThread(func() {
+		OnSpareThread(func() {
 			entered <- n.enter(isOurs)
 			for f := range n.work {
 				f()
@@ -96,9 +96,9 @@ func (n *Namespace) Close() {
 	n.item.Close()
 }
 
-// onSpareThread starts f on a thread that ends with it. That is never the main thread,
+// OnSpareThread starts f on a thread that ends with it. That is never the main thread,
 // which cannot end, and whose namespace /proc/self shows.
-func onSpareThread(f func()) {
+func OnSpareThread(f func()) {
 	started := make(chan struct{})
 	go func() {
 		runtime.LockOSThread()
@@ -108,7 +108,7 @@ func onSpareThread(f func()) {
 			return
 		}
 		defer runtime.UnlockOSThread()
-		onSpareThread(f)
+		OnSpareThread(f)
 		close(started)
 	}()
 	<-started

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -16,15 +17,14 @@ const (
 	icmpTooBig = 2
 	// Linux notes an MTU for the one next hop that the quoted flow label picks. So many labels for each reach them all, but for odds of 1 in 3,000.
 	labelsPerNextHop = 8
-	// reportWaitMillis allows for a kernel that handles the report on another CPU.
-	reportWaitMillis = 50
 )
 
 var errReportLost = errors.New("this host drops the ICMPv6 Packet Too Big that it sends to itself")
 
 // LowerRouteMTU has the kernel keep to an MTU toward a remote address for ten minutes, by sending it a Packet Too Big.
 // The report quotes a socket that is opened for the purpose, so it needs nothing of whatever else sends there.
-func (r *Raw) LowerRouteMTU(from Source, to netip.AddrPort, mtu, nextHops int) error {
+// The kernel has patience to take it, which it needs only if it does so on another CPU.
+func (r *Raw) LowerRouteMTU(from Source, to netip.AddrPort, mtu, nextHops int, patience time.Duration) error {
 	fd, port, err := connect(from, to)
 	if err != nil {
 		return err
@@ -44,7 +44,7 @@ func (r *Raw) LowerRouteMTU(from Source, to netip.AddrPort, mtu, nextHops int) e
 		}
 	}
 	// The socket has an error once the kernel has taken the report.
-	ready, err := unix.Poll([]unix.PollFd{{Fd: int32(fd)}}, reportWaitMillis)
+	ready, err := unix.Poll([]unix.PollFd{{Fd: int32(fd)}}, int(patience.Milliseconds()))
 	if err == nil && ready == 0 {
 		return errReportLost
 	}

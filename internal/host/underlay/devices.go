@@ -98,11 +98,16 @@ func (v *View) MovedTunnels() (links []Link) {
 	return links
 }
 
-// IPv6Addresses lists those of all links, apart from link-local ones.
+// IPv6Addresses lists those at which the host may receive: its own, and the anycast address of each subnet's routers.
 func (v *View) IPv6Addresses() (list []netip.Addr) {
+	const longestSubnet = 126
 	for _, a := range v.addressesOf(AnyLink) {
-		if a.Addr().Is6() && !a.Addr().IsLinkLocalUnicast() {
-			list = append(list, a.Addr())
+		if !a.Addr().Is6() {
+			continue
+		}
+		list = append(list, a.Addr())
+		if a.Bits() <= longestSubnet {
+			list = append(list, a.Masked().Addr())
 		}
 	}
 	return list

@@ -65,6 +65,10 @@ func (v *View) NextHop(f Flow) (NextHop, error) {
 	})
 }
 
+// Route is NextHop for the route alone, which may leave the choice of Link open. It is
+// much quicker on a host with many addresses, since Linux weighs them all for a full answer.
+func (v *View) Route(f Flow) (NextHop, error) { return v.readRoute(f, unix.RTM_F_FIB_MATCH) }
+
 func (v *View) readRoute(f Flow, flags uint32) (NextHop, error) {
 	v.interests.addRemote(f.Remote)
 	hop, err := v.askRoute(f, flags)
@@ -174,7 +178,7 @@ func (hop *NextHop) addMultipath(b []byte, wantedLink int) {
 
 // ForgetRouteMTU has the kernel forget what Packet Too Big has told it of a flow's remote address.
 func (v *View) ForgetRouteMTU(f Flow) {
-	hop, err := v.NextHop(f)
+	hop, err := v.Route(f)
 	if err != nil {
 		return
 	}

@@ -24,6 +24,6 @@ func (view) IPv6Addresses() []netip.Addr                          { return nil }
 func (view) IPsecCoversPort(uint16, []netip.Prefix) (bool, error) { return false, nil }
 func (view) ForgetRouteMTU(underlay.Flow)                         {}
 
-func (view) NextHop(underlay.Flow) (underlay.NextHop, error) {
+func (view) Route(underlay.Flow) (underlay.NextHop, error) {
 	return underlay.NextHop{}, errNoOverlays
 }

@@ -25,8 +25,8 @@ type Config struct {
 	LinkMTU   int
 	// FixedDSCP says that data has the code point of the probes.
 	FixedDSCP bool
-	// Quiet is as in probing.Facts.
-	Quiet bool
+	// These are as in probing.Facts.
+	Quiet, TrustsLink bool
 }
 
 // Options are the settings that stay the same for the life of a Set.
@@ -84,6 +84,7 @@ func New(o Options, cfg Config, now time.Time) *Set {
 	s := &Set{Prober: probing.NewBudgeted(o.Random, o.Limiter, now), cfg: cfg}
 	s.Steering = &probing.Steering{Label: cfg.Legs.Label, LabelSent: o.LabelSent}
 	s.Quiet = cfg.Quiet
+	s.TrustsLink = cfg.TrustsLink
 	s.Inherited = o.Inherited
 	if s.Inherited != nil {
 		s.PeerCounts = s.Inherited.PeerCounts
@@ -120,6 +121,7 @@ func (s *Set) Findings() *record.Findings {
 func (s *Set) Reconfigure(now time.Time, cfg Config) {
 	s.cfg = cfg
 	s.Quiet = cfg.Quiet
+	s.TrustsLink = cfg.TrustsLink
 	s.Steering.Label = cfg.Legs.Label
 	s.Keepalive.Reconfigure(now, cfg.Keepalive)
 	s.Legs.Reconfigure(now, cfg.Legs)

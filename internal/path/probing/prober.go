@@ -94,6 +94,8 @@ type Facts struct {
 	OnDemand bool
 	// Quiet is for one of very many paths, with only a trickle of data. It is watched by its keepalives alone, until they show a fault.
 	Quiet bool
+	// TrustsLink says that data is as large as the first link allows, until the path is found narrower.
+	TrustsLink bool
 	// Held stops all probes but keepalives.
 	Held bool
 	// PeerCounts says that the peer counts data, and WantCounts that keepalives should ask for its counts.

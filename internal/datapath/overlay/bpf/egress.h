@@ -96,6 +96,11 @@ static __always_inline int protect(struct __sk_buff *skb, const struct datagram 
 	return added || !link ? TCX_NEXT : send_by_segmenter(skb, link);
 }
 
+static __always_inline bool is_multicast(const struct in6_addr *address)
+{
+	return address->in6_u.u6_addr8[0] == 0xff;
+}
+
 SEC("tc")
 int overlay_egress(struct __sk_buff *skb)
 {
@@ -104,7 +109,7 @@ int overlay_egress(struct __sk_buff *skb)
 	if (skb->ingress_ifindex || !read_own(skb, &d))
 		return TCX_NEXT;
 	const struct port *port = port_at(d.out.udp.dest);
-	if (!port)
+	if (!port || is_multicast(&d.out.ip.daddr))
 		return TCX_NEXT;
 
 	struct sighting seen = {};
