@@ -9,9 +9,10 @@ import (
 )
 
 const (
-	// OverlayName is that of the default overlay, and VXLANPort its port.
+	// OverlayName is that of the default overlay.
 	OverlayName = "fabric"
-	VXLANPort   = 4789
+	// VXLANPort is the default overlay's port.
+	VXLANPort = 4789
 	// OverlayPeers holds the underlay addresses of all ends.
 	OverlayPeers = "2001:db8::/32"
 )
