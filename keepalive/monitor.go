@@ -17,6 +17,8 @@ const (
 	// retriesPerInterval is the pace of keepalives while an answer is overdue, but they are at least leastRetryGap apart.
 	retriesPerInterval = 8
 	leastRetryGap      = 10 * time.Millisecond
+	// Thousands of quiet paths may fall silent together, perhaps because the peer is overloaded.
+	quietRetriesPerInterval = 3
 
 	// Keepalives are sent at the start of a slot, so that many paths wake together.
 	slotsPerInterval = 8
@@ -219,6 +221,9 @@ func (m *Monitor) keepaliveDue() time.Time {
 		return m.nextKeepalive
 	}
 	gap := max(m.interval/retriesPerInterval, leastRetryGap)
+	if m.prober.Quiet {
+		gap = m.interval / quietRetriesPerInterval
+	}
 	retry := m.lastKeepalive.Add(gap)
 	if m.up {
 		retry = probing.Latest(retry, m.lastAnswer.Add(m.interval+gap))

@@ -10,8 +10,8 @@ const (
 	// Validation needs a zero to pass on sweepFlows flows, which misses one bad leg
 	// in eight with odds of (7/8)^128, or 4 in 100 million.
 	sweepFlows = 128
-	// A quiet path tries only quietFlows, and leaves the other legs to the counts of its data.
-	quietFlows = 2
+	// Data that waits for no proof tries every leg by itself, and may already fill the link. So until a fault, ungatedFlows will do.
+	ungatedFlows = 2
 
 	// sweepWindow pairs are awaited at most, and every sweepFullSize'th is full-size.
 	sweepWindow   = 32
@@ -50,8 +50,8 @@ type sweep struct {
 func (m *Monitor) validate(now time.Time) {
 	s := &m.sweep
 	needed := sweepFlows
-	if m.prober.Quiet {
-		needed = quietFlows
+	if m.prober.Ungated && m.fault.reason == "" {
+		needed = ungatedFlows
 	}
 	if m.bias >= biasDoubt {
 		needed = max(needed, s.passed+sweepWindow)

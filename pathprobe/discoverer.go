@@ -84,7 +84,7 @@ func (d *Discoverer) SetLinkMTU(now time.Time, mtu int) {
 	if mtu == d.link {
 		return
 	}
-	followsLink := d.prober.TrustsLink && d.prober.MTU == d.link
+	followsLink := d.prober.Ungated && d.prober.MTU == d.link
 	d.link = mtu
 	d.prober.MTU = min(d.prober.MTU, mtu)
 	if followsLink || d.unanswered && d.hint.expires.IsZero() {

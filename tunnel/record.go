@@ -62,6 +62,7 @@ func (r *recorder) noteChange() {
 // run writes after each change, and now and then for the counters. With many tunnels, its rests keep that to a small share of the time.
 func (r *recorder) run(ctx context.Context, current func() record.Record) {
 	const changeRestFactor = 10
+	const longestRest = 3 * time.Second
 	const counterRestFactor = 1000
 	r.mu.Lock()
 	cost := r.cost
@@ -70,7 +71,7 @@ func (r *recorder) run(ctx context.Context, current func() record.Record) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(min(changeRestFactor*cost, time.Second)):
+		case <-time.After(min(changeRestFactor*cost, longestRest)):
 		}
 		select {
 		case <-ctx.Done():

@@ -230,8 +230,18 @@ func lossStatus(state *path.State, stats *path.Stats) (loss Loss) {
 func legsStatus(state *path.State, stats *path.Stats) Legs {
 	return Legs{
 		Failing: math.Round(1000*stats.Legs.Failing) / 1000, Rerouted: len(state.Entropies.Table) > 0, Reroutes: stats.Legs.Moves,
-		SourcePorts: len(slices.Compact(slices.Sorted(slices.Values(state.Entropies.SourcePorts())))),
+		SourcePorts: countDistinct(state.Entropies.SourcePorts()),
 	}
+}
+
+// countDistinct allocates nothing, since a status may have thousands of such short lists.
+func countDistinct(ports []uint16) (count int) {
+	for i, port := range ports {
+		if !slices.Contains(ports[:i], port) {
+			count++
+		}
+	}
+	return count
 }
 
 func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }

@@ -18,7 +18,7 @@ import (
 )
 
 // Nothing is allocated for a packet, so collecting garbage early saves memory at little cost.
-const gcPercent = 40
+const gcPercent = 30
 
 func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{

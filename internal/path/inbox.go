@@ -66,6 +66,15 @@ func (b *inbox) take(spent []event) []event {
 	return events
 }
 
+// shrink gives up the memory of an empty inbox.
+func (b *inbox) shrink() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(b.events) == 0 {
+		b.events = nil
+	}
+}
+
 func (b *inbox) wake() {
 	select {
 	case b.ready <- struct{}{}:

@@ -81,7 +81,7 @@ func (s *setup) detectConfig() detect.Config {
 	return detect.Config{
 		Keepalive: keepalive.Config{Interval: s.Interval, SendZero: s.SendZero},
 		Legs:      reroute.Config{ReportOnly: s.DisableReroute, Label: s.Label, Ports: s.SourcePorts},
-		LinkMTU:   s.LinkMTU, FixedDSCP: s.QoS.FixedDSCP, Quiet: s.quiet(), TrustsLink: s.Overlay != nil,
+		LinkMTU:   s.LinkMTU, FixedDSCP: s.QoS.FixedDSCP, Quiet: s.quiet(), Ungated: s.Overlay != nil,
 	}
 }
 
@@ -110,6 +110,8 @@ func (m *monitor) run() {
 		m.due = m.step(now)
 		switch {
 		case m.rests() && m.due.Sub(now) >= leastParking && m.slot.idle():
+			m.events = nil
+			p.inbox.shrink()
 			p.life.park(m.due, p.inbox.wake, p.inbox.hasNews)
 			return
 		case timer == nil:
@@ -144,13 +146,13 @@ func (m *monitor) step(now time.Time) time.Time {
 	for i := range m.events {
 		m.handle(now, &m.events[i])
 	}
-	waiting := m.slot.follow(now, m.validating(), d.RTT.Smoothed())
+	waiting := m.slot.follow(now, m.needsSlot(), d.RTT.Smoothed())
 	d.Keepalive.DeferValidation(waiting)
 	d.Held = waiting && !d.Revalidating || m.setup.Looping || d.OnDemand && d.Down
 	for p, ok := d.Poll(now); ok; p, ok = d.Poll(now) {
 		m.send(now, p)
 	}
-	if !m.validating() {
+	if !m.needsSlot() {
 		m.slot.follow(now, false, 0)
 	}
 	m.publish(now)
@@ -179,6 +181,11 @@ func (m *monitor) verdict() keepalive.Verdict {
 
 func (m *monitor) validating() bool {
 	return m.verdict().Reason == keepalive.Validating || m.detectors.Revalidating
+}
+
+// needsSlot also makes quiet paths take turns at looking into a fault, since thousands may meet one together.
+func (m *monitor) needsSlot() bool {
+	return m.validating() || m.detectors.Quiet && m.detectors.Investigating()
 }
 
 func (m *monitor) handle(now time.Time, ev *event) {

@@ -75,7 +75,7 @@ func newEnd(t *testing.T, local, remote string, edits ...func(*path.Config)) *en
 	}
 	at := func(addr string) netip.AddrPort { return netip.AddrPortFrom(netip.MustParseAddr(addr), tunnelPort) }
 	e.Path = path.New(path.Options{
-		Local: at(local), Remote: at(remote), Peer: path.PeerUdptund, Slots: path.NewSlots(), Limiter: probing.NewLimiter(), Warnings: warnings,
+		Local: at(local), Remote: at(remote), Peer: path.PeerUdptund, Slots: make(path.Slots, 8), Limiter: probing.NewLimiter(), Warnings: warnings,
 		CRCCounts: func() path.CRCCounts { return path.CRCCounts{} }, Overrun: func() uint64 { return 0 },
 		LabelSent: func(label uint32) uint32 { return label }, Changed: func() {}, DaemonTunnels: func() int { return 1 },
 	}, e.cfg)

@@ -3,9 +3,6 @@ package path
 import "time"
 
 const (
-	// slotCount paths may validate at once. A thousand together would overflow the
-	// sockets with their own probes, and take the loss for a fault of the paths.
-	slotCount = 8
 	// After slotRoundTrips a path goes on without its slot, so that lossy paths do not hold up the rest.
 	// An overloaded end lengthens the round trip, and so slows the pace at which paths are let in.
 	slotRoundTrips = 12
@@ -13,11 +10,9 @@ const (
 	maxSlotTime    = 5 * time.Second
 )
 
-// Slots limits how many paths validate zero checksums at once.
+// Slots limits how many paths validate zero checksums at once. A thousand together would overflow
+// the sockets with their own probes, and take the loss for a fault of the paths.
 type Slots chan struct{}
-
-// NewSlots returns the slots for one daemon's paths.
-func NewSlots() Slots { return make(Slots, slotCount) }
 
 // validationSlot is one path's claim on the Slots.
 type validationSlot struct {

@@ -32,6 +32,8 @@ const (
 	tickInterval = 250 * time.Millisecond
 	// A start or a reload waits this long for the programs to be attached. Any more links follow in the background.
 	attachPatience = time.Second
+	// probingPeers may validate at once, or look into a fault if they are quiet.
+	probingPeers = 32
 )
 
 // Config is that of one overlay.
@@ -93,7 +95,7 @@ type Group struct {
 // NewGroup returns a Group with no overlays.
 func NewGroup(o Options) *Group {
 	g := &Group{
-		Options: o, slots: path.NewSlots(), limiter: probing.NewLimiter(), strangers: newStrangers(),
+		Options: o, slots: make(path.Slots, probingPeers), limiter: probing.NewLimiter(), strangers: newStrangers(),
 		wakeup: make(chan struct{}, 1), changed: map[*Peer]bool{},
 	}
 	g.published.Store(new([]*Snapshot))

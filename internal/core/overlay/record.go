@@ -12,7 +12,8 @@ import (
 // Record returns what a successor should know. It reads only snapshots.
 func (g *Group) Record() (saved []record.Overlay) {
 	for _, s := range g.Snapshots() {
-		o := record.Overlay{Port: s.Config.Port, Counts: countsOf(s.OwnCounters()), Drops: s.controlDrops(), Peers: make([]record.OverlayPeer, len(s.Peers))}
+		o := record.Overlay{Port: s.Config.Port, Counts: record.OverlayCounts(s.OwnCounters()), Drops: s.controlDrops()}
+		o.Peers = make([]record.OverlayPeer, len(s.Peers))
 		for i, p := range s.Peers {
 			o.Peers[i] = p.Snapshot().record()
 		}
@@ -26,35 +27,13 @@ func (s *PeerSnapshot) record() record.OverlayPeer {
 	remedy := s.Remedy()
 	saved := record.OverlayPeer{
 		Local: p.key.Local, Remote: p.key.Remote, VRF: p.vrf, Down: s.Presence == Down, SendsZero: s.sendsZero, Since: s.Since,
-		AddsFor: string(remedy.Reason), Cause: remedy.Cause, Counts: countsOf(s.Counters()), Findings: p.path.Record().Findings,
+		AddsFor: string(remedy.Reason), Cause: remedy.Cause, Counts: record.OverlayCounts(s.Counters()), Findings: p.path.Record().Findings,
 	}
 	saved.Findings.SourcePorts = nil
 	if !saved.Findings.Up {
 		saved.Entropies = remedy.Entropies
 	}
 	return saved
-}
-
-func counterNames(c *programs.Counters) map[string]*uint64 {
-	return map[string]*uint64{
-		"tx_packets": &c.TxPackets, "tx_bytes": &c.TxBytes, "tx_checksums_added": &c.TxAdded,
-		"rx_packets": &c.RxPackets, "rx_bytes": &c.RxBytes, "zero_refused": &c.RxRefused, "unknown_peer": &c.RxOutside,
-	}
-}
-
-func countsOf(c programs.Counters) record.Counts {
-	counts := record.Counts{}
-	for name, counter := range counterNames(&c) {
-		counts.Add(name, *counter)
-	}
-	return counts
-}
-
-func countersOf(counts record.Counts) (c programs.Counters) {
-	for name, counter := range counterNames(&c) {
-		*counter = counts[name]
-	}
-	return c
 }
 
 func (o *Overlay) savedIn(inherited []record.Overlay) record.Overlay {
@@ -117,13 +96,13 @@ func (g *Group) ResumeCounts(inherited []record.Overlay) {
 	defer g.mu.Unlock()
 	for _, o := range g.overlays {
 		saved := o.savedIn(inherited)
-		o.earlier.Add(countersOf(saved.Counts))
+		o.earlier.Add(programs.Counters(saved.Counts))
 		o.earlierDrops = saved.Drops
 		for _, was := range saved.Peers {
 			if p := o.peers[programs.Key{Local: was.Local, Remote: was.Remote, Port: o.cfg.Port}]; p != nil {
-				p.addEarlier(countersOf(was.Counts))
+				p.addEarlier(programs.Counters(was.Counts))
 			} else {
-				o.earlier.Add(countersOf(was.Counts))
+				o.earlier.Add(programs.Counters(was.Counts))
 			}
 		}
 	}

@@ -26,6 +26,9 @@ import (
 	"github.com/udptund/udptund/internal/wire/record"
 )
 
+// validatingPaths may validate at once.
+const validatingPaths = 8
+
 // Options are what a Pool needs from the daemon.
 type Options struct {
 	System system.System
@@ -74,7 +77,7 @@ type set[T comparable] map[T]bool
 // New returns an empty Pool.
 func New(o Options) *Pool {
 	p := &Pool{
-		Options: o, slots: path.NewSlots(), limiter: probing.NewLimiter(), instance: rand.Uint64() | 1,
+		Options: o, slots: make(path.Slots, validatingPaths), limiter: probing.NewLimiter(), instance: rand.Uint64() | 1,
 		addresses: map[system.PortKey]*address{}, ports: map[system.PortKey]*Port{}, paths: map[sharedKey]*pathUsers{},
 		changedAddresses: set[*address]{}, changedPaths: set[*pathUsers]{}, pathsToWake: set[*pathUsers]{},
 		changedPorts: set[*Port]{}, unserved: set[*Port]{}, bindErrors: map[system.PortKey]error{},

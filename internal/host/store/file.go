@@ -70,12 +70,11 @@ func (f *File) Write(content []byte) error {
 	if len(content) > maxContent {
 		return unix.EFBIG
 	}
-	b := binary.BigEndian.AppendUint64(make([]byte, 4, headerLen+len(content)), f.serial+1)
-	b = binary.BigEndian.AppendUint32(b, uint32(len(content)))
-	b = append(b, content...)
-	binary.BigEndian.PutUint32(b, crc32.ChecksumIEEE(b[4:]))
+	header := binary.BigEndian.AppendUint64(make([]byte, 4, headerLen), f.serial+1)
+	header = binary.BigEndian.AppendUint32(header, uint32(len(content)))
+	binary.BigEndian.PutUint32(header, crc32.Update(crc32.ChecksumIEEE(header[4:]), crc32.IEEETable, content))
 	offset := firstPlace + int64((f.serial+1)%2)*placeLen
-	if n, err := unix.Pwrite(f.fd, b, offset); n != len(b) {
+	if n, err := unix.Pwritev(f.fd, [][]byte{header, content}, offset); n != headerLen+len(content) {
 		return fmt.Errorf("write a file in memory: %w", cmp.Or[error](err, unix.ENOSPC))
 	}
 	f.serial++

@@ -25,7 +25,7 @@ type crowd struct {
 var crowds = []crowd{{"overlay-1000", "1,000 peers", 1000}, {"overlay-10000", "10,000 peers", 10_000}}
 
 var (
-	allTested  = column{"All tested", "s after the last joins"}
+	allTested  = column{"All tested", "s"}
 	steadyCPU  = column{"CPU", "% of a core"}
 	statusTime = column{"`udptund status`", "s"}
 	jsonTime   = column{"With `--json`", "s"}
@@ -33,12 +33,7 @@ var (
 	crowdColumns = []column{allTested, steadyCPU, memory, statusTime, jsonTime}
 )
 
-const (
-	// joinRate is how many peers get their first packet each second. One daemon could not answer the first probes of all at once.
-	joinRate = 100
-	// crowdPatience runs from when the last has joined.
-	crowdPatience = 2 * time.Minute
-)
+const crowdPatience = 3 * time.Minute
 
 func (o options) measureCrowds() error {
 	if len(o.crowds) == 0 {
@@ -67,7 +62,6 @@ func (c crowd) measure(t lab.T, binary string, window time.Duration, into figure
 	n.Start(n.B, lab.Overlay())
 
 	sendEachSecond(t, n.A, frames)
-	time.Sleep(time.Duration(c.peers) * time.Second / joinRate)
 	start := time.Now()
 	for tested := 0; tested < c.peers; tested = countTested(a) {
 		if time.Since(start) > crowdPatience {
@@ -116,7 +110,7 @@ func (c crowd) connect(t lab.T, n *lab.Network) (frames [][]byte) {
 	return frames
 }
 
-// sendEachSecond sends every frame once a second, evenly spread, until the lab ends. It adds them at joinRate.
+// sendEachSecond sends every frame once a second, evenly spread, until the lab ends.
 func sendEachSecond(t lab.T, h *lab.Host, frames [][]byte) {
 	const batches = 100
 	device := h.OpenFrames(lab.Device)
@@ -129,10 +123,8 @@ func sendEachSecond(t lab.T, h *lab.Host, frames [][]byte) {
 			case <-stop:
 				return
 			case <-time.After(time.Until(start.Add(time.Duration(i) * time.Second / batches))):
-				joined := min((i+1)*joinRate/batches, len(frames))
-				for peer := i % batches; peer < joined; peer += batches {
-					device.Send(frames[peer])
-				}
+				batch := i % batches
+				device.Send(frames[batch*len(frames)/batches : (batch+1)*len(frames)/batches]...)
 			}
 		}
 	})

@@ -26,7 +26,7 @@ type Config struct {
 	// FixedDSCP says that data has the code point of the probes.
 	FixedDSCP bool
 	// These are as in probing.Facts.
-	Quiet, TrustsLink bool
+	Quiet, Ungated bool
 }
 
 // Options are the settings that stay the same for the life of a Set.
@@ -84,7 +84,7 @@ func New(o Options, cfg Config, now time.Time) *Set {
 	s := &Set{Prober: probing.NewBudgeted(o.Random, o.Limiter, now), cfg: cfg}
 	s.Steering = &probing.Steering{Label: cfg.Legs.Label, LabelSent: o.LabelSent}
 	s.Quiet = cfg.Quiet
-	s.TrustsLink = cfg.TrustsLink
+	s.Ungated = cfg.Ungated
 	s.Inherited = o.Inherited
 	if s.Inherited != nil {
 		s.PeerCounts = s.Inherited.PeerCounts
@@ -121,7 +121,7 @@ func (s *Set) Findings() *record.Findings {
 func (s *Set) Reconfigure(now time.Time, cfg Config) {
 	s.cfg = cfg
 	s.Quiet = cfg.Quiet
-	s.TrustsLink = cfg.TrustsLink
+	s.Ungated = cfg.Ungated
 	s.Steering.Label = cfg.Legs.Label
 	s.Keepalive.Reconfigure(now, cfg.Keepalive)
 	s.Legs.Reconfigure(now, cfg.Legs)

@@ -94,8 +94,8 @@ type Facts struct {
 	OnDemand bool
 	// Quiet is for one of very many paths, with only a trickle of data. It is watched by its keepalives alone, until they show a fault.
 	Quiet bool
-	// TrustsLink says that data is as large as the first link allows, until the path is found narrower.
-	TrustsLink bool
+	// Ungated says that data waits for no proof: it has zero checksums, and is as large as the first link allows, until a fault is found.
+	Ungated bool
 	// Held stops all probes but keepalives.
 	Held bool
 	// PeerCounts says that the peer counts data, and WantCounts that keepalives should ask for its counts.
@@ -280,6 +280,11 @@ func (p *Prober) Quoted(now time.Time, quote []byte) bool {
 	return slices.ContainsFunc(p.flights, func(f flight) bool {
 		return now.Sub(f.sent) <= minMemory && bytes.Contains(quote, binary.BigEndian.AppendUint64(nil, f.request.Nonce))
 	})
+}
+
+// Investigating reports whether any probes beyond keepalives and routine checks are wanted, or awaited.
+func (p *Prober) Investigating() bool {
+	return slices.ContainsFunc(p.rounds, func(r *Round) bool { return r.live() && r.Purpose > Routine })
 }
 
 // Serial returns the serial number of the latest probe to be sent. Probes are numbered from 1, in the order of sending.

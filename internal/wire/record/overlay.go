@@ -9,7 +9,7 @@ import (
 type Overlay struct {
 	Port uint16 `json:"port"`
 	// Counts are of the packets that belong to none of Peers, and Drops of control messages.
-	Counts Counts        `json:"counts,omitempty"`
+	Counts OverlayCounts `json:"counts"`
 	Drops  Counts        `json:"drops,omitempty"`
 	Peers  []OverlayPeer `json:"peers"`
 }
@@ -27,8 +27,21 @@ type OverlayPeer struct {
 	AddsFor   string `json:"adds_for,omitzero"`
 	Cause     string `json:"cause,omitzero"`
 	// Entropies are those that its flows keep to while it does not answer.
-	Entropies []uint32 `json:"entropies,omitempty"`
-	Counts    Counts   `json:"counts,omitempty"`
+	Entropies []uint32      `json:"entropies,omitempty"`
+	Counts    OverlayCounts `json:"counts"`
 	// Findings has no SourcePorts, since those follow from the devices.
 	Findings Findings `json:"findings"`
+}
+
+// OverlayCounts count inner packets. They are no map, since a record may have thousands.
+type OverlayCounts struct {
+	TxPackets  uint64 `json:"tx_packets,omitzero"`
+	TxBytes    uint64 `json:"tx_bytes,omitzero"`
+	TxZero     uint64 `json:"tx_zero,omitzero"`
+	TxAdded    uint64 `json:"tx_added,omitzero"`
+	TxNotAdded uint64 `json:"tx_not_added,omitzero"`
+	RxPackets  uint64 `json:"rx_packets,omitzero"`
+	RxBytes    uint64 `json:"rx_bytes,omitzero"`
+	RxRefused  uint64 `json:"rx_refused,omitzero"`
+	RxOutside  uint64 `json:"rx_outside,omitzero"`
 }
