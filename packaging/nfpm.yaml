@@ -9,10 +9,11 @@ priority: optional
 maintainer: The udptund authors <udptund@example.invalid>
 license: MIT
 description: |
-  UDP tunnels over IPv6 with safe zero checksums
-  udptund joins two Linux hosts with a TUN or TAP device over Geneve or VXLAN.
-  It sends zero UDP checksums only while the path is proven to carry them,
-  and falls back by itself. It does not encrypt.
+  Self-healing VXLAN and Geneve over IPv6
+  udptund looks after the kernel's own VXLAN and Geneve devices, and runs TUN
+  and TAP tunnels of its own. It measures their loss, moves flows off a failing
+  ECMP path, and sends zero UDP checksums only while the network carries them.
+  It does not encrypt.
 contents:
   - {src: "${DIST}/udptund-linux-${ARCH}", dst: /usr/bin/udptund, expand: true, file_info: {mode: 0755}}
   - {src: packaging/udptund.service, dst: /usr/lib/systemd/system/udptund.service}

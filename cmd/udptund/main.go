@@ -41,10 +41,11 @@ func main() {
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "udptund",
-		Short: "Tunnel IP and Ethernet over UDP over IPv6, with safe zero checksums",
-		Long: `udptund joins two Linux hosts with a TUN or TAP device over UDP over IPv6.
-It sends zero UDP checksums only while the path is proven to carry them, and
-falls back by itself. It does not encrypt.`,
+		Short: "Self-healing VXLAN and Geneve over IPv6",
+		Long: `udptund looks after the kernel's own VXLAN and Geneve devices (overlays), and
+joins hosts with TUN or TAP devices of its own (tunnels). It measures their loss,
+moves flows off a failing ECMP path, and sends zero UDP checksums only while the
+network carries them. It does not encrypt.`,
 		Version:       version,
 		SilenceUsage:  true,
 		SilenceErrors: true,

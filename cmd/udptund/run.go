@@ -23,8 +23,8 @@ const gcPercent = 40
 func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
-		Short: "Run the tunnels in the foreground",
-		Long: `Run the tunnels in the foreground, logging to standard error.
+		Short: "Run the tunnels and overlays in the foreground",
+		Long: `Run the tunnels and overlays in the foreground, logging to standard error.
 SIGHUP reloads the file. SIGTERM and SIGINT clean up and exit with status 0.
 Under systemd, SIGTERM leaves the tunnels running for the next daemon instead.
 An error in the file gives status 78, and any other error 1. But a daemon that

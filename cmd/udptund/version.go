@@ -7,7 +7,7 @@ import (
 )
 
 // version is also read by the Makefile, to name the packages.
-const version = "0.3.0"
+const version = "0.4.0"
 
 func newVersionCommand() *cobra.Command {
 	return &cobra.Command{
