@@ -124,6 +124,9 @@ func TestOperatorsPagesOpenWithAnExampleAndExplainOurWords(t *testing.T) {
 		if opening, _, _ := strings.Cut(text, "\n## "); !strings.Contains(opening, "```") {
 			t.Errorf("%s opens with no example", page)
 		}
+		if page != "docs/glossary.md" && page != "docs/performance.md" && !strings.Contains(text, "](glossary.md)") {
+			t.Errorf("%s does not link to the glossary", page)
+		}
 		prose := notProse.ReplaceAllString(text, "")
 		for _, word := range []string{"kernel path", "socket path", "standard peer", "leg", "entropy", "entropies", "verdict", "train", "engine"} {
 			// A word is explained where it is set in italics, or links to its page.

@@ -314,7 +314,7 @@ var saturation = flag.Duration("saturation", 10*time.Second, "how long the cores
 func TestUplinksRecipeWorks(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	manual := recipeAt(t, "uplinks.md", "Several uplinks")
+	manual := recipeAt(t, "uplinks.md", "Uplinks and roaming")
 	net.AddBackup()
 	manual.Text = strings.ReplaceAll(manual.Text, "wan0", lab.Uplink)
 	a := net.Start(net.A, manual.Config(0))

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -21,19 +22,46 @@ var atB = strings.NewReplacer("2001:db8:b::1", "2001:db8:a::1", "fd77::1", "fd77
 func TestQuickStartWorks(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	readme := recipeAt(t, "../README.md", "Quick start: two hosts")
+	readme := recipeAt(t, "../README.md", "Quick start: a tunnel")
 	a := net.Start(net.A, readme.Config(0))
-	readme.Text = strings.ReplaceAll(atB(readme.Text), "10.77.0.1", "10.77.0.2")
-	b := net.Start(net.B, readme.Config(0))
+	mirrored := readme
+	mirrored.Text = strings.ReplaceAll(atB(readme.Text), "10.77.0.1", "10.77.0.2")
+	b := net.Start(net.B, mirrored.Config(0))
 
 	waitInKernel(zero, a, b)
 	net.RequireTransfer(a, b)
 
-	printed := outputOf(t, a, "status")
-	for line := range strings.Lines(readme.Block("console", 0)) {
-		if words := strings.Fields(line); strings.HasPrefix(line, "  ") && line[2] != ' ' {
-			requireText(t, printed, "\n  "+words[0]+" ")
-		}
+	waitForSampleStatus(t, a, readme)
+}
+
+func TestOverlayQuickStartWorks(t *testing.T) {
+	t.Parallel()
+	net := newNetwork(t)
+	readme := recipeAt(t, "../README.md", "Quick start: an overlay")
+	swap := strings.NewReplacer("2001:db8:a::1", "2001:db8:b::1", "2001:db8:b::1", "2001:db8:a::1", "10.77.0.1", "10.77.0.2")
+	net.A.Run("sh", "-ec", readme.Block("sh", 0))
+	net.B.Run("sh", "-ec", swap.Replace(readme.Block("sh", 0)))
+	a, b := net.Start(net.A, readme.Config(0)), net.Start(net.B, readme.Config(0))
+
+	a.WaitReachable(b.Inner4)
+	requireOverlayTransfer(t, a, b, b.Inner4)
+
+	waitForSampleStatus(t, a, readme)
+}
+
+// figure matches what differs from run to run: a number with its unit, or a time.
+var figure = regexp.MustCompile(`\b\d[\d.:-]*(s| [kM]?B| ms)?`)
+
+// waitForSampleStatus waits until status prints each line that a recipe shows, but for figures and spacing.
+func waitForSampleStatus(t *testing.T, d *lab.Daemon, recipe lab.Recipe) {
+	t.Helper()
+	shape := func(text string) string { return strings.Join(strings.Fields(figure.ReplaceAllString(text, "N")), " ") }
+	_, sample, _ := strings.Cut(recipe.Block("console", 0), "$ sudo udptund status\n")
+	if sample == "" {
+		t.Fatal("the recipe shows no status")
+	}
+	for line := range strings.Lines(strings.ReplaceAll(sample, "…", "")) {
+		lab.Wait(t, lab.Patience, "the line "+line, func() bool { return strings.Contains(shape(outputOf(t, d, "status")), shape(line)) })
 	}
 }
 
@@ -124,7 +152,7 @@ func TestContainerRecipeReachesTheKernelPath(t *testing.T) {
 		printf '[storage]\ndriver="vfs"\nrunroot="/run/containers"\ngraphroot="/run/images"\n' >/etc/containers/storage.conf
 		printf '[containers]\ncgroups="disabled"\ndefault_ulimits=["nofile=1024:1024","nproc=1024:1024"]\n' >/etc/containers/containers.conf
 		printf '[engine]\nruntime="crun"\ncgroup_manager="cgroupfs"\nevents_logger="none"\n' >>/etc/containers/containers.conf`
-	system.run("sh", "-ec", setUp, "sh", udptund, recipeAt(t, "../README.md", "Quick start: two hosts").Block("toml", 0))
+	system.run("sh", "-ec", setUp, "sh", udptund, recipeAt(t, "../README.md", "Quick start: a tunnel").Block("toml", 0))
 	t.Cleanup(func() { net.A.Exec("nsenter", system.enter("podman", "rm", "--force", "--time", "5", "udptund")...) })
 
 	script := net.A.Spawn(exec.Command("nsenter", system.enter("sh", "-ec", "cd /var/image\n"+recipeAt(t, "recipes.md", "In a container").Block("sh", 0))...))

@@ -252,7 +252,7 @@ func TestRecordedAndForgedPacketsMoveNothing(t *testing.T) {
 func TestHubRecipeWorks(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	manual := recipeAt(t, "roaming.md", "Peers that move")
+	manual := recipeAt(t, "uplinks.md", "Peers that move")
 	key := sharedKeys(t, oldKey)
 	net.addFirewall()
 

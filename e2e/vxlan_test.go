@@ -63,9 +63,8 @@ func requireTCPChecksums(t *testing.T, sender string, packets lab.Packets, wantZ
 func TestVXLANRecipeWorks(t *testing.T) {
 	t.Parallel()
 	net := newNetwork(t)
-	manual := recipeAt(t, "peers.md", "Linux VXLAN")
-	script := manual.Block("sh", 0)
-	config := manual.Config(0)
+	script := recipeAt(t, "peers.md", "Linux VXLAN").Block("sh", 0)
+	config := recipeAt(t, "peers.md", "Other peers").Config(0)
 	net.B.Run("sh", "-ec", script)
 
 	net.Start(net.A, config).WaitSending(zero)

@@ -1,13 +1,3 @@
-// Package keepalive decides whether one direction of a path is up, and whether
-// it may carry UDP datagrams with a zero checksum (RFC 6936 §5).
-//
-// A [Monitor] asks for probes in pairs, one checksummed and one zero, that are
-// otherwise alike. Ordinary loss takes either; a middlebox takes only the zero.
-// Pairs go out on many flow labels, so that every leg of a multipath route is tried.
-//
-// The package has no socket, goroutine, clock or wire format. The caller reports
-// what happened, and after each report calls [Monitor.Poll] until it has nothing
-// more to send, reads [Monitor.Verdict], and sleeps until [Monitor.Next].
 package keepalive
 
 import (

@@ -1,11 +1,3 @@
-// Package middlebox makes a Linux router forward IPv6 UDP datagrams with a zero checksum
-// to listed ports only, as RFC 6936 §5.8-10 describes.
-//
-// Datagrams with a checksum are forwarded as before, on every port, and no state is kept
-// for flows of either kind. The rules live in one nftables table, "ip6 udptund", and no
-// other is touched. They only ever drop: what another table drops stays dropped.
-//
-// Each function needs CAP_NET_ADMIN, and acts on the network namespace of the calling thread.
 package middlebox
 
 import (

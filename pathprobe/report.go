@@ -1,12 +1,3 @@
-// Package pathprobe finds the MTU of a UDP tunnel's path, and does not take
-// ICMPv6 at its word.
-//
-// [Path.Validate] checks that an ICMPv6 report quotes a packet which the tunnel
-// could have sent (RFC 8085 §5.2). All of that can be guessed, so a report that
-// passes is only a hint. A [Discoverer] sets the MTU by the fate of its own probes
-// (RFC 8899): to the byte, over every leg of a multipath route, with or without hints.
-//
-// The package has no socket, goroutine or clock.
 package pathprobe
 
 import (

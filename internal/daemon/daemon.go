@@ -1,5 +1,3 @@
-// Package daemon runs an endpoint as a service: it joins the configuration
-// file, the control socket, logs, metrics and the service manager.
 package daemon
 
 import (

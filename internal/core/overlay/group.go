@@ -1,12 +1,3 @@
-// Package overlay looks after the kernel's own VXLAN and Geneve devices. An Overlay is one UDP port of those,
-// and a Peer one remote end that this host has sent to. Each Peer has the same path.Path as a tunnel,
-// whose conclusions become that end's remedy in the eBPF programs.
-//
-//	programs ── Sent, Control, ICMP ──▶ receive.go ──▶ Peer ── Path ── remedy ──▶ programs
-//	                                                    │
-//	host ── changes ──▶ Group's goroutine ── visits ────┴──▶ snapshots ──▶ status, the restart record
-//
-// Overlays may have thousands of peers, so they have a goroutine of their own, and never delay a tunnel.
 package overlay
 
 import (

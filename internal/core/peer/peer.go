@@ -1,9 +1,3 @@
-// Package peer is one tunnel: its device, its paths, the one in use, its counts and its warnings.
-//
-// The supervisor's goroutine owns every Peer, and visits it in two ways. Group.Apply makes its device,
-// paths and forwarding entries what its Config and the host call for. Group.Assess draws its condition
-// from the path in use, and publishes a Snapshot. All other goroutines read only that, with one exception:
-// a path's goroutine steers the datapaths itself (forwarding.go), so that a failover waits for no one.
 package peer
 
 import (

@@ -1,10 +1,3 @@
-// Package config reads udptund's TOML file into validated values.
-//
-// A file goes through four steps: text.go decodes its bytes, statement.go cuts the text
-// into statements that keep their line numbers, table.go has the TOML library parse each
-// and sorts the values into tables, and keys.go turns those into settings. Rules about
-// the settings themselves are in tunnel.Config.Validate. Included files take the first three
-// steps too, and add their tables to those of the main one.
 package config
 
 import (

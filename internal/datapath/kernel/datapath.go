@@ -1,10 +1,3 @@
-// Package kernel moves plain traffic inside the kernel, with eBPF.
-//
-// One program encapsulates at each tunnel device's egress, and one decapsulates at the
-// underlay's ingress. What eBPF cannot do, they leave to the engine (see bpf/engine.h).
-// They skip the host's IP output and input, so the package follows the routes, qdiscs and
-// IPsec policies that a socket would meet, and falls back to the socket where it cannot do the same.
-// Whatever the programs leave reaches the device's queue or the UDP socket untouched.
 package kernel
 
 // With -mcpu=v3, clang spills 32 bits into a stack slot that has held a pointer. Linux 6.12 refuses that without CAP_PERFMON.

@@ -1,11 +1,3 @@
-// Package socket is the socket path: workers that move packets between devices and UDP sockets.
-//
-//	device queue i → worker i: classify, label, encapsulate → UDP
-//	UDP queue i    → worker i: admit, check, coalesce       → device
-//
-// The kernel keeps a flow on one queue, so flows run side by side and stay in order.
-// One more worker reads the control sockets, so that keepalives never wait behind data.
-// Workers read only values that are replaced whole.
 package socket
 
 import (

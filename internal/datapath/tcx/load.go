@@ -1,6 +1,3 @@
-// Package tcx is what the kernel path and the overlays share: it loads their eBPF programs,
-// attaches them to links, adopts a predecessor's links, and maps their counters.
-// The folder bpf has the C that they share.
 package tcx
 
 import (

@@ -1,5 +1,3 @@
-// Package detect puts the detectors of a path on one prober. It has no socket,
-// goroutine or clock, so a simulation runs exactly what the daemon does.
 package detect
 
 import (

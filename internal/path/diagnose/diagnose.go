@@ -1,5 +1,3 @@
-// Package diagnose is `udptund probe`, at both ends of a path. Each end surveys the direction
-// in which it sends, and the end that was asked fetches the other's result.
 package diagnose
 
 import (

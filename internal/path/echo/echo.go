@@ -1,7 +1,3 @@
-// Package echo makes keepalives for a peer that knows no control message: inner echo
-// requests, which any IP host answers. It has no socket, goroutine or clock.
-//
-// An inner packet here is an IP packet for TUN, and an untagged Ethernet frame for TAP.
 package echo
 
 import (

@@ -1,16 +1,3 @@
-// Package failover decides which of a tunnel's paths it sends on. A Watch on each path notices
-// quickly that it has failed, and Choose draws the conclusion from all of them.
-//
-// Say that a path with a round trip of 1 ms dies under 1,000 packets a second:
-//
-//	 40 ms  A request for the peer's counts goes out, and is not answered.
-//	160 ms  Three checks follow, 40 ms apart. The other paths are asked for a sign of life.
-//	161 ms  One gives it. So the peer is there, and is not just restarting.
-//	360 ms  The last check is overdue too. The path is stalled, and the tunnel leaves it.
-//
-// The other paths also ask how much data has arrived by this one. While that count rises, only the answers are late, and the tunnel stays.
-//
-// It has no socket, goroutine or clock.
 package failover
 
 import (

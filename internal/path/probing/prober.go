@@ -1,13 +1,3 @@
-// Package probing sends all the probes of one path. Detectors ask it for rounds of probes, and
-// hear of their answers and losses. It holds what they would otherwise each keep:
-//
-//	the nonces in flight, and who asked        prober.go, round.go
-//	the round-trip time                        roundtrip.go
-//	the budget in bytes, and the pace          budget.go, window.go
-//	the entropy of each probe, out and back    entropies.go, steering.go
-//
-// It has no socket, goroutine or clock. After each event the caller calls [Prober.Poll]
-// until there is nothing more to send, and sleeps until [Prober.Next].
 package probing
 
 import (

@@ -1,21 +1,3 @@
-// Package reroute moves a path's flows off a failing leg of a multipath route.
-//
-// A router picks a leg by hashing the flow label, the source port or both. The pair is
-// a flow's entropy, as package flowlabel defines it. Say that one leg in eight dies
-// under 1,000 packets a second, with a round trip of 1 ms:
-//
-//	 40 ms  The peer's counts show lost data. Samples try 32          sample.go
-//	        entropies such as data uses, and four are lost.
-//	 50 ms  A leg test sends pairs, on one of those and on one        legtest.go
-//	        that works. In 36 pairs, only the suspect's probe is lost.
-//	 75 ms  A repair vets fresh entropies until 64 have passed.       repair.go
-//	250 ms  No answer was merely late, so they become the table
-//	        from which every flow takes its entropy.
-//
-// A later repair replaces only the entries that fail. The table goes when fresh entropies
-// have passed for a hold-down (fault.go), or when the loss turns out to follow a flow (chase.go).
-//
-// It has no socket, goroutine or clock.
 package reroute
 
 import (

@@ -1,11 +1,3 @@
-// Package roaming learns where a tunnel's peer is, and keeps RFC 6936's check of the source address.
-//
-// A request that proves the key, from an address or port that the tunnel has no path to, earns one
-// challenge to where it came from. The challenge is an ordinary request with a fresh nonce. Only the answer
-// to that, from the same address and with the key, makes a path (as in RFC 9000 §8.2). Data never does.
-// The Gate sees to that. At the other end, the Introducer sends such requests for the tunnels that need them.
-//
-// It has no socket, goroutine or clock.
 package roaming
 
 import (

@@ -55,7 +55,7 @@ type Hop struct {
 }
 
 // The encoding is a version, the counts, the findings, the addresses, the hops, the dropped
-// code points and the loss, as docs/wire-format.md describes. A reader ignores whatever follows.
+// code points and the loss, as the package comment describes. A reader ignores whatever follows.
 const (
 	version  = 1
 	addrLen  = 16

@@ -1,9 +1,3 @@
-// Package survey measures what one direction of a path does to datagrams, and says so in words.
-//
-// A Survey has no socket, goroutine or clock. The caller sends what Next returns, passes on
-// answers and ICMPv6 errors, and calls Next again at Deadline or after passing something on.
-// It works in rounds: each is a set of trials, and each trial repeats one probe until
-// something comes of it. steps.go chooses the rounds.
 package survey
 
 import (
