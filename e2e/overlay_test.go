@@ -241,13 +241,8 @@ func TestOverlayCrossesASilentBlackHole(t *testing.T) {
 		var from, to lab.Node = a, b
 		addr := b.Inner6
 		if how == "bridged" {
-			near, far := n.AddBridgedHost(a, "br0"), n.AddBridgedHost(b, "br0")
-			a.Run("ip", "link", "set", lab.Device, "master", "br0")
-			b.Run("ip", "link", "set", lab.Device, "master", "br0")
-			near.SetMTU(lab.Uplink, lab.VXLANMTU)
-			far.SetMTU(lab.Uplink, lab.VXLANMTU)
+			near, far := n.BridgeVXLAN()
 			from, to, addr = near, far, far.Inner4
-			near.WaitReachable(addr)
 		}
 		hole := n.Router.Drop(lab.LongerThan(1400))
 

@@ -25,3 +25,18 @@ func (h *Host) AddVXLAN(peer *Host, name string, vni int, checksum, inner string
 	})
 	h.AddAddress(name, inner+"/64")
 }
+
+// BridgeVXLAN puts each device of ConnectVXLAN in a bridge, and returns a host behind each once they reach each other.
+func (n *Network) BridgeVXLAN() (near, far *Host) {
+	n.t.Helper()
+	bridge := func(end *Host) *Host {
+		h := n.AddBridgedHost(end, "br0")
+		h.SetMTU(Uplink, VXLANMTU)
+		end.must("join the bridge", end.Netlink.LinkSetMaster(end.Link(Device), end.Link("br0")))
+		return h
+	}
+	near = bridge(n.A)
+	far = bridge(n.B)
+	near.WaitReachable(far.Inner6)
+	return near, far
+}

@@ -40,7 +40,7 @@ func NewNamespace(s *store.Store, isOurs func() bool) *Namespace {
 	n.home, err = netns.Get()
 	if err == nil {
 		entered := make(chan error)
-		OnSpareThread(func() {
+		onSpareThread(func() {
 			entered <- n.enter(isOurs)
 			for f := range n.work {
 				f()
@@ -96,9 +96,9 @@ func (n *Namespace) Close() {
 	n.item.Close()
 }
 
-// OnSpareThread starts f on a thread that ends with it. That is never the main thread,
+// onSpareThread starts f on a thread that ends with it. That is never the main thread,
 // which cannot end, and whose namespace /proc/self shows.
-func OnSpareThread(f func()) {
+func onSpareThread(f func()) {
 	started := make(chan struct{})
 	go func() {
 		runtime.LockOSThread()
@@ -108,7 +108,7 @@ func OnSpareThread(f func()) {
 			return
 		}
 		defer runtime.UnlockOSThread()
-		OnSpareThread(f)
+		onSpareThread(f)
 		close(started)
 	}()
 	<-started

@@ -2,15 +2,9 @@ package main
 
 import (
 	"errors"
-	"net"
-	"net/netip"
 	"os"
 	"slices"
-	"sync"
 	"time"
-
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"github.com/udptund/udptund/internal/lab"
 	"github.com/udptund/udptund/tunnel"
@@ -57,11 +51,11 @@ func (o options) measureCrowds() error {
 func (c crowd) measure(t lab.T, binary string, window time.Duration, into figures) {
 	const settling = 10 * time.Second
 	n := lab.New(t, binary, lab.Topology{})
-	frames := c.connect(t, n)
+	frames := n.ConnectManyVXLAN(c.peers)
 	a := n.Start(n.A, lab.Overlay())
 	n.Start(n.B, lab.Overlay())
 
-	sendEachSecond(t, n.A, frames)
+	n.A.SendEachSecond(frames)
 	start := time.Now()
 	for tested := 0; tested < c.peers; tested = countTested(a) {
 		if time.Since(start) > crowdPatience {
@@ -85,53 +79,6 @@ func (c crowd) measure(t lab.T, binary string, window time.Duration, into figure
 	if tested := countTested(a); tested < c.peers {
 		t.Fatalf("only %d of %d peers are still up and sent zero checksums", tested, c.peers)
 	}
-}
-
-// connect gives A's device an FDB entry for each peer, and returns a frame for each.
-func (c crowd) connect(t lab.T, n *lab.Network) (frames [][]byte) {
-	for _, h := range []*lab.Host{n.A, n.B} {
-		attrs := netlink.NewLinkAttrs()
-		attrs.Name = lab.Device
-		h.AddLink(&netlink.Vxlan{
-			LinkAttrs: attrs, VxlanId: 1, Port: lab.VXLANPort, SrcAddr: h.Addr.AsSlice(), UDP6ZeroCSumTx: true, UDP6ZeroCSumRx: true,
-		})
-	}
-	device := n.A.Link(lab.Device).Attrs().Index
-	datagram := lab.Packet{Src: n.A.Inner6, Dst: netip.MustParseAddr(spokeAddress), SrcPort: 9, DstPort: 9, Payload: make([]byte, smallPayload)}
-	for i, peer := range n.AddPeerAddresses(c.peers) {
-		mac := net.HardwareAddr{2, 0, 0, 1, byte(i >> 8), byte(i)}
-		must(t, "add an FDB entry", n.A.Netlink.NeighAppend(&netlink.Neigh{
-			LinkIndex: device, Family: unix.AF_BRIDGE, State: netlink.NUD_PERMANENT, Flags: netlink.NTF_SELF, IP: peer.AsSlice(), HardwareAddr: mac,
-		}))
-		frame := lab.Frame(lab.TypeIPv6, datagram.Bytes())
-		copy(frame, mac)
-		frames = append(frames, frame)
-	}
-	return frames
-}
-
-// sendEachSecond sends every frame once a second, evenly spread, until the lab ends.
-func sendEachSecond(t lab.T, h *lab.Host, frames [][]byte) {
-	const batches = 100
-	device := h.OpenFrames(lab.Device)
-	var sending sync.WaitGroup
-	stop := make(chan struct{})
-	start := time.Now()
-	sending.Go(func() {
-		for i := 0; ; i++ {
-			select {
-			case <-stop:
-				return
-			case <-time.After(time.Until(start.Add(time.Duration(i) * time.Second / batches))):
-				batch := i % batches
-				device.Send(frames[batch*len(frames)/batches : (batch+1)*len(frames)/batches]...)
-			}
-		}
-	})
-	t.Cleanup(func() {
-		close(stop)
-		sending.Wait()
-	})
 }
 
 func countTested(d *lab.Daemon) (tested int) {

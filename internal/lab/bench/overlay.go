@@ -88,6 +88,8 @@ var overlayHealings = []healing{
 	overlayHealing("overlay-dead-quiet", "One leg in eight dies, under 5 packets a second", startQuietFlow, killLegOf),
 	overlayHealing("overlay-drops-zero", "The path drops zero checksums, under 1,000 packets a second", startBusyFlows, dropZero),
 	overlayHealing("overlay-drops-zero-quiet", "The path drops zero checksums, under 5 packets a second", startQuietFlow, dropZero),
+	blackHole("overlay-hole", "TCP meets a silent MTU black hole, routed", func(n *lab.Network) (from, to *lab.Host) { return n.A, n.B }),
+	blackHole("overlay-hole-bridged", "The same, bridged", (*lab.Network).BridgeVXLAN),
 }
 
 // overlayHealing times a fault, which is given a leg that the flows use.
@@ -100,6 +102,21 @@ func overlayHealing(name, title string, startFlows func(*lab.Network) *lab.Flows
 		start := time.Now()
 		fault(n, leg)
 		return flows.WaitHealed(start, healQuiet, healPatience)
+	}}
+}
+
+// blackHole times a new connection's first large packets.
+func blackHole(name, title string, ends func(*lab.Network) (from, to *lab.Host)) healing {
+	return healing{name, title, func(*lab.Network) {}, func(n *lab.Network) (time.Duration, bool) {
+		from, to := ends(n)
+		for _, h := range []*lab.Host{n.A, n.B} {
+			h.SetFeatures(lab.Uplink, false, "tx-tcp*-segmentation", "tx-udp*-segmentation") // A router must see each packet's true size.
+		}
+		time.Sleep(lab.StartUp)
+		n.Router.Drop(lab.LongerThan(1400))
+		start := time.Now()
+		err := lab.Transfer(from, to, to.Inner6, 64<<10)
+		return time.Since(start), err == nil
 	}}
 }
 

@@ -1,4 +1,4 @@
-package kernel
+package tcx
 
 import (
 	"testing"
@@ -6,16 +6,13 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
-
-	"github.com/udptund/udptund/internal/datapath/tcx"
-	"github.com/udptund/udptund/internal/host/store"
 )
 
-// loadWithoutPerfmon loads the programs without CAP_PERFMON, as a reload away from datapath = "socket" does. The verifier then
+// loadWithoutPerfmon loads programs without CAP_PERFMON, as a reload does. The verifier then
 // also follows mispredicted branches.
-func loadWithoutPerfmon(objects *programs) error {
+func loadWithoutPerfmon(spec *ebpf.CollectionSpec) (loaded *ebpf.Collection, err error) {
 	result := make(chan error)
-	load := func() error {
+	load := func() (err error) {
 		header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
 		var sets [2]unix.CapUserData
 		for _, capability := range []int{unix.CAP_NET_ADMIN, unix.CAP_BPF} {
@@ -26,23 +23,38 @@ func loadWithoutPerfmon(objects *programs) error {
 		if err := unix.Capset(&header, &sets[0]); err != nil {
 			return err
 		}
-		return objects.load(hashKey)
+		loaded, err = ebpf.NewCollection(spec)
+		return err
 	}
-	tcx.OnSpareThread(func() { result <- load() })
-	return <-result
+	onSpareThread(func() { result <- load() })
+	err = <-result
+	return loaded, err
 }
 
 // Where a mispredicted branch would be unsafe, Linux 6.17 inserts a barrier, but earlier kernels
 // refuse the program. The only barriers that all kernels insert are those after a store.
 func TestProgramsNeedNoBarrierThatOlderKernelsLack(t *testing.T) {
-	objects := programs{store: new(store.Store)}
-	if err := loadWithoutPerfmon(&objects); err != nil {
-		t.Fatal(err)
+	for folder, counters := range map[string][]string{"kernel": {"traffic", "path_traffic"}, "overlay": {"traffic"}} {
+		spec, err := ebpf.LoadCollectionSpec("../" + folder + "/bpf_bpfel.o")
+		if err == nil {
+			err = Prepare(spec, [16]byte{1}, counters...)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		loaded, err := loadWithoutPerfmon(spec)
+		if err != nil {
+			t.Fatal(err)
+		}
+		requireOnlyBarriersAfterStores(t, loaded)
+		loaded.Close()
 	}
-	defer func() { _ = objects.Close() }()
+}
 
+func requireOnlyBarriersAfterStores(t *testing.T, loaded *ebpf.Collection) {
+	t.Helper()
 	const barrier = asm.OpCode(0xc2) // BPF_ST | BPF_NOSPEC
-	for _, program := range []*ebpf.Program{objects.Encapsulate, objects.Decapsulate, objects.NearIngress, objects.FarIngress} {
+	for _, program := range loaded.Programs {
 		info, err := program.Info()
 		if err != nil {
 			t.Fatal(err)
