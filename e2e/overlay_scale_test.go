@@ -24,7 +24,7 @@ func TestOverlayHealsMoreQuietPeersThanItWatches(t *testing.T) {
 	}
 	waitAll := func(reason string) {
 		t.Helper()
-		took := lab.Wait(t, 2*time.Minute, "every peer to be "+reason, func() bool {
+		took := lab.Wait(t, 3*time.Minute, "every peer to be "+reason, func() bool {
 			time.Sleep(time.Second) // A large status is costly.
 			return allHave(reason)
 		})

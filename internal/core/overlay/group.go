@@ -24,7 +24,7 @@ const (
 	// A start or a reload waits this long for the programs to be attached. Any more links follow in the background.
 	attachPatience = time.Second
 	// probingPeers may validate at once, or look into a fault if they are quiet.
-	probingPeers = 32
+	probingPeers = 16
 )
 
 // Config is that of one overlay.

@@ -220,7 +220,7 @@ func (o *Overlay) tickPeers(now time.Time) {
 			standard = append(standard, p)
 		}
 	}
-	o.pace.waiting = append(unstarted, standard...)
+	o.pace.waiting = slices.Concat(unstarted, standard)
 }
 
 func (o *Overlay) rememberIfDown(p *Peer) {

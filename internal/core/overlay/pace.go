@@ -14,10 +14,13 @@ const (
 	// A peer's first keepalive leads to some twenty messages, so only startRate a second are sent.
 	startRate = 250
 
-	// Once they are stretched, only maxWatched peers are watched as closely as a tunnel is: those that lose data, and then
-	// the busiest, if they get over trickleRate packets a second. The others are quiet.
-	maxWatched  = 500
-	trickleRate = 3
+	// Once they are stretched, only some peers are watched as closely as a tunnel is, and the others are quiet. They are
+	// the maxBusy busiest of those that get over trickleRate packets a second, and maxLosing that have lost data for
+	// losingIntervals. More would only get in each other's way when one fault hits them all.
+	maxBusy         = 500
+	trickleRate     = 3
+	maxLosing       = 16
+	losingIntervals = 3
 
 	// A standard peer is asked eagerAsks times an interval apart, and then ever more seldom.
 	eagerAsks     = 8
@@ -55,40 +58,40 @@ func intervalFor(peers int, present time.Duration) time.Duration {
 func (o *Overlay) followPace(now time.Time) {
 	o.pace.next = now.Add(time.Second - tickInterval/2)
 	probed := 0
-	var watched []*Peer
+	var busy, losing []*Peer
 	for _, p := range o.inOrder() {
+		p.watched = false
 		standard := p.presence.Presence == Standard
 		if !standard || p.asks <= eagerAsks {
 			probed++
 		}
-		if !standard && (p.traffic.peakRate > trickleRate || p.isLosing(now)) {
-			watched = append(watched, p)
+		switch {
+		case standard:
+		case p.traffic.peakRate > trickleRate:
+			busy = append(busy, p)
+		case p.keepsLosing(now):
+			losing = append(losing, p)
 		}
 	}
 	o.pace.interval = intervalFor(probed, o.pace.interval)
-	if len(watched) > maxWatched {
-		slices.SortFunc(watched, func(a, b *Peer) int {
-			return cmp.Or(b.lastLoss.Compare(a.lastLoss), cmp.Compare(b.traffic.peakRate, a.traffic.peakRate))
-		})
-	}
-	for _, p := range watched[:min(len(watched), maxWatched)] {
-		p.watchedAt = now
+	slices.SortFunc(busy, func(a, b *Peer) int { return cmp.Compare(b.traffic.peakRate, a.traffic.peakRate) })
+	slices.SortStableFunc(losing, func(a, b *Peer) int { return a.losingSince.Compare(b.losingSince) })
+	for _, p := range slices.Concat(busy[:min(len(busy), maxBusy)], losing[:min(len(losing), maxLosing)]) {
+		p.watched = true
 	}
 	for _, p := range o.inOrder() {
-		p.watched = p.watchedAt.Equal(now)
 		p.configurePath(now)
 	}
 }
 
-// isLosing keeps a peer watched for long enough to find the cause of a loss.
-func (p *Peer) isLosing(now time.Time) bool {
-	const lossMemory = 30 * time.Second
-	if p.path.LosesData() {
-		p.lastLoss = now
-	} else if now.Sub(p.lastLoss) > lossMemory {
-		p.lastLoss = time.Time{}
+// keepsLosing reports whether a loss has outlasted what a quiet path does about it.
+func (p *Peer) keepsLosing(now time.Time) bool {
+	if !p.path.LosesData() {
+		p.losingSince = time.Time{}
+		return false
 	}
-	return !p.lastLoss.IsZero()
+	p.losingSince = cmp.Or(p.losingSince, now)
+	return now.Sub(p.losingSince) >= losingIntervals*p.overlay.pace.interval
 }
 
 func (o *Overlay) askWaiting(now time.Time) {

@@ -50,9 +50,9 @@ type Peer struct {
 
 	asks   int
 	askGap probing.Backoff
-	// watched is as in pace.go. lastLoss is unset unless data was lost lately.
-	watched             bool
-	watchedAt, lastLoss time.Time
+	// watched is as in pace.go. losingSince is unset unless data is being lost.
+	watched     bool
+	losingSince time.Time
 }
 
 func comparePeers(a, b *Peer) int {

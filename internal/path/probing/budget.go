@@ -207,7 +207,7 @@ func (b *budget) payer(now time.Time, purpose Purpose) (balance *float64, second
 	switch {
 	case purpose >= Suspicion && b.yielding():
 		purpose = Suspicion
-	case purpose == Suspicion && b.grant > 0 && now.Before(b.grantEnds):
+	case purpose == Suspicion && b.grant > 0 && (now.Before(b.grantEnds) || b.prober.Quiet): // A quiet path may have waited long for its turn.
 		return &b.grant, 0
 	}
 	until := func(purpose Purpose, least float64) float64 {

@@ -272,9 +272,9 @@ func (p *Prober) Quoted(now time.Time, quote []byte) bool {
 	})
 }
 
-// Investigating reports whether any probes beyond keepalives and routine checks are wanted, or awaited.
+// Investigating reports whether probes that look into a fault are wanted, or awaited.
 func (p *Prober) Investigating() bool {
-	return slices.ContainsFunc(p.rounds, func(r *Round) bool { return r.live() && r.Purpose > Routine })
+	return slices.ContainsFunc(p.rounds, func(r *Round) bool { return r.live() && r.Purpose >= Suspicion })
 }
 
 // Serial returns the serial number of the latest probe to be sent. Probes are numbered from 1, in the order of sending.

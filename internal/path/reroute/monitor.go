@@ -125,7 +125,7 @@ func (m *Monitor) followVerdict(now time.Time) {
 	case m.fellBack() && before.Reason == keepalive.Validating:
 		m.routine.Cancel()
 		m.portRetry = probing.Backoff{} // The ports were tried with zero checksums.
-	case m.fellBack() && before.Reason != m.verdict.Reason && m.suspicion.lastZero.Zero:
+	case m.fellBack() && before.Reason != m.verdict.Reason && m.suspicion.lastZero.Zero && !m.prober.Quiet:
 		// It may be only one leg that drops zero checksums.
 		m.suspicion.quickOnly = probing.Backoff{}
 		m.suspicion.Probe = m.suspicion.lastZero

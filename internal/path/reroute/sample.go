@@ -146,6 +146,9 @@ func (m *Monitor) nextSample() uint32 {
 }
 
 func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, silent bool) {
+	if m.prober.Quiet && p.Zero && m.fellBack() {
+		return // Checksums cost a trickle nothing, so legs that carry zero are not worth a search.
+	}
 	m.suspicion.raise(p)
 	if silent && p.Size == 0 {
 		m.silence.lost++
