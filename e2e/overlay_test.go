@@ -334,3 +334,32 @@ func TestOverlayTakesNoRemedyOnAPathThatIsOnlyFullAndLossy(t *testing.T) {
 		t.Errorf("the peer is %+v", peer)
 	}
 }
+
+// The programs read the usual packets in one way, and all others in another.
+func TestOverlayLabelsAFlowAlikeWithAndWithoutTags(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, noOffloads)
+	n.ConnectVXLAN(zero)
+	a := n.Start(n.A, lab.Overlay())
+	capture := n.Router.Capture()
+	device := a.OpenFrames(lab.Device)
+	labelOf := func(frame []byte) uint32 {
+		device.Send(frame)
+		return capture.WaitFor("the frame", func(p lab.Packet) bool { return strings.HasSuffix(string(p.Payload), string(frame)) }).Label
+	}
+
+	labels := map[uint32]bool{}
+	for etherType, ends := range map[uint16][2]netip.Addr{lab.TypeIPv4: {a.Inner4, n.B.Inner4}, lab.TypeIPv6: {a.Inner6, n.B.Inner6}} {
+		for port := range uint16(4) {
+			ip := lab.Packet{Src: ends[0], Dst: ends[1], SrcPort: 1000 + port, DstPort: 9, Payload: []byte("flow")}.Bytes()
+			plain, tagged := labelOf(lab.Frame(etherType, ip)), labelOf(lab.Frame(etherType, ip, 7))
+			if plain != tagged {
+				t.Errorf("one flow had the labels %#x and %#x", plain, tagged)
+			}
+			labels[plain] = true
+		}
+	}
+	if len(labels) < 7 {
+		t.Errorf("8 flows had %d labels", len(labels))
+	}
+}

@@ -70,9 +70,11 @@ type bpfPrefix struct {
 
 type bpfRemedy struct {
 	_            structs.HostLayout
+	End          bpfEnd
 	Flags        uint32
 	EntropyCount uint32
 	Entropies    [64]uint32
+	Padding      uint32
 }
 
 type bpfReport struct {
@@ -106,11 +108,13 @@ const (
 	bpfMapEntryPoints     = "entry_points"
 	bpfMapLocalAddresses  = "local_addresses"
 	bpfMapPeerPrefixes    = "peer_prefixes"
+	bpfMapPortPlaces      = "port_places"
 	bpfMapPorts           = "ports"
 	bpfMapRemedies        = "remedies"
 	bpfMapReports         = "reports"
 	bpfMapRoutes          = "routes"
 	bpfMapSightings       = "sightings"
+	bpfMapSlotGuesses     = "slot_guesses"
 	bpfMapSlots           = "slots"
 	bpfMapSockets         = "sockets"
 	bpfMapTraffic         = "traffic"
@@ -182,11 +186,13 @@ type bpfMapSpecs struct {
 	EntryPoints    *ebpf.MapSpec `ebpf:"entry_points"`
 	LocalAddresses *ebpf.MapSpec `ebpf:"local_addresses"`
 	PeerPrefixes   *ebpf.MapSpec `ebpf:"peer_prefixes"`
+	PortPlaces     *ebpf.MapSpec `ebpf:"port_places"`
 	Ports          *ebpf.MapSpec `ebpf:"ports"`
 	Remedies       *ebpf.MapSpec `ebpf:"remedies"`
 	Reports        *ebpf.MapSpec `ebpf:"reports"`
 	Routes         *ebpf.MapSpec `ebpf:"routes"`
 	Sightings      *ebpf.MapSpec `ebpf:"sightings"`
+	SlotGuesses    *ebpf.MapSpec `ebpf:"slot_guesses"`
 	Slots          *ebpf.MapSpec `ebpf:"slots"`
 	Sockets        *ebpf.MapSpec `ebpf:"sockets"`
 	Traffic        *ebpf.MapSpec `ebpf:"traffic"`
@@ -228,11 +234,13 @@ type bpfMaps struct {
 	EntryPoints    *ebpf.Map `ebpf:"entry_points"`
 	LocalAddresses *ebpf.Map `ebpf:"local_addresses"`
 	PeerPrefixes   *ebpf.Map `ebpf:"peer_prefixes"`
+	PortPlaces     *ebpf.Map `ebpf:"port_places"`
 	Ports          *ebpf.Map `ebpf:"ports"`
 	Remedies       *ebpf.Map `ebpf:"remedies"`
 	Reports        *ebpf.Map `ebpf:"reports"`
 	Routes         *ebpf.Map `ebpf:"routes"`
 	Sightings      *ebpf.Map `ebpf:"sightings"`
+	SlotGuesses    *ebpf.Map `ebpf:"slot_guesses"`
 	Slots          *ebpf.Map `ebpf:"slots"`
 	Sockets        *ebpf.Map `ebpf:"sockets"`
 	Traffic        *ebpf.Map `ebpf:"traffic"`
@@ -243,11 +251,13 @@ func (m *bpfMaps) Close() error {
 		m.EntryPoints,
 		m.LocalAddresses,
 		m.PeerPrefixes,
+		m.PortPlaces,
 		m.Ports,
 		m.Remedies,
 		m.Reports,
 		m.Routes,
 		m.Sightings,
+		m.SlotGuesses,
 		m.Slots,
 		m.Sockets,
 		m.Traffic,

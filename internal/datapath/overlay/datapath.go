@@ -37,6 +37,8 @@ type Datapath struct {
 	traffic   tcx.Table[bpfCounters]
 	remedies  tcx.Table[bpfRemedy]
 	addresses map[netip.Addr]bool
+	// ports has each Port at its place in the programs' array. Place 0 stays empty.
+	ports [maxPorts + 1]*Port
 
 	links     *links
 	segmenter *segmenter

@@ -55,8 +55,9 @@ func (d *Datapath) AddEnd(key Key) (*End, error) {
 	}
 	e := &End{meter: meter{d, slot}, key: key}
 	e.SetRemedy(Remedy{})
+	d.remedies.Rows[0][slot].End = key.forPrograms()
 	if err := d.objects.Slots.Put(key.forPrograms(), slot); err != nil {
-		d.traffic.Release(slot)
+		e.Close()
 		return nil, err
 	}
 	return e, nil
@@ -107,6 +108,7 @@ func (e *End) SetNextHops(hops []underlay.Gateway) error {
 // Close forgets the remote end.
 func (e *End) Close() {
 	_ = e.d.objects.Slots.Delete(e.key.forPrograms())
+	atomic.StoreUint32(&e.d.remedies.Rows[0][e.slot].End.Port, 0)
 	_ = e.SetNextHops(nil)
 	e.d.traffic.Release(e.slot)
 }

@@ -2,6 +2,7 @@ package overlay
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"unsafe"
@@ -9,8 +10,11 @@ import (
 	"github.com/udptund/udptund/internal/wire/encap"
 )
 
-// SourcePortCount is SOURCE_PORTS in bpf/state.h.
-const SourcePortCount = 64
+// These are SOURCE_PORTS and MAX_PORTS in bpf/state.h.
+const (
+	SourcePortCount = 64
+	maxPorts        = 64
+)
 
 // PortSettings are compared with ==.
 type PortSettings struct {
@@ -26,18 +30,23 @@ type PortSettings struct {
 // Port is the UDP port of one overlay.
 type Port struct {
 	meter
-	number   uint32
-	peers    []netip.Prefix
-	settings *PortSettings
+	number, place uint32
+	peers         []netip.Prefix
+	settings      *PortSettings
 }
 
 // AddPort returns a Port whose packets are left alone until Set. Its counters are of those that belong to no End.
 func (d *Datapath) AddPort(number uint16) (*Port, error) {
+	place := 1 + slices.Index(d.ports[1:], nil)
+	if place == 0 {
+		return nil, fmt.Errorf("there are %d overlays already", maxPorts)
+	}
 	slot, err := d.traffic.Take()
 	if err != nil {
 		return nil, err
 	}
-	return &Port{meter: meter{d, slot}, number: uint32(number)}, nil
+	d.ports[place] = &Port{meter: meter{d, slot}, number: uint32(number), place: uint32(place)}
+	return d.ports[place], nil
 }
 
 // Set puts settings in force, and the prefixes outside which packets are dropped. It costs little if they are the same.
@@ -50,9 +59,12 @@ func (p *Port) Set(settings PortSettings, peers []netip.Prefix) error {
 	if p.settings != nil && *p.settings == settings {
 		return nil
 	}
-	err := p.d.objects.Ports.Put(p.number, bpfPort{
+	err := p.d.objects.Ports.Put(p.place, bpfPort{
 		Slot: p.slot, Geneve: settings.Format == encap.Geneve, RefusesZero: settings.RefusesZero, Full: settings.Full, SourcePorts: settings.SourcePorts,
 	})
+	if err == nil {
+		err = p.d.objects.PortPlaces.Put(p.number, p.place)
+	}
 	if err == nil {
 		p.settings = &settings
 	}
@@ -86,7 +98,8 @@ func (p *Port) key(prefix netip.Prefix) bpfPrefix {
 
 // Close leaves the port's packets alone again.
 func (p *Port) Close() {
-	_ = p.d.objects.Ports.Delete(p.number)
+	_ = p.d.objects.PortPlaces.Put(p.number, uint32(0))
+	p.d.ports[p.place] = nil
 	_ = p.setPeers(nil)
 	p.d.traffic.Release(p.slot)
 }

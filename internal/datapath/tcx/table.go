@@ -23,6 +23,9 @@ type Table[T any] struct {
 
 // Open maps m until nothing can read the table any more, so that readers need no lock.
 func (t *Table[T]) Open(m *ebpf.Map) error {
+	if m.ValueSize()%8 != 0 {
+		return fmt.Errorf("values of %d bytes are not laid out as Go would", m.ValueSize())
+	}
 	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return err

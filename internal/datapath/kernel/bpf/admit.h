@@ -27,11 +27,6 @@ static __always_inline __u32 vni_of(const struct outer *out)
 	return bpf_ntohl(out->header[1]) >> 8;
 }
 
-static __always_inline __u64 mix(__u64 sum, __u32 word)
-{
-	return (sum ^ word) * 0x9e3779b97f4a7c15;
-}
-
 // find_receiver looks up a digest of the packet's identity. The kernel is slow to hash and compare long keys.
 static __always_inline const struct receiver *find_receiver(struct __sk_buff *skb, const struct outer *out)
 {

@@ -74,19 +74,6 @@ static __noinline int receive_any(struct __sk_buff *skb)
 	return admit_any(skb, &a) ? take(skb, a.slots, a.shape, a.size.packets, a.size.bytes) : TCX_NEXT;
 }
 
-static __always_inline bool lies_in_place(struct __sk_buff *skb, const void *at, const __u32 length)
-{
-	return at + length <= (void *)(long)skb->data_end;
-}
-
-// Without CAP_PERFMON a packet pointer may move only by constants, and clang would
-// merge the constants of two branches into a variable.
-static __always_inline const void *advance(const void *at, const __u32 constant)
-{
-	asm("%0 += %1" : "+r"(at) : "i"(constant));
-	return at;
-}
-
 // plain_protocol returns what follows an IP header that has no options, and otherwise 0.
 static __always_inline __u8 plain_protocol(struct __sk_buff *skb, const void *header, __be16 ether_type)
 {

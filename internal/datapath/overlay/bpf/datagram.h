@@ -2,6 +2,7 @@
 // A datagram of a kernel tunnel, and what it carries.
 #pragma once
 
+#include "offload.h"
 #include "state.h"
 
 #define MAX_TAGS 8
@@ -19,6 +20,7 @@ struct datagram {
 	struct inner in; // its version is 0 for anything but IP
 	__u32 payload;	 // where the base tunnel header ends
 	__u32 frame;	 // where the inner Ethernet header starts, or 0
+	__be32 ports;	 // the inner ones, or 0
 	__be16 ether_type;
 };
 
@@ -27,13 +29,35 @@ static __always_inline bool is_control(const struct datagram *d)
 	return d->out.header[0] == bpf_htonl(CONTROL_WORD);
 }
 
+static __always_inline const void *in_place(struct __sk_buff *skb, const __u32 offset)
+{
+	return advance((void *)(long)skb->data, offset);
+}
+
+static __always_inline void copy_words(void *to, const void *from, const int count)
+{
+#pragma clang loop unroll(full)
+	for (int i = 0; i < count; i++)
+		((__u32 *)to)[i] = ((const volatile __u32 *)from)[i];
+}
+
+// read_plain reads the outer headers as if there were no extension headers. It fails for a packet that is too short for that.
+static __always_inline bool read_plain(struct __sk_buff *skb, struct datagram *d)
+{
+	d->payload = ETH_HLEN + PLAIN_LEN;
+	const void *outer = in_place(skb, ETH_HLEN);
+	if (!lies_in_place(skb, outer, PLAIN_LEN))
+		return !bpf_skb_load_bytes(skb, ETH_HLEN, &d->out, PLAIN_LEN);
+	copy_words(&d->out, outer, PLAIN_LEN / 4);
+	return true;
+}
+
 // read_own reads the headers of a UDP datagram that has no extension headers, as the kernel's tunnels send.
 static __always_inline bool read_own(struct __sk_buff *skb, struct datagram *d)
 {
 	if (skb->protocol != bpf_htons(ETH_P_IPV6) || skb->vlan_present)
 		return false;
-	d->payload = ETH_HLEN + PLAIN_LEN;
-	return !bpf_skb_load_bytes(skb, ETH_HLEN, &d->out, PLAIN_LEN) && d->out.ip.nexthdr == IPPROTO_UDP;
+	return read_plain(skb, d) && d->out.ip.nexthdr == IPPROTO_UDP;
 }
 
 static __always_inline __be16 vxlan_protocol(__u32 first_word)
@@ -74,6 +98,43 @@ static __noinline void read_inner(struct __sk_buff *skb, struct datagram *d, boo
 	}
 	if (!parse(skb, network, d->ether_type, &d->in))
 		d->in.version = 0;
+	else
+		read_ports(skb, &d->in, &d->ports);
+}
+
+// read_usual_inner is read_inner for an untagged frame of plain IP, right behind the headers of read_plain. It fails for any other.
+static __always_inline bool read_usual_inner(struct __sk_buff *skb, struct datagram *d, bool geneve)
+{
+	__u32 first_word = bpf_ntohl(d->out.header[0]);
+	if (geneve ? (first_word & (GENEVE_OPTION_WORDS | 0xffff)) != ETH_P_TEB : first_word & GPE_HAS_PROTOCOL)
+		return false;
+	const __u32 frame = ETH_HLEN + PLAIN_LEN, network = frame + ETH_HLEN;
+	const volatile struct ethhdr *ethernet = in_place(skb, frame);
+	if (!lies_in_place(skb, (const void *)ethernet, ETH_HLEN + sizeof(struct iphdr) + sizeof(d->ports)))
+		return false;
+	const __be32 *ip = advance((const void *)ethernet, ETH_HLEN);
+	struct inner *in = &d->in;
+	__be32 ports;
+	if (ethernet->h_proto == bpf_htons(ETH_P_IP)) {
+		copy_words(in->words, ip, sizeof(in->v4) / 4);
+		if (in->v4.version != 4 || in->v4.ihl != 5 || in->v4.frag_off & bpf_htons(0x3fff))
+			return false;
+		in->version = 4;
+		in->protocol = in->v4.protocol;
+		copy_words(&ports, advance(ip, sizeof(in->v4)), 1);
+	} else if (ethernet->h_proto == bpf_htons(ETH_P_IPV6) && lies_in_place(skb, ip, sizeof(in->v6) + sizeof(ports))) {
+		copy_words(in->words, ip, sizeof(in->v6) / 4);
+		if (in->v6.version != 6 || is_extension(in->v6.nexthdr))
+			return false;
+		in->version = 6;
+		in->protocol = in->v6.nexthdr;
+		copy_words(&ports, advance(ip, sizeof(in->v6)), 1);
+	} else {
+		return false;
+	}
+	in->transport = network + plain_header_len(in);
+	d->ports = has_ports(in->protocol) ? ports : 0;
+	return true;
 }
 
 // measure_datagram counts a train as its segments, in the same way at both ends of a path.

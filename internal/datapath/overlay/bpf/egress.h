@@ -13,11 +13,12 @@ static __always_inline __u32 outer_hash(const struct outer *out)
 	return (entropy * 0x9e3779b97f4a7c15) >> 32 | 1;
 }
 
-static __noinline __u32 hash_inner_flow(struct __sk_buff *skb, const struct datagram *d)
+static __always_inline __u32 hash_inner_flow(struct __sk_buff *skb, const struct datagram *d)
 {
 	union tuple flow = {};
 	if (d->in.version) {
-		read_flow(skb, &d->in, &flow);
+		name_flow(&d->in, &flow);
+		__builtin_memcpy(flow.ports, &d->ports, sizeof(flow.ports));
 	} else if (d->frame) {
 		bpf_skb_load_bytes(skb, d->frame, flow.destination, ETH_ALEN);
 		bpf_skb_load_bytes(skb, d->frame + ETH_ALEN, flow.source, ETH_ALEN);
@@ -129,7 +130,8 @@ int overlay_egress(struct __sk_buff *skb)
 	if (!remedy)
 		return TCX_NEXT;
 	struct size size = {};
-	read_inner(skb, &d, port->geneve);
+	if (!read_usual_inner(skb, &d, port->geneve))
+		read_inner(skb, &d, port->geneve);
 	measure_datagram(skb, &d, &size);
 	if (!came_by) {
 		count_sent(skb, &d, &size, &seen, slot);

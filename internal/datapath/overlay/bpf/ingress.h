@@ -54,10 +54,9 @@ static __always_inline void count_received(struct __sk_buff *skb, struct datagra
 	count(&counters->rx_bytes, size.bytes);
 }
 
-static __always_inline int judge_udp(struct __sk_buff *skb, struct datagram *d, const struct chain *c)
+// judge_udp takes a datagram whose UDP header has been read, and its tunnel header too if it has one.
+static __always_inline int judge_udp(struct __sk_buff *skb, struct datagram *d)
 {
-	if (bpf_skb_load_bytes(skb, c->offset, &d->out.udp, sizeof(d->out.udp)))
-		return c->fragment && is_local(&d->out.ip.daddr) ? TCX_DROP : TCX_NEXT;
 	const struct port *port = port_at(d->out.udp.dest);
 	if (!port)
 		return TCX_NEXT;
@@ -70,14 +69,26 @@ static __always_inline int judge_udp(struct __sk_buff *skb, struct datagram *d, 
 	if (!slot && !is_peer(&end))
 		return drop_outside(skb, &end, port->slot);
 
-	d->payload = c->offset + sizeof(d->out.udp) + TUNNEL_HEADER_LEN;
-	if (bpf_skb_load_bytes(skb, d->payload - TUNNEL_HEADER_LEN, d->out.header, TUNNEL_HEADER_LEN))
+	if (d->payload > skb->len)
 		return TCX_NEXT;
 	if (is_control(d))
 		divert(skb, (slot ? 0 : SOCKET_NO_SLOT) | (d->out.udp.check ? 0 : SOCKET_ZERO));
 	else
 		count_received(skb, d, port, slot ?: port->slot);
 	return TCX_NEXT;
+}
+
+static __always_inline bool read_udp(struct __sk_buff *skb, struct datagram *d, __u32 offset)
+{
+	d->payload = offset + sizeof(d->out.udp) + TUNNEL_HEADER_LEN;
+	bpf_skb_load_bytes(skb, d->payload - TUNNEL_HEADER_LEN, d->out.header, TUNNEL_HEADER_LEN);
+	return !bpf_skb_load_bytes(skb, offset, &d->out.udp, sizeof(d->out.udp));
+}
+
+// A first fragment that lacks some of its headers is not allowed (RFC 8200 §4.5).
+static __always_inline bool hides_its_port(const struct datagram *d, const struct chain *c)
+{
+	return c->fragment && (c->protocol == IPPROTO_UDP || is_extension(c->protocol)) && is_local(&d->out.ip.daddr);
 }
 
 SEC("tc")
@@ -90,14 +101,17 @@ int overlay_ingress(struct __sk_buff *skb)
 	if (skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK)
 		return TCX_NEXT;
 	struct datagram d = {};
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, &d.out.ip, sizeof(d.out.ip)))
+	bool plain = read_plain(skb, &d);
+	if (plain && d.out.ip.nexthdr == IPPROTO_TCP)
 		return TCX_NEXT;
-
-	struct chain c = follow_chain(skb, ETH_HLEN, &d.out.ip);
-	if (c.protocol == IPPROTO_UDP)
-		return judge_udp(skb, &d, &c);
-	if (c.protocol == IPPROTO_ICMPV6)
-		return judge_icmp(skb, &d.out.ip, c.offset, c.fragment);
-	// A first fragment that lacks some of its headers hides its port, and is not allowed (RFC 8200 §4.5).
-	return c.fragment && is_extension(c.protocol) && is_local(&d.out.ip.daddr) ? TCX_DROP : TCX_NEXT;
+	if (!plain || d.out.ip.nexthdr != IPPROTO_UDP) {
+		if (bpf_skb_load_bytes(skb, ETH_HLEN, &d.out.ip, sizeof(d.out.ip)))
+			return TCX_NEXT;
+		struct chain c = follow_chain(skb, ETH_HLEN, &d.out.ip);
+		if (c.protocol == IPPROTO_ICMPV6)
+			return judge_icmp(skb, &d.out.ip, c.offset, c.fragment);
+		if (c.protocol != IPPROTO_UDP || !read_udp(skb, &d, c.offset))
+			return hides_its_port(&d, &c) ? TCX_DROP : TCX_NEXT;
+	}
+	return judge_udp(skb, &d);
 }

@@ -20,7 +20,8 @@ static __always_inline enum outcome give_checksum(struct __sk_buff *skb, struct 
 		return NOT_OURS;
 	if (d->out.udp.check)
 		return HAS_CHECKSUM;
-	read_inner(skb, d, port->geneve);
+	if (!read_usual_inner(skb, d, port->geneve))
+		read_inner(skb, d, port->geneve);
 	return add_checksum(skb, d) ? HAS_CHECKSUM : LACKS_CHECKSUM;
 }
 

@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 // What the daemon and the programs share. A new daemon fills maps of its own, so these layouts may change.
+//
+// Under the mitigations of many CPUs, each call of a helper costs as much as hashing a flow. So a usual packet is
+// read in place, and meets only arrays, whose lookups the kernel compiles in.
 #pragma once
 
 #include "outer.h"
@@ -20,14 +23,16 @@
 		__type(value, value_type);            \
 	}
 
-#define MAPPED_ARRAY(value_type)                   \
-	struct {                                   \
-		__uint(type, BPF_MAP_TYPE_ARRAY);  \
-		__uint(map_flags, BPF_F_MMAPABLE); \
-		__uint(max_entries, SLOTS);        \
-		__type(key, __u32);                \
-		__type(value, value_type);         \
+#define ARRAY(length, flags, value_type)          \
+	struct {                                  \
+		__uint(type, BPF_MAP_TYPE_ARRAY); \
+		__uint(map_flags, flags);         \
+		__uint(max_entries, length);      \
+		__type(key, __u32);               \
+		__type(value, value_type);        \
 	}
+
+#define MAPPED_ARRAY(value_type) ARRAY(SLOTS, BPF_F_MMAPABLE, value_type)
 
 // port is one overlay. Its slot counts what belongs to no remote end.
 struct port {
@@ -38,7 +43,9 @@ struct port {
 	__u16 source_ports[SOURCE_PORTS];
 };
 
-SPARSE_MAP(BPF_MAP_TYPE_HASH, MAX_PORTS, __u32, struct port) ports SEC(".maps");
+// port_places gives each UDP port its place in ports. Place 0 is none.
+ARRAY(1 << 16, 0, __u32) port_places SEC(".maps");
+ARRAY(MAX_PORTS + 1, 0, struct port) ports SEC(".maps");
 
 struct prefix {
 	__u32 length; // of port and address together
@@ -58,13 +65,19 @@ struct end {
 
 SPARSE_MAP(BPF_MAP_TYPE_HASH, SLOTS, struct end, __u32) slots SEC(".maps");
 
+// slot_guesses has the slot that a digest of a remote end last led to.
+#define GUESS_BITS 16
+ARRAY(1 << GUESS_BITS, 0, __u32) slot_guesses SEC(".maps");
+
 enum { ADD_CHECKSUMS = 1, SEGMENT = 2, HOLD_TOO_BIG = 4 };
 
 // remedy is what is done for a remote end. The daemon writes it in place, a word at a time.
 struct remedy {
+	struct end end; // its port is 0 while the slot is free
 	__u32 flags;
 	__u32 entropy_count;
 	__u32 entropies[MAX_ENTROPIES];
+	__u32 padding; // Linux lays out an array's values in multiples of 8 bytes.
 };
 
 MAPPED_ARRAY(struct remedy) remedies SEC(".maps");
@@ -140,7 +153,9 @@ volatile __u32 segmenter;
 static __always_inline const struct port *port_at(__be16 number)
 {
 	__u32 key = bpf_ntohs(number);
-	return bpf_map_lookup_elem(&ports, &key);
+	const __u32 *place = bpf_map_lookup_elem(&port_places, &key);
+	key = place ? *place : 0;
+	return key ? bpf_map_lookup_elem(&ports, &key) : NULL;
 }
 
 static __always_inline void name_end(struct end *end, const struct in6_addr *local, const struct in6_addr *remote, __be16 port)
@@ -150,11 +165,33 @@ static __always_inline void name_end(struct end *end, const struct in6_addr *loc
 	end->port = bpf_ntohs(port);
 }
 
+static __always_inline const volatile struct remedy *remedy_of(__u32 slot)
+{
+	return bpf_map_lookup_elem(&remedies, &slot);
+}
+
 // slot_of returns 0 for a remote end that the daemon does not know.
 static __always_inline __u32 slot_of(const struct end *end)
 {
+	const int words = sizeof(*end) / 4;
+	__u64 digest = 0;
+#pragma clang loop unroll(full)
+	for (int i = 0; i < words; i++)
+		digest = mix(digest, ((const __u32 *)end)[i]);
+	__u32 key = digest >> (64 - GUESS_BITS);
+	__u32 *guess = bpf_map_lookup_elem(&slot_guesses, &key);
+	if (!guess)
+		return 0;
+	__u32 guessed = *guess;
+	const volatile struct remedy *remedy = remedy_of(guessed);
+	if (remedy && same_words((const void *)&remedy->end, end, words))
+		return guessed;
+
 	const __u32 *slot = bpf_map_lookup_elem(&slots, end);
-	return slot ? *slot : 0;
+	if (!slot)
+		return 0;
+	*guess = *slot;
+	return *slot;
 }
 
 static __always_inline bool is_local(const void *address)
@@ -167,11 +204,6 @@ static __always_inline bool is_peer(const struct end *end)
 	struct prefix key = {.length = 32 + 128, .port = end->port};
 	__builtin_memcpy(key.address, end->remote, sizeof(key.address));
 	return bpf_map_lookup_elem(&peer_prefixes, &key);
-}
-
-static __always_inline const volatile struct remedy *remedy_of(__u32 slot)
-{
-	return bpf_map_lookup_elem(&remedies, &slot);
 }
 
 static __always_inline struct counters *counters_of(__u32 slot)

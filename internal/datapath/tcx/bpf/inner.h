@@ -98,8 +98,8 @@ static __always_inline bool has_ports(__u8 protocol)
 	       protocol == IPPROTO_SCTP || protocol == IPPROTO_UDPLITE;
 }
 
-// read_flow fills a zeroed tuple.
-static __always_inline void read_flow(struct __sk_buff *skb, const struct inner *in, union tuple *flow)
+// name_flow fills a zeroed tuple, but for its ports.
+static __always_inline void name_flow(const struct inner *in, union tuple *flow)
 {
 	if (in->version == 4) {
 		flow->source[0] = in->v4.saddr;
@@ -108,11 +108,21 @@ static __always_inline void read_flow(struct __sk_buff *skb, const struct inner 
 		__builtin_memcpy(flow->source, &in->v6.saddr, 16);
 		__builtin_memcpy(flow->destination, &in->v6.daddr, 16);
 	}
-	// A failed load leaves zeros.
-	if (has_ports(in->protocol) && !in->fragment)
-		bpf_skb_load_bytes(skb, in->transport, flow->ports, sizeof(flow->ports));
 	flow->protocol = in->protocol;
 	flow->version = in->version;
+}
+
+// read_ports leaves zeros if the packet has none.
+static __always_inline void read_ports(struct __sk_buff *skb, const struct inner *in, void *ports)
+{
+	if (has_ports(in->protocol) && !in->fragment)
+		bpf_skb_load_bytes(skb, in->transport, ports, 2 * sizeof(__be16));
+}
+
+static __always_inline void read_flow(struct __sk_buff *skb, const struct inner *in, union tuple *flow)
+{
+	name_flow(in, flow);
+	read_ports(skb, in, flow->ports);
 }
 
 static __always_inline __u8 traffic_class(const struct inner *in)

@@ -65,3 +65,21 @@ static __always_inline void forget_route(struct __sk_buff *skb)
 	if (keeps_inner_route)
 		bpf_skb_set_tunnel_key(skb, (void *)&blank, sizeof(blank), 0);
 }
+
+static __always_inline __u64 mix(__u64 sum, __u32 word)
+{
+	return (sum ^ word) * 0x9e3779b97f4a7c15;
+}
+
+static __always_inline bool lies_in_place(struct __sk_buff *skb, const void *at, const __u32 length)
+{
+	return at + length <= (void *)(long)skb->data_end;
+}
+
+// Without CAP_PERFMON a packet pointer may move only by constants, and clang would
+// merge the constants of two branches into a variable.
+static __always_inline const void *advance(const void *at, const __u32 constant)
+{
+	asm("%0 += %1" : "+r"(at) : "i"(constant));
+	return at;
+}
