@@ -36,6 +36,7 @@ func (d *Discoverer) startCheck(c *check) *probing.Round {
 		c.Asker = d.prober.Compare(&probing.Comparison{
 			Subject: subject, Control: probing.Probe{Flow: c.flow, Size: c.controlSize},
 			Controls: failingControls, Purpose: max(c.purpose, probing.Suspicion), FirstRound: 1, Done: finish,
+			Urgent: d.prober.Ungated && d.watch.losesLarge,
 		}).Asker
 	}
 	if c.inDoubt {

@@ -48,6 +48,8 @@ type watch struct {
 	// credit counts the checks that are earned, and urgent those of them that follow a loss.
 	credit, urgent uint64
 	lastLarge      time.Time
+	// losesLarge says that large data has only just been lost.
+	losesLarge bool
 	// routine is when the next is due without any data.
 	routine time.Time
 	// routineWithData takes the place of routine once data is sent.
@@ -96,6 +98,7 @@ func (w *watch) earn(checks uint64) { w.credit = min(w.credit+checks, maxCredit)
 
 func (d *Discoverer) dataLost(_ time.Time, packets, size int) {
 	if w := &d.watch; size > MinMTU/2 {
+		w.losesLarge = true
 		w.urgent = min(w.urgent+uint64(packets), maxCredit)
 		w.credit = max(w.credit, w.urgent)
 	}
@@ -151,13 +154,21 @@ func (d *Discoverer) advanceChecks(now time.Time) time.Time {
 	w := &d.watch
 	h := &d.hint
 	p := d.prober
+	if !p.LosesData(now) {
+		w.losesLarge = false
+	}
 	if !d.checking() {
 		return time.Time{}
 	}
 	if probing.Due(h.due, now) {
 		h.due = time.Time{}
 		h.last = now
-		d.checkMTU(h.flow, probing.Suspicion, true)
+		// Data that waits for no proof is lost until the probes agree, so a hint that its loss bears out cannot wait.
+		purpose := probing.Suspicion
+		if p.Ungated && w.losesLarge {
+			purpose = probing.Burst
+		}
+		d.checkMTU(h.flow, purpose, true)
 	}
 	if probing.Due(w.routine, now) {
 		purpose := probing.Routine

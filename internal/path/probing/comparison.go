@@ -33,7 +33,9 @@ type Comparison struct {
 	// Purpose pays for the first rounds. FirstRound is the number of pairs in each.
 	Purpose    Purpose
 	FirstRound int
-	Done       func(now time.Time, o Outcome)
+	// Urgent lets the second round spend a burst too.
+	Urgent bool
+	Done   func(now time.Time, o Outcome)
 
 	*Asker
 	pairs, answers, silentRounds int
@@ -56,6 +58,9 @@ func (c *Comparison) ask() {
 		pairs = laterRound
 	} else if c.answers > 0 {
 		pairs = secondRound
+		if c.Urgent {
+			round.Purpose = max(c.Purpose, Burst)
+		}
 	}
 	subject := Request{Probe: c.Subject, Answered: func(now time.Time, _ Reply) { c.finish(now, Passed) }}
 	for range pairs {

@@ -302,6 +302,9 @@ func (p *Prober) DataLost(now time.Time, packets, size int) {
 	}
 }
 
+// LosesData reports whether data has only just been lost.
+func (p *Prober) LosesData(now time.Time) bool { return now.Sub(p.lastDataLoss) <= lossStage }
+
 // LossGap returns the gap between probes that look into a loss of data. It grows
 // while the loss goes on, since they have then found nothing.
 func (p *Prober) LossGap(first time.Duration) time.Duration {
