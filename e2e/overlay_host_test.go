@@ -195,7 +195,9 @@ func TestOverlayFollowsDevicesWhereverTheyAre(t *testing.T) {
 	a.WaitReachable(b.Inner6)
 
 	a.WaitPeer(b.Addr, lab.Patience, "zero", func(p tunnel.OverlayPeerStatus) bool { return p.Reason == "validated" && len(p.Warnings) == 0 })
-	lab.Wait(t, lab.Patience, "every device", func() bool { return len(a.Overlay().Devices) == 2 && slices.Equal(b.Overlay().Devices, []string{lab.Device}) })
+	lab.Wait(t, lab.Patience, "every device", func() bool {
+		return len(a.Overlay().Devices) == 2 && slices.Equal(b.Overlay().Devices, []string{lab.Device})
+	})
 	if peers := a.Overlay().Peers; len(peers) != 1 {
 		t.Errorf("the peers are %+v", peers)
 	}
