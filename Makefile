@@ -19,7 +19,7 @@ VM_PACKAGES := kmod qemu-system-x86 systemd xz-utils
 BPF_PACKAGES := clang-14 libbpf-dev llvm-14
 
 # The concurrent core, whose tests need no root.
-CORE := ./internal/datapath/socket ./internal/path ./internal/path/diagnose ./internal/health ./internal/path/loss ./internal/path/probing ./internal/path/failover ./internal/path/roaming ./keepalive
+CORE := ./internal/datapath/socket ./internal/path/diagnose ./internal/health ./internal/path/loss ./internal/path/probing ./internal/path/failover ./internal/path/roaming ./keepalive
 # Long simulations of logic that has no goroutines, which the race detector would only slow down.
 SIMULATIONS := ./internal/path/detect
 # The end-to-end tests that also run on a daemon built with the race detector.
@@ -39,13 +39,15 @@ help: ## List the targets
 
 test: core unit e2e e2e-race ## Install the Debian packages that the tests lack, and run every test
 
+# All timers of a synctest bubble share one context of the race detector, which crashes if two threads run them at once. Hence -cpu 1.
 core: ## As an ordinary user, test the concurrent core with the race detector, and run the simulations
 	CGO_ENABLED=1 go test -exec $(CURDIR)/scripts/as-user -count=1 -race $(CORE)
-	CGO_ENABLED=1 go test -exec $(CURDIR)/scripts/as-user -count=1 -race -run ^TestFake ./tunnel
+	CGO_ENABLED=1 go test -exec $(CURDIR)/scripts/as-user -count=1 -race -cpu 1 ./internal/path
+	CGO_ENABLED=1 go test -exec $(CURDIR)/scripts/as-user -count=1 -race -cpu 1 -run ^TestFake ./tunnel
 	go test -exec $(CURDIR)/scripts/as-user -count=1 $(SIMULATIONS)
 
 unit: test-packages ## Run the other unit tests as root, with the race detector
-	CGO_ENABLED=1 $(GO_TEST) -race -skip ^TestFake $$(go list ./... | grep -v /e2e | grep -vxF "$$(go list $(CORE) $(SIMULATIONS))")
+	CGO_ENABLED=1 $(GO_TEST) -race -skip ^TestFake $$(go list ./... | grep -v /e2e | grep -vxF "$$(go list $(CORE) ./internal/path $(SIMULATIONS))")
 
 e2e: test-packages frr $(NFPM) $(APIDIFF) ## Run the end-to-end tests, in network namespaces
 	$(GO_TEST) -count=1 -timeout 20m ./e2e/...

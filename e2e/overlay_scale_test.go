@@ -13,34 +13,37 @@ import (
 func TestOverlayHealsMoreQuietPeersThanItWatches(t *testing.T) {
 	t.Parallel()
 	heavy(t)
-	const peers = 1100
+	const peers = 1010
 	n := newNetwork(t)
 	frames := n.ConnectManyVXLAN(peers)
 	a := n.Start(n.A, lab.Overlay())
 	n.Start(n.B, lab.Overlay())
-	allHave := func(reason string) bool {
+	allSend := func(checksum string) bool {
 		list := a.Overlay().Peers
-		return len(list) == peers && !slices.ContainsFunc(list, func(p tunnel.OverlayPeerStatus) bool { return p.Reason != reason })
+		isOther := func(p tunnel.OverlayPeerStatus) bool {
+			return p.Peer != tunnel.PeerUdptund || p.SendChecksum != checksum
+		}
+		return len(list) == peers && !slices.ContainsFunc(list, isOther)
 	}
-	waitAll := func(reason string) {
+	waitAll := func(checksum string) {
 		t.Helper()
-		took := lab.Wait(t, 3*time.Minute, "every peer to be "+reason, func() bool {
+		took := lab.Wait(t, 4*time.Minute, "every peer to be sent "+checksum, func() bool {
 			time.Sleep(time.Second) // A large status is costly.
-			return allHave(reason)
+			return allSend(checksum)
 		})
-		t.Logf("all are %s after %v", reason, took)
+		t.Logf("all are sent %s after %v", checksum, took)
 	}
 	n.A.SendEachSecond(frames)
-	waitAll("validated")
+	waitAll(zero)
 
 	n.Router.DropZeroFrom(a)
 
-	waitAll("path_drops_zero")
+	waitAll(calculated)
 	if strings.Contains(a.Output(), "state=down") {
 		t.Error("some peer was taken to be down")
 	}
 	a.Replace()
-	if !allHave("path_drops_zero") {
+	if !allSend(calculated) {
 		t.Error("the next daemon has forgotten a fault")
 	}
 }

@@ -335,7 +335,16 @@ func TestHundredRestartsLeakNothingAndAStopLeavesNothing(t *testing.T) {
 	}
 
 	net.requireKernelCarries(a, b)
-	lab.Wait(t, lab.Patience, fmt.Sprint("the holdings to be ", before), func() bool { return maps.Equal(holdings(t, a), before) })
+	var after map[string]int
+	t.Cleanup(func() { t.Logf("the holdings were %v, and are %v", before, after) })
+	lab.Wait(t, lab.Patience, "the holdings to be as before", func() bool {
+		after = holdings(t, a)
+		// The first count may have caught a descriptor that was open only for a moment.
+		if after["open"] < before["open"] {
+			after["open"] = before["open"]
+		}
+		return maps.Equal(after, before)
+	})
 
 	a.Signal(os.Interrupt)
 	must(t, a.WaitExit(lab.Patience))

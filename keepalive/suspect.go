@@ -69,6 +69,8 @@ func (m *Monitor) testSuspects() {
 		purpose = probing.Validation
 	} else if m.damage.reported() > 0 {
 		purpose = probing.Burst // A missing zero and a report of damage bear each other out.
+	} else if m.prober.Ungated && !m.prober.Busy() {
+		purpose = probing.Burst // A trickle earns too little, and is being lost meanwhile if the suspicion is true.
 	}
 	for _, s := range m.suspects[:min(len(m.suspects), maxTesting)] {
 		if s.test != nil {

@@ -258,6 +258,8 @@ func (r *randomWorld) requireWhole() {
 	}
 }
 
+// With no fault, nothing may be lost and no path switched. While any way works, traffic must be whole within 20 s.
+// Status may not read healthy through 10 s of loss over 10%.
 func TestFakeRandomWorlds(t *testing.T) {
 	for seed := range uint64(*worlds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {

@@ -35,8 +35,9 @@
 // whose tunnel is then in doubt, shows as engine_lost.
 //
 // An sk_lookup program cannot spare the engine by showing GRO a kernel tunnel's socket, because Linux refuses to put one in
-// a sockmap. Threaded NAPI only moves the merging to another core, and is slower. docs/performance.md says why there is no
-// XDP program.
+// a sockmap. Threaded NAPI only moves the merging to another core, and is slower. There is no XDP program, because one that
+// stripped the headers before the merging ran at 1.01 times the rate on wire links with zero checksums and 1.06 with calculated
+// ones, or 1.01 and 1.14 without checksum offload (medians of 15 rounds of the benchmark's rows xdp-*, at commit 39cb41c).
 //
 // A monitor may attach tc programs to the engine's link that pass packets or set their class. One that ends the chain ahead
 // of ours at its ingress makes the engine lose packets. If it loses 5% for a second and a half, the daemon does without it.

@@ -51,7 +51,7 @@ func (d *demo) spreadFlows() {
 	const count, enough = 256, 250 // Two flows may well share one of the million labels.
 	capture := d.net.Router.Capture()
 	defer capture.Stop()
-	flows := lab.StartFlows(d.a, d.b, d.b.Inner6, lab.FlowOptions{Count: count})
+	flows := lab.StartFlows(d.a, d.b, d.b.Inner6, lab.FlowOptions{Count: count, Interval: 200 * time.Millisecond})
 	flows.WaitWhole(lab.Patience)
 	flows.Stop()
 

@@ -1,5 +1,13 @@
 // Soak runs checked traffic through udptund under random faults, reloads and restarts. It fails on a
-// corrupt byte, on traffic that does not return, and on a daemon that grows. Run it as root.
+// corrupt byte, on a datagram that a restart or a crash loses, on traffic that stands still for 45 s after a trouble, and on
+// a steady daemon that grows between the second and last quarters of the run: by one descriptor, two goroutines or 2 MiB. Run it as root.
+//
+// Most troubles last 1 to 5 s. Every network meets loss, a dead path, rewritten flow labels, corrupt payloads, a deleted device,
+// and stops, restarts and crashes of the peer. The networks "kernel" and "socket" also meet dropped zero checksums, corrupt
+// keepalives, a smaller MTU, forged reports and reloads. In "spoke", the NAT forgets its mappings or keeps dead ones, and the first
+// uplink dies or gets a new prefix. Traffic must get past those while they last, and both paths be up again before the next.
+//
+// The router corrupts one byte of a packet, which a 16-bit inner checksum always catches. Heavier damage can pass such a checksum.
 package main
 
 import (

@@ -224,5 +224,5 @@ func summariseSilentPeer(r Result) string {
 		sentences = append(sentences, fmt.Sprintf("A router reports a path MTU of %d.", r.PathMTU))
 	}
 	return strings.Join(append(sentences,
-		"A standard peer answers nothing, so how many datagrams reach it, if any, is unknown; to find out, give a tunnel a probe_address, or run udptund at an overlay's peer."), " ")
+		"A standard peer answers nothing, so how many datagrams reach it, if any, is unknown; to find out, set probe_address on a tunnel, or run udptund at an overlay's peer."), " ")
 }
