@@ -63,15 +63,22 @@ func (m *Monitor) sampleLost(_ time.Time, p probing.Probe, _ bool) {
 	}
 }
 
-func (m *Monitor) testSuspects() {
-	purpose := probing.Suspicion
-	if m.phase == validating {
-		purpose = probing.Validation
-	} else if m.damage.reported() > 0 {
-		purpose = probing.Burst // A missing zero and a report of damage bear each other out.
-	} else if m.prober.Ungated && !m.prober.Busy() {
-		purpose = probing.Burst // A trickle earns too little, and is being lost meanwhile if the suspicion is true.
+// suspectPurpose chooses the allowance that pays for testing suspects.
+func (m *Monitor) suspectPurpose() probing.Purpose {
+	switch {
+	case m.phase == validating:
+		return probing.Validation
+	case m.damage.reported() > 0:
+		return probing.Burst // A missing zero and a report of damage bear each other out.
+	case m.prober.Ungated && !m.prober.Busy():
+		return probing.Burst // A trickle earns too little, and is being lost meanwhile if the suspicion is true.
+	default:
+		return probing.Suspicion
 	}
+}
+
+func (m *Monitor) testSuspects() {
+	purpose := m.suspectPurpose()
 	for _, s := range m.suspects[:min(len(m.suspects), maxTesting)] {
 		if s.test != nil {
 			continue
