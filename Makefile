@@ -19,16 +19,19 @@ VM_PACKAGES := kmod qemu-system-x86 systemd xz-utils
 BPF_PACKAGES := clang-14 libbpf-dev llvm-14
 
 # The concurrent core, whose tests need no root.
-CORE := ./internal/datapath/socket ./internal/path/diagnose ./internal/health ./internal/path/loss ./internal/path/probing ./internal/path/failover ./internal/path/roaming ./keepalive
-# Long simulations of logic that has no goroutines, which the race detector would only slow down.
-SIMULATIONS := ./internal/path/detect
+CORE := ./internal/datapath/socket ./internal/health ./internal/path ./internal/path/diagnose
+# Simulations of logic that has no goroutines, which the race detector would only slow down.
+SIMULATIONS := ./keepalive $(addprefix ./internal/path/,detect failover loss probing roaming survey)
+# The tests on fake hosts that simulate so much time that the race detector would add minutes.
+LONG_FAKE_TESTS := ^TestFake(RandomWorlds|IdleBackup|ReloadLosesTraffic|UplinkThatLoses|HubValidates|Recordings|SearchFor)
 # The end-to-end tests that also run on a daemon built with the race detector.
 RACE_TESTS := e2e/address_test.go e2e/probe_test.go e2e/reload_test.go e2e/verdict_test.go
 
 STATIC_BUILD := CGO_ENABLED=0 go build -trimpath -ldflags=-s
 GO_TEST := go test -exec $(CURDIR)/scripts/as-root
+USER_TEST := go test -exec $(CURDIR)/scripts/as-user -count=1
 
-.PHONY: build help test unit core e2e e2e-race guard vmtest lint generate fuzz bench soak package clean test-packages bpf-packages vm-packages frr tools apidiff-path
+.PHONY: build help test unit core core-race simulations e2e e2e-race guard vmtest lint generate fuzz bench soak package clean test-packages bpf-packages vm-packages frr tools apidiff-path
 .NOTPARALLEL:
 
 build: ## Build the static binary bin/udptund
@@ -39,15 +42,23 @@ help: ## List the targets
 
 test: core unit e2e e2e-race ## Install the Debian packages that the tests lack, and run every test
 
-# All timers of a synctest bubble share one context of the race detector, which crashes if two threads run them at once. Hence -cpu 1.
 core: ## As an ordinary user, test the concurrent core with the race detector, and run the simulations
-	CGO_ENABLED=1 go test -exec $(CURDIR)/scripts/as-user -count=1 -race $(CORE)
-	CGO_ENABLED=1 go test -exec $(CURDIR)/scripts/as-user -count=1 -race -cpu 1 ./internal/path
-	CGO_ENABLED=1 go test -exec $(CURDIR)/scripts/as-user -count=1 -race -cpu 1 -run ^TestFake ./tunnel
-	go test -exec $(CURDIR)/scripts/as-user -count=1 $(SIMULATIONS)
+	$(MAKE) --no-print-directory core-race & \
+		$(MAKE) --no-print-directory simulations; status=$$?; \
+		wait $$! && exit $$status
+
+# All timers of a synctest bubble share one context of the race detector, which crashes if two threads run them at once. Hence -cpu 1.
+core-race:
+	CGO_ENABLED=1 $(USER_TEST) -race $(filter-out ./internal/path,$(CORE))
+	CGO_ENABLED=1 $(USER_TEST) -race -cpu 1 ./internal/path
+	CGO_ENABLED=1 $(USER_TEST) -race -cpu 1 -run ^TestFake -skip '$(LONG_FAKE_TESTS)' ./tunnel
+
+simulations:
+	$(USER_TEST) $(SIMULATIONS)
+	$(USER_TEST) -run '$(LONG_FAKE_TESTS)' ./tunnel
 
 unit: test-packages ## Run the other unit tests as root, with the race detector
-	CGO_ENABLED=1 $(GO_TEST) -race -skip ^TestFake $$(go list ./... | grep -v /e2e | grep -vxF "$$(go list $(CORE) ./internal/path $(SIMULATIONS))")
+	CGO_ENABLED=1 $(GO_TEST) -race -skip ^TestFake $$(go list ./... | grep -v /e2e | grep -vxF "$$(go list $(CORE) $(SIMULATIONS))")
 
 e2e: test-packages frr $(NFPM) $(APIDIFF) ## Run the end-to-end tests, in network namespaces
 	$(GO_TEST) -count=1 -timeout 20m ./e2e/...

@@ -66,12 +66,21 @@ func packageLatestRelease(dir, nfpm string) (deb string, err error) {
 	return filepath.Join(tree.Source, "dist", "udptund_"+latest.Version+"-1_amd64.deb"), err
 }
 
+// testFlags returns the arguments of a guest's test program, one on each line.
+func testFlags(version string, o options) string {
+	selection := "-test.skip=" + leftToOther[version]
+	if o.run != "" {
+		selection = "-test.run=" + o.run
+	}
+	return fmt.Sprintf("-test.v\n%s\n-test.count=%d\n-test.timeout=%v\n-restarts=%d\n", selection, o.count, o.timeout, o.restarts)
+}
+
 func stage(tree, version string, o options) error {
 	const module = "github.com/udptund/udptund"
 	files := map[string]string{
 		"etc/systemd/system/vmtest.service": serviceUnit,
 		"vmtest/kernel":                     version,
-		"vmtest/flags":                      fmt.Sprintf("-test.v\n-test.run=%s\n-test.count=%d\n-test.timeout=%v\n-restarts=%d\n", o.run, o.count, o.timeout, o.restarts),
+		"vmtest/flags":                      testFlags(version, o),
 	}
 	for name, source := range map[string]string{"udptund.deb": o.deb, filepath.Base(o.oldDeb): o.oldDeb, "recipes.md": "docs/recipes.md"} {
 		if source == "" {

@@ -24,6 +24,13 @@ var kernels = map[string]string{
 	"6.12": "linux-image-6.12-amd64",
 }
 
+// leftToOther names, for each kernel, slow tests that only the other guest runs. Those left by 6.1 assert most
+// on the kernel path, and those left by 6.12 never use it. A run with -run leaves none.
+var leftToOther = map[string]string{
+	"6.1":  "^TestService(KeepsItsTunnel|OutlivesABadConfig)",
+	"6.12": "^Test(IPsecRecipe|ServiceThatCannotStart)",
+}
+
 type options struct {
 	run, deb, nfpm string
 	// oldDeb is the package of the latest release.
