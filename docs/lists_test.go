@@ -112,7 +112,7 @@ func TestManualListsThePackages(t *testing.T) {
 func TestOperatorsPagesOpenWithAnExampleAndExplainOurWords(t *testing.T) {
 	pages := read(t, ".md")
 	_, table, _ := strings.Cut(pages["README.md"], "| For operators |")
-	table, _, _ = strings.Cut(table, "| For developers |")
+	table, _, _ = strings.Cut(table, "For developers")
 	links := link.FindAllStringSubmatch(table, -1)
 	if len(links) == 0 {
 		t.Fatal("the README lists no page for operators")

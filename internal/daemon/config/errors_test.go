@@ -87,6 +87,7 @@ func TestOneMistakeGivesOneErrorWithItsLineAndRemedy(t *testing.T) {
 		minimal + `bridge = 7`:                             `is not text`,
 		minimal + `NAME = "tun1"`:                          `:4: tunnel "tun0": name is already set on line 2; remove one, or start the next tunnel with [[tunnel]]`,
 		minimal + `mode = “tap”`:                           `typographic quotes`,
+		minimal + "\x1b[32m# green\x1b[0m":                 `colour codes`,
 		minimal + `mode = "tap`:                            `:4: tunnel "tun0": mode is not valid TOML`,
 		minimal + `mode =`:                                 `has no value`,
 		minimal + `mode: tap`:                              `:4: tunnel "tun0": this line is not of the form key = value`,

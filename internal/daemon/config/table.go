@@ -134,6 +134,8 @@ func syntaxProblem(text, detail string) string {
 	switch {
 	case strings.Contains(text, "\x00"):
 		return "holds a zero byte; save the file as UTF-8 text"
+	case strings.Contains(text, "\x1b"):
+		return "holds a terminal's colour codes; remove them"
 	case !utf8.ValidString(text):
 		return "is not UTF-8; save the file as UTF-8, since another code page is accepted only in comments"
 	case strings.ContainsAny(text, "“”„‘’«»"):
