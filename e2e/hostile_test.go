@@ -100,14 +100,6 @@ func hostilePackets(net *network, a, b *lab.Daemon) func() []byte {
 	}
 }
 
-func truncatedAtHost(t *testing.T, d *lab.Daemon) (count uint64) {
-	t.Helper()
-	_, line, _ := strings.Cut(d.ProcNet("snmp6"), "Ip6InTruncatedPkts")
-	_, err := fmt.Sscan(line, &count)
-	must(t, err)
-	return count
-}
-
 func TestMillionHostilePacketsAreAllCountedAndChangeNothing(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, datapath tunnel.Datapath) {
@@ -120,7 +112,7 @@ func TestMillionHostilePacketsAreAllCountedAndChangeNothing(t *testing.T) {
 		next := hostilePackets(net, a, b)
 		settled := time.Now()
 		// A sound tunnel header around a truncated IP packet is for the host to drop and count.
-		counted := func() uint64 { return b.Drops("") + truncatedAtHost(t, b) }
+		counted := func() uint64 { return b.Drops("") + b.SNMP6("Ip6InTruncatedPkts") }
 		before := counted()
 
 		var warm float64

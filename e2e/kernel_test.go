@@ -98,7 +98,15 @@ func TestKernelPathYieldsToAnOperatorsQdisc(t *testing.T) {
 	a.WaitReason("off_kernel_path")
 	b.WaitFor(lab.Patience, "word of calculated checksums", func(s tunnel.TunnelStatus) bool { return s.ReceiveChecksum == lab.Calculated })
 	zeros := net.Router.Count(lab.From(a), lab.ZeroChecksum(), lab.Data())
-	net.RequireTransfer(a, b)
+	// The peer turns GRO on once a keepalive's answer has told it of the change.
+	lab.Wait(t, lab.Patience, "the peer to read several packets at a time", func() bool {
+		packets := b.Tunnel().Counters.RxPackets
+		reads := b.SNMP6("Udp6InDatagrams")
+		net.RequireTransfer(a, b)
+		packets = b.Tunnel().Counters.RxPackets - packets
+		reads = b.SNMP6("Udp6InDatagrams") - reads
+		return reads < packets/4
+	})
 	if zeros.Hits() > 0 || a.Tunnel().SendChecksum != lab.Calculated {
 		t.Errorf("%d data packets had zero checksums: %+v", zeros.Hits(), a.Tunnel())
 	}

@@ -51,7 +51,7 @@ func TestPeerThatSendsOnlyZeroToAnUnlistedPortIsNamed(t *testing.T) {
 		if s := a.Tunnel(); s.State != "down" || s.Counters.RxPackets != 0 {
 			t.Errorf("the tunnel is %s and delivered %d packets", s.State, s.Counters.RxPackets)
 		}
-		if snmp := strings.Fields(a.ProcNet("snmp6")); snmp[slices.Index(snmp, "Udp6InCsumErrors")+1] == "0" {
+		if checksumErrorsOf(a) == 0 {
 			t.Error("the kernel refused nothing, so some socket accepts zero checksums")
 		}
 

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -48,8 +47,8 @@ func requireOverlayTransfer(t *testing.T, from, to lab.Node, addr netip.Addr) {
 }
 
 // checksumErrorsOf returns the kernel's count, which zero checksums also raise until a device takes them.
-func checksumErrorsOf(d *lab.Daemon) string {
-	return regexp.MustCompile(`Udp6InCsumErrors\s+\d+`).FindString(d.ProcNet("snmp6"))
+func checksumErrorsOf(d *lab.Daemon) uint64 {
+	return d.SNMP6("Udp6InCsumErrors")
 }
 
 func TestOverlayLabelsAndCountsEachFlow(t *testing.T) {

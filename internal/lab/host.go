@@ -115,6 +115,15 @@ func (h *Host) ProcNet(name string) string {
 	return string(text)
 }
 
+// SNMP6 returns one of the kernel's IPv6 counters, such as "Udp6InDatagrams".
+func (h *Host) SNMP6(name string) (count uint64) {
+	h.t.Helper()
+	_, rest, _ := strings.Cut(h.ProcNet("snmp6"), name)
+	_, err := fmt.Sscan(rest, &count)
+	h.must("read "+name, err)
+	return count
+}
+
 // Link returns the link's present state.
 func (h *Host) Link(name string) netlink.Link {
 	h.t.Helper()

@@ -65,8 +65,8 @@ type Tunnel struct {
 	MAC [6]byte
 	// DeviceDown says that the operator has set the device down.
 	DeviceDown bool
-	// Checksummed says that its data has calculated checksums, whatever the path carries.
-	Checksummed bool
+	// OffKernelPath says that it has lost the kernel path. Its data then has calculated checksums, whatever the path carries.
+	OffKernelPath bool
 	// Echo is set, apart from its identifier, for a tunnel with a probe address.
 	Echo     echo.Config
 	Drops    *drop.Counts
@@ -87,6 +87,8 @@ type setup struct {
 	byVNI     map[uint32]*Tunnel
 	icmpRules pathprobe.Path
 	peerKind  peerKind
+	// offKernelPath is true if it is of every tunnel.
+	offKernelPath bool
 }
 
 // Configure puts cfg in force, and keeps what is known of the path. Follow it with Wake.
@@ -96,6 +98,7 @@ func (p *Path) Configure(cfg Config) {
 	for i := range s.Tunnels {
 		s.byVNI[s.Tunnels[i].VNI] = &s.Tunnels[i]
 	}
+	s.offKernelPath = !slices.ContainsFunc(s.Tunnels, func(t Tunnel) bool { return !t.OffKernelPath })
 	s.icmpRules = pathprobe.Path{
 		Local: p.Local, Remote: p.Remote,
 		FirstSourcePort: slices.Min(cfg.SourcePorts.Numbers), LastSourcePort: slices.Max(cfg.SourcePorts.Numbers),

@@ -167,7 +167,8 @@ func (o *others) noteDelivery(other message.OtherPath, asked time.Time) {
 // role returns the flags that tell the peer what the path is to us.
 func (s *setup) role() message.Flags {
 	standby := s.path.shared.others.Load() != nil && s.path.shared.senders.Load() == 0
-	return message.Roams.If(s.Roams) | message.Standby.If(standby) | message.Closing.If(s.Closing) | s.overlayFlags()
+	return message.Roams.If(s.Roams) | message.Standby.If(standby) | message.Closing.If(s.Closing) |
+		message.OffKernelPath.If(s.offKernelPath) | s.overlayFlags()
 }
 
 // followOthers gives the detectors the present others, and tells the peer soon of a change of role.

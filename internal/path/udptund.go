@@ -54,7 +54,7 @@ func (s udptundPeer) send(_ time.Time, q probe) error {
 // sendMessage completes m with our state and sends it, padded to size bytes of UDP payload.
 func (s *setup) sendMessage(e envelope, m *message.Message, size int) error {
 	t := s.byVNI[m.VNI]
-	sendingZero := s.path.State().Zero && (t == nil || !t.Checksummed)
+	sendingZero := s.path.State().Zero && (t == nil || !t.OffKernelPath)
 	m.Flags |= message.AcceptsZero.If(s.ReceiveZero) | message.SendingZero.If(sendingZero) |
 		message.Counting | message.CRCAll.If(s.CRCAll) | message.NarrowestMTU | message.Trial.If(s.Trial) | s.role()
 	m.Sequence = s.path.NextSequence()

@@ -7,6 +7,7 @@ import (
 	"github.com/udptund/udptund/internal/explain"
 	"github.com/udptund/udptund/internal/path"
 	"github.com/udptund/udptund/internal/path/failover"
+	"github.com/udptund/udptund/internal/wire/message"
 	"github.com/udptund/udptund/keepalive"
 )
 
@@ -60,7 +61,9 @@ func (p *Peer) assess(now time.Time, readDrops func() QueueDropReading) (next ti
 	}
 	p.device.show(p.name, condition, readDrops)
 	for _, b := range p.forwarding.bindings {
-		b.member.SetInKernel(p.forwarding.kernel.receives())
+		// A peer that has lost the kernel path sends trains of datagrams, which are fastest through a socket with GRO.
+		sendsTrains := b.path.State().PeerRole.Has(message.OffKernelPath)
+		b.member.SetInKernel(p.forwarding.kernel.receives() && !sendsTrains)
 	}
 	p.enter(now, condition, cause)
 	p.forwarding.socket.Warnings.Hold(now, p.faults(now)...)

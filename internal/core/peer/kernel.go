@@ -59,7 +59,7 @@ func (k *kernelShare) receives() bool { return k.handle != nil && k.handle.Recei
 // followKernel has a tunnel that loses the kernel path send calculated checksums. Only those are segmented in bulk by a socket.
 func (p *Peer) followKernel() {
 	k := &p.forwarding.kernel
-	offKernel := k.handle != nil && k.handle.SteppedAside() && p.cfg.Path.SendZero && !p.cfg.Path.ForceZero
+	offKernel := k.handle != nil && k.handle.SteppedAside() && !p.cfg.Path.ForceZero
 	if offKernel != p.offKernel {
 		p.offKernel = offKernel
 		p.askToApply()

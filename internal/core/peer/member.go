@@ -89,7 +89,7 @@ func (p *Peer) want(pr *pair) pool.Want {
 		CRCAll: p.cfg.CRCAll, Closing: !pr.removed.IsZero(), Looping: pr.placement.looping,
 		Trial: pr.trialOf != nil, NarrowestMTU: pr.member.narrowestMTU,
 		Tunnel: path.Tunnel{
-			VNI: p.cfg.VNI, TAP: p.cfg.TAP, Echo: pr.placement.echo, DeviceDown: p.device.down, Checksummed: p.offKernel,
+			VNI: p.cfg.VNI, TAP: p.cfg.TAP, Echo: pr.placement.echo, DeviceDown: p.device.down, OffKernelPath: p.offKernel,
 			Drops: &shared.Drops, Warnings: &shared.Warnings, Traffic: pr.member,
 		},
 	}

@@ -29,25 +29,26 @@ type Flags uint16
 
 // The flags.
 const (
-	SendingZero  Flags = 1 << iota // the sender's data has zero checksums now
-	AcceptsZero                    // the sender's port receives zero checksums
-	TAP                            // the sender's tunnel with this VNI carries Ethernet
-	ArrivedZero                    // the request being answered came with a zero checksum
-	UnknownVNI                     // the sender has no tunnel with this VNI
-	Counting                       // the sender answers a request that has Counts with its own
-	CRCAll                         // all of the sender's tunnels on the path put a CRC on every packet
-	AnyPort                        // the request's nonce is to pick the source port of the answer, as well as its label
-	DeviceDown                     // the device of the sender's tunnel with this VNI has been set down
-	Roams                          // the sender learns this path's remote address from the other end's requests
-	Standby                        // the sender's data takes another path
-	Closing                        // the sender is about to give this path up
-	NarrowestMTU                   // PathMTU is that of the narrowest of the paths that the sender's tunnels on this one have
-	Trial                          // the sender is only trying this source address or port
-	Overlay                        // the sender looks after kernel devices on this port, and has no tunnel of its own
+	SendingZero   Flags = 1 << iota // the sender's data has zero checksums now
+	AcceptsZero                     // the sender's port receives zero checksums
+	TAP                             // the sender's tunnel with this VNI carries Ethernet
+	ArrivedZero                     // the request being answered came with a zero checksum
+	UnknownVNI                      // the sender has no tunnel with this VNI
+	Counting                        // the sender answers a request that has Counts with its own
+	CRCAll                          // all of the sender's tunnels on the path put a CRC on every packet
+	AnyPort                         // the request's nonce is to pick the source port of the answer, as well as its label
+	DeviceDown                      // the device of the sender's tunnel with this VNI has been set down
+	Roams                           // the sender learns this path's remote address from the other end's requests
+	Standby                         // the sender's data takes another path
+	Closing                         // the sender is about to give this path up
+	NarrowestMTU                    // PathMTU is that of the narrowest of the paths that the sender's tunnels on this one have
+	Trial                           // the sender is only trying this source address or port
+	Overlay                         // the sender looks after kernel devices on this port, and has no tunnel of its own
+	OffKernelPath                   // all of the sender's tunnels on the path have lost the kernel path, and send by socket
 )
 
 // Role is the flags that say what a path is to their sender.
-const Role = Roams | Standby | Closing
+const Role = Roams | Standby | Closing | OffKernelPath
 
 // Has reports whether flag is set.
 func (f Flags) Has(flag Flags) bool { return f&flag != 0 }
