@@ -132,9 +132,12 @@ func TestRetriesCostLittleAndAMendedPathReturns(t *testing.T) {
 	waitSent(t, flows, 500)
 
 	// Retries come after 4 s, and 8 s more.
-	before := flows.Report().Lost
+	start := time.Now()
 	waitSent(t, flows, 14_000)
-	if lost := flows.Report().Lost - before; lost < 40 || lost > 1000 {
+	end := time.Now()
+	waitSent(t, flows, 500) // So that none of them is still in flight.
+	// A retry waits for data. But a sender that is short of CPU may give it as little as one packet.
+	if lost := flows.SentBetween(start, end).Lost; lost < 2 || lost > 1000 {
 		t.Errorf("two retries lost %d packets, at 1,000 a second", lost)
 	} else {
 		t.Logf("two retries lost %d ms of data", lost)
