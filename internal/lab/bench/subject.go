@@ -205,6 +205,9 @@ func unitSetting(t lab.T, key string) string {
 
 // holds reports whether a tunnel runs as the subject's title says.
 func (s subject) holds(status tunnel.TunnelStatus) bool {
+	if status.Reason == "validating" { // Its checksums are calculated only until the verdict.
+		return false
+	}
 	return status.State == "up" && status.Datapath == s.datapath && status.SendChecksum == s.checksum
 }
 
