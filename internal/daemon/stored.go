@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -57,6 +58,17 @@ func readPreviousConfig(kept *store.File) (*previousConfig, error) {
 	return p, nil
 }
 
+// unchangedConfig returns file as the previous configuration if that is just what kept holds, or else nil.
+// It spares most restarts a second parse, which keeps the peers of many tunnels waiting.
+func unchangedConfig(kept *store.File, file config.File) *previousConfig {
+	stored := storedConfig{Version: storedVersion, Source: file.Source()}
+	content, err := kept.Read()
+	if err != nil || !bytes.Equal(content, stored.encode()) {
+		return nil
+	}
+	return &previousConfig{storedConfig: stored, file: file, kept: kept}
+}
+
 // firstConfig is what a daemon starts on.
 type firstConfig struct {
 	file config.File
@@ -71,6 +83,11 @@ func chooseConfig(path string, passed *store.File) (firstConfig, error) {
 	file, rejected := config.Load(path)
 	if passed == nil {
 		return firstConfig{file: file}, rejected
+	}
+	if rejected == nil {
+		if previous := unchangedConfig(passed, file); previous != nil {
+			return firstConfig{file: file, previous: previous}, nil
+		}
 	}
 	previous, err := readPreviousConfig(passed)
 	if err != nil {

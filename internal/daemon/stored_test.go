@@ -89,6 +89,19 @@ func TestGoodFileIsUsedWhateverWasStored(t *testing.T) {
 	}
 }
 
+func TestUnchangedFileIsParsedOnce(t *testing.T) {
+	path, running, passed := predecessor(t)
+
+	first, err := chooseConfig(path, passed)
+
+	if err != nil || first.rejected != nil || !reflect.DeepEqual(first.file, running) {
+		t.Fatalf("got %v, %v and %v", err, first.rejected, first.file)
+	}
+	if &first.previous.file.Endpoint.Tunnels[0] != &first.file.Endpoint.Tunnels[0] {
+		t.Error("the stored copy was parsed too")
+	}
+}
+
 func TestBadFileWithNothingUsableStoredIsAConfigError(t *testing.T) {
 	path, _, _ := predecessor(t)
 	writeFile(t, path, "nonsense")
