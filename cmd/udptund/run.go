@@ -17,8 +17,13 @@ import (
 	"github.com/udptund/udptund/tunnel"
 )
 
-// Nothing is allocated for a packet, so collecting garbage early saves memory at little cost.
-const gcPercent = 30
+// collectGarbageEarly saves memory at little cost, since nothing is allocated for a packet.
+func collectGarbageEarly() {
+	const gcPercent = 30
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
+}
 
 func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -50,9 +55,6 @@ inherits tunnels from systemd goes on with their previous configuration.`,
 		signal.Ignore(syscall.SIGPIPE)
 
 		poll.SpareProcessors()
-		if os.Getenv("GOGC") == "" {
-			debug.SetGCPercent(gcPercent)
-		}
 		return daemon.Run(ctx, daemon.Options{
 			ConfigPath: *path,
 			Version:    version,
@@ -60,6 +62,7 @@ inherits tunnels from systemd goes on with their previous configuration.`,
 			Hangups:    hangups,
 			Replace:    *replace,
 			Start: func(s *store.Store, cfg tunnel.Config, log hclog.Logger) (daemon.Endpoint, func(context.Context) error, error) {
+				defer collectGarbageEarly() // Any sooner would slow a restart, while the peers wait.
 				cfg.DropCapabilities = true
 				return tunnel.StartInStages(s, cfg, log)
 			},
